@@ -1,0 +1,1 @@
+"""Branches of equilibria, their bifurcations, and cycles."""
