@@ -1,0 +1,45 @@
+"""The results of the four papers behind the built-in models, at any parameter values.
+
+There is one module for each paper. Where a printed formula is wrong, it gives the right one.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from .. import models as _models
+from .._model import Model as _Model
+from . import chattopadhyay_arino, haque_chattopadhyay, predator_disease, zhou_cui
+from ._parameters import OutsidePaper as _OutsidePaper
+from ._theorem import Condition, Theorem
+
+__all__ = [
+    "Condition",
+    "Theorem",
+    "applicable",
+    "chattopadhyay_arino",
+    "haque_chattopadhyay",
+    "predator_disease",
+    "zhou_cui",
+]
+
+_THEOREMS: dict[type, Callable[[Any], list[Theorem]]] = {
+    _models.ZhouCui: zhou_cui.theorems,
+    _models.PredatorDisease: predator_disease.theorems,
+    _models.HaqueChattopadhyay: haque_chattopadhyay.theorems,
+    _models.ChattopadhyayArino: chattopadhyay_arino.theorems,
+    _models.ChattopadhyayArinoReduced: chattopadhyay_arino.theorems,
+}
+
+
+def applicable(model: _Model) -> list[Theorem]:
+    """The theorems of a built-in model's paper, judged at its parameters; none for other models.
+
+    If a parameter breaks the paper's standing assumptions, one undecided entry says so.
+    """
+    theorems = _THEOREMS.get(type(model))
+    try:
+        return theorems(model) if theorems else []
+    except _OutsidePaper as outside:
+        unmet = Condition(outside.assumption, -abs(outside.value))
+        conclusion = f"the paper's theorems assume {unmet.text}"
+        return [Theorem("Standing assumptions", conclusion, "undecided", unmet.margin, (unmet,))]

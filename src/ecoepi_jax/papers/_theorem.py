@@ -1,0 +1,56 @@
+"""A theorem's conditions at a model's parameters, and what follows from them."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Literal
+
+Verdict = Literal["holds", "fails", "undecided"]
+
+_ROUNDING = 1e-12
+
+
+@dataclasses.dataclass(frozen=True)
+class Condition:
+    """An inequality. `margin` is its greater side less its smaller: positive where it is met."""
+
+    text: str
+    margin: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Theorem:
+    """What one theorem says about one model.
+
+    `verdict` is "holds" if every condition is met, "fails" if the conclusion is known to be false,
+    and otherwise "undecided": a sufficient condition that is not met says nothing. `margin` is the
+    smallest margin of the conditions.
+    """
+
+    name: str
+    conclusion: str
+    verdict: Verdict
+    margin: float
+    conditions: tuple[Condition, ...]
+
+
+def exceeds(text: str, greater: float, smaller: float = 0.0) -> Condition:
+    """The condition greater > smaller. Sides that differ only by rounding have margin zero."""
+    margin = float(greater - smaller)
+    tied = abs(margin) <= _ROUNDING * min(abs(greater), abs(smaller))
+    return Condition(text, 0.0 if tied else margin)
+
+
+def theorem(
+    name: str,
+    conclusion: str,
+    *,
+    necessary: Sequence[Condition] = (),
+    sufficient: Sequence[Condition] = (),
+) -> Theorem:
+    """Judge a conclusion that all the conditions prove, and any unmet `necessary` one refutes."""
+    conditions = (*necessary, *sufficient)
+    margin = min(condition.margin for condition in conditions)
+    verdict: Verdict = "holds" if margin > 0 else "undecided"
+    if any(condition.margin < 0 for condition in necessary):
+        verdict = "fails"
+    return Theorem(name, conclusion, verdict, margin, conditions)
