@@ -1,0 +1,1 @@
+from .reading.read import read_series as read_series

@@ -1,0 +1,1 @@
+"""Reading measured time series, from bytes to a `TimeSeries`."""

@@ -1,0 +1,119 @@
+"""What one cell of a table holds: a number, a date, a missing value or a word."""
+
+import datetime
+import re
+import unicodedata
+
+# Text files give only strings; workbooks and data frames also give numbers and dates.
+Cell = str | float | datetime.datetime
+
+MISSING = frozenset(
+    {"", "na", "n/a", "n.a.", "n.a", "#n/a", "#na", "<na>", "nan", "-nan", "nat", "null", "none"}
+    | {"missing", "\\n", "-", "--", "---", "–", "—", ".", "..", "?"}
+)
+
+
+def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{grouping} '’][0-9]{{3}})+"
+    return re.compile(
+        rf"[+-]?(?:(?:{whole})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?"
+    )
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_DATE = re.compile(
+    r"(?:\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}-\d\d"
+    r"|(?:\d{1,2}[-/. ]*)?[a-z]{3,9}[-/. ]+(?:\d{1,2},? +)?\d{2,4})"
+    r"(?:[T ,]+\d{1,2}:\d\d.*)?",
+    re.IGNORECASE,
+)
+_MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
+_UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*)\])$")
+
+
+def tidy(text: str) -> str:
+    """`text` without outer space, and with ordinary spaces, digits and minus signs."""
+    if not text.isascii():
+        # Not NFKC throughout, which would turn 10³ into 103.
+        text = "".join(_plain_character(character) for character in text)
+        text = unicodedata.normalize("NFC", text)
+    return text.strip()
+
+
+def _plain_character(character: str) -> str:
+    if character in "\ufeff\u200b\u200e\u200f":
+        return ""
+    if character.isspace():
+        return " "
+    if unicodedata.east_asian_width(character) == "F":
+        return unicodedata.normalize("NFKC", character)
+    return "-" if character == "−" else character
+
+
+def number(text: str, decimal: str) -> float | None:
+    """The number that `text` spells with this decimal mark, if any."""
+    if not _NUMBER[decimal].fullmatch(text):
+        return None
+    return float(re.sub(rf"[^0-9eE+\-{decimal}]", "", text).replace(",", "."))
+
+
+def decimal_marks(text: str) -> str:
+    """The decimal marks with which `text` is a number: "", ".", "," or ".,"."""
+    return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text))
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and cell.casefold() in MISSING
+
+
+def is_number(cell: Cell) -> bool:
+    return isinstance(cell, float) or (isinstance(cell, str) and bool(decimal_marks(cell)))
+
+
+def is_date(cell: Cell) -> bool:
+    if not isinstance(cell, str):
+        return isinstance(cell, datetime.datetime)
+    if not _DATE.fullmatch(cell):
+        return False
+    return bool(_MONTH.search(cell)) or not re.match(r"[\d\W]*[a-z]{3}", cell, re.IGNORECASE)
+
+
+def is_value(cell: Cell) -> bool:
+    return is_number(cell) or is_date(cell)
+
+
+def is_word(cell: Cell) -> bool:
+    return not is_missing(cell) and not is_value(cell)
+
+
+def as_text(cell: object) -> str:
+    """A cell as a label: 4.0 is "4"."""
+    return f"{cell:.15g}" if isinstance(cell, float) else tidy(str(cell))
+
+
+def split_unit(header: str) -> tuple[str, str]:
+    """The name and the unit in a header such as "algae (cells/ml)"."""
+    match = _UNIT.search(header)
+    if match is None or match.start() == 0:
+        return header, ""
+    return header[: match.start()], (match[1] or match[2] or "").strip()
+
+
+def fold(name: str) -> str:
+    """`name` without the differences of letter case and spacing."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def matching(name: str, headers: list[str]) -> list[int]:
+    """The positions of the headers that are most like `name`."""
+    name = tidy(name)
+    for spelling in (str, fold, _without_punctuation):
+        wanted = spelling(name)
+        for headings in (headers, [split_unit(header)[0] for header in headers]):
+            if wanted and (found := [i for i, h in enumerate(headings) if spelling(h) == wanted]):
+                return found
+    return []
+
+
+def _without_punctuation(name: str) -> str:
+    return re.sub(r"[\s_]|(?<!\d)[.-]", "", fold(name))
