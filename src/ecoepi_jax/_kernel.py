@@ -2,17 +2,24 @@
 
 XLA's CPU runtime spends microseconds on dispatch in each iteration of a loop. An experimental
 attribute has it emit a whole call as one native function instead. Such a call may hold loops,
-conditionals, slices and arithmetic, but no scatter, sort, LAPACK routine or callback.
+conditionals, slices and arithmetic, but nothing that calls XLA's runtime; a function
+that does, as a user's equations may, is compiled in the ordinary way.
 """
 
 import importlib
 import os
-from collections.abc import Callable
-from typing import Any, TypeVar
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar, cast
 
 import jax
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+_NEEDS_RUNTIME = re.compile(
+    "scatter|sort|top_k|callback|debug|ffi|fft|conv_general|random|threefry|rng|solve|cholesky|"
+    "eig|svd|schur|geq|householder|hessenberg|tridiagonal|^(lu|qr)($|_)"
+)
 
 
 def _metadata_call() -> Callable[..., Any] | None:
@@ -33,4 +40,34 @@ def one_kernel(function: F, platform: str | None = None) -> F:
     on_cpu = (platform or jax.default_backend()) == "cpu"
     if call is None or not on_cpu or os.environ.get("ECOEPI_ONE_KERNEL") == "0":
         return function
-    return call(function, xla_cpu_small_call="true", inlineable="false")
+
+    def fused(*arguments: Any, **keywords: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(
+            lambda: function(*arguments, **keywords), return_shape=True
+        )()
+
+        def evaluate(*constants: Any) -> list[Any]:
+            return jax.core.eval_jaxpr(traced.jaxpr, constants)  # pyright: ignore[reportAttributeAccessIssue]
+
+        run = evaluate
+        if all(_fits(equation) for equation in equations(traced.jaxpr)):
+            run = call(evaluate, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(jax.tree.structure(shapes), run(*traced.consts))
+
+    return cast(F, fused)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of `jaxpr`, and of the loops and functions inside it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params):
+            if hasattr(inner, "eqns"):
+                yield from equations(inner)
+
+
+def _fits(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name == "dot_general":  # a product of two matrices calls Eigen
+        return min(operand.aval.ndim for operand in equation.invars) < 2
+    return not _NEEDS_RUNTIME.search(name)

@@ -1,0 +1,87 @@
+"""How large a step's error is, and how long the next step may be."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .problem import Problem, Values
+from .ring import Time
+from .step import Step
+
+_FIRST_STEP = 1e-6  # of the run; steps grow tenfold, so too short a start costs little
+_TANGENT_SLACK = 10.0  # tangents shorten the steps only where the solution leaves them unresolved
+_JUMP_RTOL = 1e-8  # what the shortest step can achieve across a jump in the equations
+
+
+def first_step(problem: Problem) -> Time:
+    given = problem.limits.first_step
+    return jnp.where(given > 0, given, _FIRST_STEP * problem.span)
+
+
+def longest_step(problem: Problem) -> Time:
+    """Error control cannot see a pulse of forcing that falls between the stages of a step."""
+    default = jnp.inf
+    if not problem.shape.autonomous:
+        gap = jnp.diff(problem.times).max(initial=0)
+        default = jnp.clip(gap, problem.span / 10_000, problem.span / 100)
+    return jnp.where(problem.limits.max_step > 0, problem.limits.max_step, default)
+
+
+def shortest_step(problem: Problem, t: Time) -> Time:
+    clock = t if problem.shape.autonomous else t + jnp.abs(problem.origin)
+    return 8 * jnp.finfo(t.dtype).eps * jnp.maximum(clock, 1e-12 * problem.span)
+
+
+def smallest_density(y: Values) -> float:
+    """Below this a population is too near underflow for relative accuracy."""
+    return float(jnp.finfo(y.dtype).tiny) / float(jnp.finfo(y.dtype).eps)
+
+
+def error_ratio(problem: Problem, step: Step, errors: tuple[Values, ...]) -> Float[Array, "*lane"]:
+    """The largest of `errors` over its tolerance, for each member; infinite if not a number."""
+    rtol, atol = (limit.astype(step.y0.dtype) for limit in problem.limits[:2])
+    shortest = step.h <= 2 * shortest_step(problem, step.t)
+    # A population that leaves zero may rise like a high power of t, which no step resolves
+    # in relative terms. Everywhere else a population's error is relative, however small it is.
+    emerging = (step.y0 == 0) & (step.h <= 1.01 * _FIRST_STEP * problem.span)
+    absolute = ~problem.population | emerging | shortest
+    rtol = jnp.where(shortest, jnp.maximum(rtol, _JUMP_RTOL), rtol)
+    floor = jnp.where(absolute, atol, 0) + smallest_density(step.y0)
+    scale = floor + rtol * _largest(step.y0, step.y1)
+    ratio = _largest(*errors) / scale
+    if problem.tangent_axis is not None:
+        y0, y1, *errors_of_tangent = (_tangent(x) for x in (step.y0, step.y1, *errors))
+        scale = scale + rtol * _largest(y0, y1) + jnp.where(step.y0 == 0, atol, 0)
+        tangent = _largest(*errors_of_tangent) / (_TANGENT_SLACK * scale)
+        tangent = jnp.where(jnp.isfinite(tangent) & ~shortest, tangent, 0)
+        ratio = jnp.maximum(ratio, lax.pmax(lax.stop_gradient(tangent), problem.tangent_axis))
+    ratio = jnp.where(jnp.isfinite(step.y1) & (ratio == ratio), ratio, jnp.inf)
+    return lax.stop_gradient(_largest(*ratio) if len(ratio) <= 16 else ratio.max(axis=0))
+
+
+def growth(problem: Problem, ratio: Float[Array, ""]) -> Float[Array, ""]:
+    """The factor by which a step with this error ratio may grow."""
+    return jnp.clip(0.9 * ratio ** (-1 / problem.method.error_order), 0.2, 10.0)
+
+
+def _largest(*arrays: Array) -> Array:
+    largest = jnp.abs(arrays[0])
+    for array in arrays[1:]:
+        largest = jnp.maximum(largest, jnp.abs(array))
+    return largest
+
+
+@jax.custom_jvp
+def _tangent(x: Array) -> Array:
+    """Under forward mode, the tangent of x as a value.
+
+    A solution at rest allows any step, while its derivatives still move. This is not linear
+    in the tangent, so it serves only inside the forward Jacobian of `derivatives`.
+    """
+    return jnp.zeros_like(x)
+
+
+@_tangent.defjvp
+def _reveal(_: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return tangents[0], jnp.zeros_like(tangents[0])

@@ -1,0 +1,145 @@
+"""Many runs of one model: packed into lanes, solved, and summarised."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._errors import InputError
+from .._model import Model
+from .._model.system import populations, structure
+from .lanes import Lane, Plan, lane_kernel
+from .methods import method
+from .options import Options
+from .outcomes import Outcome, classify
+from .problem import pack_limits
+from .simulate import read_times
+from .skeleton import split
+from .status import Status
+
+Members = Int[np.ndarray, " member"]
+
+_MAX_STEPS = 1_000_000
+_RING_SIZES = (256, 8192, 262_144)
+_FLOAT32_RTOL = 1e-6
+# What a lane of each width costs, relative to a single member.
+_LANE_COSTS = {1: 1.0, 8: 2.0, 32: 4.0}
+_GPU_LANES = 256
+
+
+def run_members(
+    model: Model,
+    values: Mapping[str, Float[np.ndarray, " member"]],
+    ts: Any,
+    options: Options,
+    *,
+    discard: float = 0.5,
+    trajectories: bool = False,
+    dtype: str = "float64",
+    device: Any = None,
+) -> dict[str, np.ndarray]:
+    """Solve and summarise one run for each entry of `values`. Every result is (member, ...)."""
+    ts = read_times(ts)
+    _check(ts, options, discard, dtype)
+    device = device or jax.local_devices()[0]
+    plan = Plan(method(options.solver), 0, trajectories, dtype, device.platform)
+    settings = np.append(pack_limits(options, _MAX_STEPS), discard)
+    values = {name: np.asarray(column, float) for name, column in values.items()}
+
+    def solve(members: Members, ring_size: int, alone: bool) -> Lane:
+        with jax.default_device(device):
+            return _solve_in_lanes(
+                plan._replace(ring_size=ring_size),
+                model,
+                {name: column[members] for name, column in values.items()},
+                len(members),
+                alone,
+                (ts, settings),
+            )
+
+    count = len(next(iter(values.values()))) if values else 1
+    result = solve(np.arange(count), _RING_SIZES[0], alone=False)
+    # A full ring or a spent step limit stops a whole lane, though one member may be the cause.
+    retries = [(Status.RING_FULL, _RING_SIZES[1], False), (Status.STEP_LIMIT, _RING_SIZES[1], True)]
+    for status, ring_size, alone in [*retries, (Status.RING_FULL, _RING_SIZES[2], True)]:
+        if len(members := np.flatnonzero(result.status == status)):
+            again = solve(members, ring_size, alone)
+            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(again), strict=True):
+                whole[..., members] = part
+    return _describe(model, result, options, (ts[-1] - ts[0]) * (1 - discard))
+
+
+def _check(ts: np.ndarray, options: Options, discard: float, dtype: str) -> None:
+    if ts[-1] <= ts[0]:
+        raise InputError("A sweep needs ts from a start to a later end, such as [0, 500].")
+    if not 0 <= discard < 1:
+        raise InputError(f"discard is {discard!r}. Give a share of the run, from 0 to below 1.")
+    if dtype == "float32" and options.rtol < _FLOAT32_RTOL:
+        raise InputError(f"float32 cannot reach rtol={options.rtol:g}. Use 1e-6 or more.")
+
+
+def _solve_in_lanes(
+    plan: Plan, model: Model, values: dict[str, np.ndarray], count: int, alone: bool, run: Any
+) -> Lane:
+    """The kernel's results as NumPy arrays, with the members along the last axis."""
+    shared = [name for name in structure(model).delay_parameters if name in values]
+    lanes = _pack([values[name] for name in shared], count, alone)
+    used = len(lanes)
+    batch = 1 if plan.platform == "cpu" else min(_GPU_LANES, 1 << (used - 1).bit_length())
+    lanes = np.pad(lanes, ((0, -used % batch), (0, 0)), constant_values=-1)
+    active = lanes >= 0
+    filled = np.where(active, lanes, lanes[:, :1])
+    skeleton, arrays = split(model)
+    parts = [
+        lane_kernel(
+            plan,
+            skeleton,
+            arrays,
+            {name: values[name][rows[:, 0]] for name in shared},
+            {name: column[rows] for name, column in values.items() if name not in shared},
+            on,
+            *run,
+        )
+        for rows, on in zip(*(np.split(x, len(x) // batch) for x in (filled, active)), strict=True)
+    ]
+    places = np.flatnonzero(active)[np.argsort(lanes[active])]
+
+    def gather(*pieces: Any) -> np.ndarray:
+        whole = np.moveaxis(np.concatenate(pieces), 0, -2)
+        return whole.reshape(*whole.shape[:-2], -1)[..., places]
+
+    return jax.tree.map(gather, *parts)
+
+
+def _pack(keys: list[np.ndarray], count: int, alone: bool) -> Int[np.ndarray, "lane member"]:
+    """Lanes of members that agree in `keys`, of the cheapest width, padded with -1."""
+    order = np.lexsort(keys) if keys else np.arange(count)
+    differs = np.any([np.diff(key[order]) != 0 for key in keys] or [np.zeros(count - 1)], axis=0)
+    starts = np.append(0, np.flatnonzero(differs) + 1)
+    sizes = np.diff(starts, append=count)
+    width = 1 if alone else min(_LANE_COSTS, key=lambda w: _LANE_COSTS[w] * (-(-sizes // w)).sum())
+    room = -(-sizes // width) * width
+    lanes = np.full(room.sum(), -1)
+    lanes[np.arange(count) + np.repeat(room.cumsum() - room - starts, sizes)] = order
+    return lanes.reshape(-1, width)
+
+
+def _describe(model: Model, lane: Lane, options: Options, window: float) -> dict[str, np.ndarray]:
+    summary, failed = lane.summary, np.asarray(lane.status > Status.NEGATIVE)
+    verdict = classify(summary, populations(model), options.rtol, options.atol)
+    numbers = {
+        "final": lane.final,
+        "minimum": summary.low.min(axis=0),
+        "maximum": summary.high.max(axis=0),
+        "mean": summary.integral / float(window),
+        "period": verdict.period,
+    }
+    result = {name: np.where(failed, np.nan, value) for name, value in numbers.items()}
+    result["outcome"] = np.where(failed, np.int8(Outcome.FAILED), verdict.outcome)
+    result["present"] = verdict.present & ~failed
+    result["status"] = np.asarray(lane.status, np.int8)
+    if lane.trajectory is not None:
+        result["trajectory"] = np.asarray(lane.trajectory)
+    return {name: np.moveaxis(value, -1, 0) for name, value in result.items()}

@@ -1,0 +1,108 @@
+"""Words for a run that failed, or took a population below zero."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._errors import InputError, NumericalError, ResultWarning
+from .._model import Model
+from .._model.system import check_delays, delays, field, structure
+from .history import Points
+from .methods import method
+from .options import Options
+from .single import Inputs, Report
+from .solution import Solution
+from .status import Status
+
+
+def explain(
+    status: Status, inputs: Inputs, options: Options, solution: Solution, report: Report
+) -> None:
+    """Raise the error that `status` stands for, or warn if the values are still right."""
+    inputs, solution, report = jax.tree.map(_without_derivative, (inputs, solution, report))
+    model, ending = inputs.model, solution._ending
+    if status == Status.NEGATIVE:
+        state, t = model.states[int(report.crossing.state)], ending.origin + report.crossing.time
+        message = (
+            f"The equations of {model.name} take {state} below zero at t = {t:.6g}. Nothing was "
+            f"clipped. Check the equations, or list {state} as signed if it may be negative."
+        )
+        warnings.warn(message, ResultWarning, stacklevel=3)
+        return
+    if status == Status.BAD_INPUT:
+        raise InputError(_bad_input(inputs, np.asarray(ending.y)))
+    t, y = float(ending.origin + ending.t), np.asarray(ending.y)
+    where = ", ".join(f"{state} = {x:.6g}" for state, x in zip(model.states, y, strict=True))
+    cause = _cause(status, model, options, t, y, int(solution.steps), float(report.step))
+    raise NumericalError(f"{model.name} stopped at t = {t:.8g}, with {where}: {cause}")
+
+
+def _without_derivative(leaf: Any) -> Any:
+    return lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
+
+
+def _bad_input(inputs: Inputs, y0: np.ndarray) -> str:
+    model, t0, earlier = inputs.model, float(inputs.ts[0]), inputs.earlier
+    lags = np.asarray(delays(model))
+    check_delays(model, lags)
+    for state, value in zip(model.states, y0, strict=True):
+        if not np.isfinite(value):
+            return f"{state} starts at {value}. Check the initial value and the history at {t0:g}."
+        if value < 0 and state not in model.signed:
+            return (
+                f"{state} starts at {value:g}, but it is a population. Start it at zero or above, "
+                "or list it as signed."
+            )
+    reach = t0 - lags.max(initial=0)
+    if isinstance(inputs.history, Points):
+        first, last = inputs.history.times[0], inputs.history.times[-1]
+        return (
+            f"The history's points cover t = {first:g} to {last:g}, but the run reads "
+            f"t = {reach:g} to {t0:g}. Add points, or move the start."
+        )
+    if earlier is None:
+        return "ts must be finite and in order. Sort the times."
+    end = float(earlier.origin + earlier.t)
+    if not np.isclose(end, t0, rtol=1e-13, atol=0):
+        return f"The earlier run ended at t = {end!r}, but ts starts at {t0!r}. Start ts there."
+    return (
+        f"The earlier run has not kept its past back to t = {reach:g}. "
+        "Repeat it with a larger ring_size."
+    )
+
+
+def _cause(
+    status: Status, model: Model, options: Options, t: float, y: np.ndarray, steps: int, h: float
+) -> str:
+    if status == Status.RING_FULL:
+        return "one delay spans too many steps to store. Loosen rtol, or choose solver='kvaerno5'."
+    lagged = y[list(structure(model).lag_states)]  # near enough to name the state at fault
+    rates = np.asarray(field(model, t, jnp.asarray(y), jnp.asarray(lagged)))
+    with np.errstate(all="ignore"):
+        fastest = model.states[int(np.argmax(np.abs(rates) / np.maximum(np.abs(y), 1e-300)))]
+    if status == Status.NOT_FINITE:
+        broken = [s for s, rate in zip(model.states, rates, strict=True) if not np.isfinite(rate)]
+        return (
+            f"the rate of {', '.join(broken or [fastest])} is not finite just after this. Look in "
+            "the equations and the history for 0/0, an overflow, or the root or logarithm of a "
+            "negative number."
+        )
+    if status == Status.BLOW_UP:
+        return (
+            f"the step shrank to nothing, so {fastest} blows up or meets a singularity here. "
+            "Check the equations and the parameters, or end the run earlier."
+        )
+    jacobian = np.nan_to_num(jax.jacfwd(lambda x: field(model, t, x, jnp.asarray(lagged)))(y))
+    if not method(options.solver).implicit and -h * np.linalg.eigvals(jacobian).real.min() > 1:
+        return (
+            f"{steps:,} steps did not reach the end, because the equations are stiff. Choose an "
+            "implicit solver: solver='kvaerno5' (--solver kvaerno5)."
+        )
+    return (
+        f"{steps:,} steps did not reach the end. Raise max_steps or loosen rtol; if the "
+        "equations are stiff, choose solver='kvaerno5' (--solver kvaerno5)."
+    )

@@ -1,0 +1,210 @@
+"""The adaptive loop that single runs, sweeps and derivatives share."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox.internal as eqxi
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from . import control
+from .problem import Problem, Values, rows, stored_states
+from .ring import Index, Piece, Ring, Time
+from .status import Status
+from .step import Step, View, attempt
+
+# A step longer than a delay is repeated until it agrees with itself, so it pays only when it
+# is this many times longer; one that has not settled after `_MOST_PASSES` is shortened.
+_OVERLAP_GAIN = 3.0
+_MOST_PASSES = 6
+_CHECKPOINTS = 64  # at each of three levels
+REVERSIBLE_STEPS = _CHECKPOINTS**3
+
+# record(record so far, step, its end, the members for which it was accepted) -> record
+Recorder = Callable[[Any, Step, Time, Bool[Array, "*lane"]], Any]
+
+
+class Run(NamedTuple):
+    t: Time
+    y: Values
+    slope: Values
+    stale: Bool[Array, ""]  # the slope is not known, or has jumped
+    wanted: Time  # the step that error control asks for
+    passes: Index  # over the current step, if it is longer than a delay
+    last_pass: Values
+    stop: Index
+    ring: Ring
+    count: Index
+    cursors: Int[Array, " delay"]  # the earliest piece that each delay still needs
+    steps: Index
+    running: Bool[Array, ""]
+    status: Int[Array, "*lane"]
+    record: Any
+
+
+def integrate(problem: Problem, recorder: Recorder, record: Any) -> Run:
+    """Step from the first output time to the last, or until every member has failed."""
+    longest = lax.stop_gradient(control.longest_step(problem))
+
+    def advance(run: Run) -> Run:
+        return _advance(problem, recorder, longest, run)
+
+    run = _begin(problem, record)
+    if problem.reversible:
+        return eqxi.while_loop(
+            lambda run: run.running,
+            advance,
+            run,
+            max_steps=REVERSIBLE_STEPS,
+            kind="bounded",
+            base=_CHECKPOINTS,
+        )
+    return lax.while_loop(lambda run: run.running, advance, run)
+
+
+def _begin(problem: Problem, record: Any) -> Run:
+    memory, y0, t = problem.memory, problem.y0, problem.times[0]
+    at_rest = rows(y0, stored_states(problem.shape))[None]
+    ring = memory.ring.write(memory.count, Piece(t, jnp.zeros_like(t), at_rest))
+    in_domain = (jnp.isfinite(y0) & ((y0 >= 0) | ~problem.population)).all(axis=0)
+    delays_valid = ((problem.delays >= 0) & jnp.isfinite(problem.delays)).all()
+    valid = problem.valid & in_domain & delays_valid
+    return Run(
+        t=t,
+        y=y0,
+        slope=jnp.zeros_like(y0),
+        stale=jnp.array(True),
+        wanted=lax.stop_gradient(control.first_step(problem)),
+        passes=jnp.int32(0),
+        last_pass=y0,
+        stop=problem.stops.following(t),
+        ring=ring,
+        count=memory.count + 1,
+        cursors=jnp.full(problem.delays.shape, memory.oldest),
+        steps=jnp.int32(0),
+        running=valid.any(),
+        status=jnp.where(valid, Status.OK.value, Status.BAD_INPUT.value).astype(jnp.int32),
+        record=record,
+    )
+
+
+def _advance(problem: Problem, recorder: Recorder, longest: Time, run: Run) -> Run:
+    """One attempt at a step, accepted or not."""
+    stop = problem.stops.time(run.stop)
+    final = stop >= problem.times[-1]
+    end, lands = _step_end(problem, run, longest, jnp.where(final, problem.times[-1], stop))
+    view = _view(problem, run, end - run.t)
+    step, overflowed = _guarded_attempt(problem, view, run, end - run.t)
+    alive = run.status == Status.OK
+    ratios = jnp.where(overflowed, jnp.inf, control.error_ratio(problem, step, step.errors))
+    ratio = jnp.where(alive, ratios, 0).max()
+    settled, again = _settling(problem, view, run, step, ratio)
+    accepted = (ratio <= 1) & settled
+    status = _status(problem, run, step, ratios, view)
+    method, ring = problem.method, run.ring
+    if problem.shape.delay_count:
+        ring = ring.write(run.count, step.piece(method, stored_states(problem.shape)))
+    running = ~(accepted & lands & final) & (status == Status.OK).any()
+    limit = problem.limits.max_steps
+    limit = jnp.minimum(limit, REVERSIBLE_STEPS) if problem.reversible else limit
+    exhausted = running & (run.steps + 1 >= limit)
+    return Run(
+        t=jnp.where(accepted, end, run.t),
+        y=jnp.where(accepted & alive, step.y1, run.y),
+        slope=jnp.where(accepted, step.k[method.end_stage or 0], run.slope),
+        stale=jnp.where(accepted, lands, run.stale),
+        wanted=jnp.where(again, run.wanted, _next_wanted(problem, run, step, ratio, accepted)),
+        passes=jnp.where(again, run.passes + 1, 0),
+        last_pass=step.y1 if problem.shape.delay_count else run.last_pass,
+        stop=lax.cond(accepted & lands, problem.stops.following, lambda _, s: s, stop, run.stop),
+        ring=ring,
+        count=run.count + accepted.astype(jnp.int32),
+        cursors=view.first,
+        steps=run.steps + 1,
+        running=running & ~exhausted,
+        status=jnp.where(exhausted & (status == Status.OK), Status.STEP_LIMIT.value, status),
+        record=recorder(run.record, step, end, accepted & (status == Status.OK)),
+    )
+
+
+def _step_end(problem: Problem, run: Run, longest: Time, stop: Time) -> tuple[Time, Array]:
+    """Where the step ends, and whether that is the stop. Only a stop has a derivative."""
+    h = jnp.minimum(run.wanted, longest)
+    if problem.shape.delay_count:
+        clear = problem.delays.min() / problem.method.c.max()
+        h = jnp.where(h < _OVERLAP_GAIN * clear, jnp.minimum(h, clear), h)
+    h = lax.stop_gradient(jnp.maximum(h, control.shortest_step(problem, run.t)))
+    lands = run.t + h * (1 + 1e-10) >= stop
+    return jnp.where(lands, stop, run.t + h), lands
+
+
+def _view(problem: Problem, run: Run, h: Time) -> View:
+    """Which side of a junction a delay reads follows from the stops passed, not from rounding."""
+    newest = run.count - (run.passes == 0).astype(jnp.int32)
+    crossed = problem.stops.crossed(run.stop)
+    pieces = problem.memory.junction_pieces[:, None]
+    last = jnp.where(crossed, newest, pieces - 1).min(axis=0)
+    first = jnp.maximum(jnp.where(crossed, pieces, 0).max(axis=0), run.cursors)
+    accepted = jnp.minimum(last, run.count - 1)
+    found = [
+        run.ring.find(run.t - delay, first[i], accepted[i])
+        for i, delay in enumerate(problem.delays)
+    ]
+    overlaps = (last == newest) & (h * problem.method.c.max() > problem.delays * (1 + 1e-9))
+    return View(run.ring, jnp.stack(found) if found else first, last, newest, overlaps)
+
+
+def _guarded_attempt(problem: Problem, view: View, run: Run, h: Time) -> tuple[Step, Array]:
+    """The attempt, and whether it was replaced by an empty one because it overflowed.
+
+    Reverse mode multiplies a rejected step by zero, which does not remove a NaN.
+    """
+    start = run.t, h, run.y, run.slope, run.stale
+    if not problem.reversible:
+        return attempt(problem, view, *start), jnp.array(False)
+    trial = lax.stop_gradient(attempt(problem, *lax.stop_gradient((view, *start))))
+    overflowed = ~(control.error_ratio(problem, trial, trial.errors) < 1e6).all()
+    step = attempt(problem, view, run.t, jnp.where(overflowed, 0, h), *start[2:])
+    keep = lambda tried, safe: jnp.where(overflowed, tried, safe)  # noqa: E731
+    return step._replace(h=h, y1=keep(trial.y1, step.y1)), overflowed
+
+
+def _settling(
+    problem: Problem, view: View, run: Run, step: Step, ratio: Float[Array, ""]
+) -> tuple[Array, Array]:
+    """Whether a step that reads its own past agrees with itself, and whether to pass again."""
+    if not problem.shape.delay_count:
+        return jnp.array(True), jnp.array(False)
+
+    def repeated() -> tuple[Array, Array]:
+        changes = control.error_ratio(problem, step, (step.y1 - run.last_pass,))
+        change = jnp.where(run.status == Status.OK, changes, 0).max()
+        settled = (run.passes > 0) & (change <= 0.1)
+        hopeful = jnp.isfinite(ratio) & ((run.passes == 0) | (ratio <= 1 + change))
+        return settled, ~settled & hopeful & (run.passes + 1 < _MOST_PASSES)
+
+    return lax.cond(view.overlaps.any(), repeated, lambda: (jnp.array(True), jnp.array(False)))
+
+
+def _next_wanted(problem: Problem, run: Run, step: Step, ratio: Array, accepted: Array) -> Time:
+    factor = control.growth(problem, ratio.astype(step.h.dtype))
+    unsettled = ~accepted & (ratio <= 1)
+    wanted = step.h * jnp.where(unsettled, 0.5, factor)
+    # A step cut short by a stop says nothing against the longer one that was wanted.
+    return lax.stop_gradient(
+        jnp.where(accepted & (factor >= 1), jnp.maximum(wanted, run.wanted), wanted)
+    )
+
+
+def _status(problem: Problem, run: Run, step: Step, ratios: Array, view: View) -> Array:
+    """A member that fails even the shortest step drops out, and the others go on."""
+    stuck = (ratios > 1) & (step.h <= 2 * control.shortest_step(problem, run.t))
+    cause = jnp.where(
+        jnp.isfinite(step.y1[0] + ratios), Status.BLOW_UP.value, Status.NOT_FINITE.value
+    )
+    status = jnp.where(stuck, cause, Status.OK.value)
+    if problem.shape.delay_count:
+        needed = jnp.where(problem.delays < problem.times[-1], view.first, run.count).min()
+        status = jnp.where(run.count + 1 - needed >= run.ring.size, Status.RING_FULL.value, status)
+    return jnp.where(run.status == Status.OK, status, run.status).astype(jnp.int32)

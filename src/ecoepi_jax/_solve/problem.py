@@ -1,0 +1,89 @@
+"""What the stepping loop is given."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model import Model
+from .._model.system import Structure, structure
+from .methods import Method
+from .options import Options
+from .ring import Index, Ring, Time, empty_ring
+from .stops import Stops
+
+# A state vector; in a sweep it has a last axis, the lane, of members that share their steps.
+Values = Float[Array, "state *lane"]
+
+
+class Limits(NamedTuple):
+    """The options that are numbers, so that another value needs no compilation."""
+
+    rtol: Float[Array, ""]
+    atol: Float[Array, ""]
+    max_steps: Float[Array, ""]
+    max_step: Time  # zero: choose
+    first_step: Time  # zero: choose
+
+
+def pack_limits(options: Options, default_steps: int) -> Float[np.ndarray, " 5"]:
+    """The fields of `Limits`, as one array."""
+    steps = options.max_steps or default_steps
+    return np.array(
+        [options.rtol, options.atol, steps, options.max_step or 0, options.first_step or 0], float
+    )
+
+
+class Memory(NamedTuple):
+    """The past since the first run began, at time zero. Each run begins at a junction."""
+
+    ring: Ring
+    count: Index  # of pieces written
+    oldest: Index  # the first piece that has not been overwritten
+    junction_times: Float[Array, " junction"]
+    junction_pieces: Int[Array, " junction"]
+
+
+def stored_states(shape: Structure) -> list[int]:
+    """The states whose past is read."""
+    return sorted(set(shape.lag_states))
+
+
+def rows(values: Array, indices: list[int] | tuple[int, ...]) -> Array:
+    """values[indices] as slices, which fuse where a gather does not."""
+    return jnp.stack([values[i] for i in indices]) if indices else values[:0]
+
+
+def blank_memory(model: Model, method: Method, size: int, y0: Values) -> Memory:
+    stored = rows(y0, stored_states(structure(model)))
+    zero = jnp.int32(0)
+    ring = empty_ring(size if len(stored) else 1, len(method.dense) + 1, stored)
+    return Memory(ring, zero, zero, jnp.zeros(1), zero[None])
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    """An initial value problem. Times count from the start of the first run."""
+
+    method: Method
+    shape: Structure
+    field: Callable[[Time, Values, Float[Array, "lag *lane"]], Values]
+    history: Callable[[Time], Values] | Values
+    population: Bool[np.ndarray, "state *#lane"]
+    delays: Float[Array, " delay"]
+    stops: Stops
+    memory: Memory
+    y0: Values
+    origin: Time  # the user's time at time zero
+    times: Float[Array, " time"]  # of the outputs; the first and last bound the run
+    limits: Limits
+    valid: Bool[Array, "*#lane"]
+    tangent_axis: str | None = None  # the vmap over tangents whose error is controlled too
+    reversible: bool = False  # whether reverse mode must pass through the loop
+
+    @property
+    def span(self) -> Time:
+        return self.times[-1] - self.times[0]

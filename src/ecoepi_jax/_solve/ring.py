@@ -1,0 +1,94 @@
+"""The past, kept as the most recent steps' own polynomials."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+Time = Float[Array, ""]
+Index = Int[Array, ""]
+
+# A first guess may extrapolate a piece; beyond this many widths its curvature is only noise.
+_FARTHEST = 4.0
+
+
+class Piece(NamedTuple):
+    """y(start + x) = c[0] + x * (c[1] + u * (c[2] + u * ...)) with u = x / width.
+
+    The slope c[1] is not scaled by the width, so a step of zero width still has one.
+    """
+
+    start: Time
+    inverse_width: Time
+    coefficients: Float[Array, "power *values"]
+
+    def __call__(self, t: Float[Array, "*#values"]) -> Float[Array, "*values"]:
+        c = self.coefficients
+        x = t - self.start
+        u = jnp.clip(x * self.inverse_width, -_FARTHEST, _FARTHEST).astype(c.dtype)
+        value = c[-1]
+        for power in range(len(c) - 2, 0, -1):
+            value = value * u + c[power]
+        return c[0] + x.astype(c.dtype) * value
+
+
+def inverse(width: Time) -> Time:
+    """1 / width, and zero for a step of zero width."""
+    return jnp.where(width > 0, 1 / jnp.where(width > 0, width, 1), 0)
+
+
+class Ring(NamedTuple):
+    """Piece number i is in slot i modulo the size, which is a power of two."""
+
+    times: Float[Array, "slot 2"]
+    coefficients: Float[Array, "slot power stored *lane"]
+
+    @property
+    def size(self) -> int:
+        return len(self.times)
+
+    def read(self, number: Index) -> Piece:
+        times, coefficients = (
+            lax.dynamic_index_in_dim(
+                part, number & (self.size - 1), keepdims=False, allow_negative_indices=False
+            )
+            for part in self
+        )
+        return Piece(times[0], times[1], coefficients)
+
+    def write(self, number: Index, piece: Piece) -> "Ring":
+        missing = self.coefficients.shape[1] - len(piece.coefficients)
+        rows = jnp.stack([piece.start, piece.inverse_width]), _pad(piece.coefficients, 0, missing)
+        slot = number & (self.size - 1)
+        return Ring(
+            *(
+                lax.dynamic_update_index_in_dim(part, row, slot, 0, allow_negative_indices=False)
+                for part, row in zip(self, rows, strict=True)
+            )
+        )
+
+    def find(self, t: Time, first: Index, last: Index) -> Index:
+        """The latest of the pieces `first` to `last` that starts by `t`, or else `first`."""
+        ring, t = lax.stop_gradient((self, t))
+        return lax.while_loop(
+            lambda number: (number < last) & (ring.read(number + 1).start <= t),
+            lambda number: number + 1,
+            first,
+        )
+
+    def enlarged(self, size: int, powers: int) -> "Ring":
+        """The same pieces, in a ring with at least `size` slots and `powers` rows."""
+        slots = jnp.arange(max(size, self.size)) % self.size
+        times, coefficients = (part[slots] for part in self) if size > self.size else self
+        return Ring(times, _pad(coefficients, 1, powers - coefficients.shape[1]))
+
+
+def empty_ring(size: int, powers: int, values: Float[Array, "stored *lane"]) -> Ring:
+    return Ring(jnp.zeros((size, 2)), jnp.zeros((size, powers, *values.shape), values.dtype))
+
+
+def _pad(array: Array, axis: int, rows: int) -> Array:
+    if rows <= 0:
+        return array
+    return jnp.pad(array, [(0, rows if i == axis else 0) for i in range(array.ndim)])

@@ -1,0 +1,122 @@
+"""`simulate`: checks its arguments, runs the solver, and says what went wrong."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from .._errors import InputError
+from .._model import Model
+from .._model.system import structure
+from .failures import explain
+from .history import as_floats, read_history, read_state
+from .methods import method
+from .options import LARGEST_RING, Options
+from .problem import pack_limits, stored_states
+from .single import Inputs, solve_single
+from .solution import Solution
+from .status import Status
+
+_RING_SIZE = 2048
+_MAX_STEPS = 5_000_000
+
+
+def simulate(
+    model: Model,
+    ts: Float[ArrayLike, " time"],
+    y0: Any = None,
+    history: Any = None,
+    rtol: float = 1e-8,
+    atol: float = 1e-10,
+    *,
+    solver: Any = "tsit5",
+    max_steps: int | None = None,
+    max_step: float | None = None,
+    first_step: float | None = None,
+    ring_size: int | None = None,
+) -> Solution:
+    """Solve y'(t) = f(t, y(t), y(t - delays)) from `ts[0]`, and give y at each of `ts`.
+
+    Works under `jit`, `vmap`, `grad`, `jvp` and `hessian`. Called directly, a failed run raises
+    `NumericalError`; under `jit` or `vmap` it sets `status`, and its remaining outputs are NaN.
+
+    Args:
+        model: The equations and their parameters.
+        ts: The output times, in order.
+        y0: The state at `ts[0]`, as a sequence or by name. By default the history's value
+            there, or else the model's initial values.
+        history: The states before `ts[0]`: numbers, a function of t, measured points
+            `(times, values)`, or a `Solution` to continue. By default the model's own history,
+            or else constant at the initial state.
+        rtol: The relative error allowed in each step.
+        atol: The absolute error allowed in a signed state. Populations have relative control.
+        solver: A diffrax Runge-Kutta solver or its name; "kvaerno5" for stiff equations.
+        max_steps: How many steps may be tried; five million by default.
+        max_step: The longest step, for forcing that comes in short pulses.
+        first_step: The first step to try.
+        ring_size: How many steps one delay may span. It grows by itself in a direct call.
+    """
+    options = Options.checked(
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        max_steps=max_steps,
+        max_step=max_step,
+        first_step=first_step,
+        ring_size=ring_size,
+    )
+    structure(model)
+    continued = isinstance(history, Solution)
+    if continued:
+        _check_continuable(model, history)
+    inputs = Inputs(
+        model=model,
+        ts=read_times(ts),
+        y0={} if y0 is None else read_state(model, y0, "y0"),
+        history=None if continued else read_history(model, history),
+        earlier=history._ending if continued else None,
+        limits=pack_limits(options, _MAX_STEPS),
+    )
+    size = 1 << ((options.ring_size or _RING_SIZE) - 1).bit_length()
+    while True:
+        solution, report = solve_single(inputs, method(options.solver), size)
+        status = _known(solution.status)
+        if status != Status.RING_FULL or size >= LARGEST_RING:
+            break
+        size = min(max(32 * size, _RING_SIZE), LARGEST_RING)
+    if status:
+        explain(Status(status), inputs, options, solution, report)
+    return solution
+
+
+def read_times(ts: Any) -> Float[Any, " time"]:
+    """The output times as an array, checked where their values are known."""
+    times = as_floats(ts, "ts")
+    if times.ndim != 1 or not len(times):
+        raise InputError(
+            f"ts has shape {times.shape}. Give a list of output times that begins with the "
+            "start, such as numpy.linspace(0, 500, 1001)."
+        )
+    if isinstance(times, np.ndarray) and (times[1:] < times[:-1]).any():
+        i = np.argmax(times[1:] < times[:-1])
+        raise InputError(
+            f"ts goes backwards, from {times[i]:g} to {times[i + 1]:g}. Sort the times."
+        )
+    return times
+
+
+def _check_continuable(model: Model, earlier: Solution) -> None:
+    stored = tuple(stored_states(structure(model)))
+    if (earlier.states, earlier._stored) != (model.states, stored) or earlier.ys.ndim != 2:
+        raise InputError(
+            "A solution can be continued only singly, by a model with the same states and the "
+            "same delayed states. Pass its points instead: history=(solution.ts, solution.ys)."
+        )
+
+
+def _known(status: Any) -> int | None:
+    try:
+        return int(status)
+    except jax.errors.JAXTypeError:
+        return None

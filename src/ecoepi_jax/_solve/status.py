@@ -1,0 +1,15 @@
+"""How a run ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """How a run ended. Outputs after a failure, which is any code above `NEGATIVE`, are NaN."""
+
+    OK = 0
+    NEGATIVE = 1  # the values are right, and the equations took a population below zero
+    STEP_LIMIT = 2  # `max_steps` did not reach the end; often stiffness
+    BLOW_UP = 3  # the step shrank to nothing, as it does at a singularity
+    NOT_FINITE = 4  # the equations returned NaN or infinity
+    RING_FULL = 5  # one delay spans more steps than `ring_size`
+    BAD_INPUT = 6  # a negative delay or population, unordered times, or too short a history

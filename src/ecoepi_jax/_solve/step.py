@@ -1,0 +1,177 @@
+"""One attempt at a Runge-Kutta step, reading the past from the ring."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .methods import Method
+from .problem import Problem, Values, rows, stored_states
+from .ring import Index, Piece, Ring, Time, inverse
+
+Slopes = Float[Array, "stage state *lane"]
+Matrix = Float[Array, "state state *lane"]
+
+# A fixed count keeps the step differentiable; a step that needs more is rejected.
+_NEWTON_ITERATIONS = 5
+
+
+class View(NamedTuple):
+    """Where each delay reads during one step."""
+
+    ring: Ring
+    first: Int[Array, " delay"]
+    last: Int[Array, " delay"]  # negative: the history
+    newest: Index
+    overlaps: Bool[Array, " delay"]  # the delay is shorter than the step
+
+
+class Step(NamedTuple):
+    t: Time
+    h: Time
+    y0: Values
+    y1: Values
+    k: Slopes
+    errors: tuple[Values, ...]
+
+    def piece(self, method: Method, states: list[int] | None = None) -> Piece:
+        """The step's dense output, for all states or some."""
+        y0, k = self.y0, list(self.k)
+        if states is not None:
+            y0, k = rows(y0, states), [rows(slope, states) for slope in k]
+        coefficients = jnp.stack([y0, *(combine(row, k) for row in method.dense)])
+        return Piece(self.t, inverse(self.h), coefficients)
+
+
+def combine(weights: Array | np.ndarray, k: Slopes | list[Array]) -> Array:
+    """weights @ k, written out so that it fuses with its neighbours."""
+    if isinstance(weights, np.ndarray):
+        terms = [float(w) * k[i] for i, w in enumerate(weights) if w]
+    else:
+        terms = [w * k[i] for i, w in enumerate(weights)]
+    return sum(terms[1:], terms[0]) if terms else 0 * k[0]
+
+
+def attempt(
+    problem: Problem, view: View, t: Time, h: Time, y: Values, slope: Values, stale: Array
+) -> Step:
+    """Step from (t, y) by h. `slope` is the field at the start, unless it is `stale`."""
+    method, width = problem.method, h.astype(y.dtype)
+    nodes = jnp.asarray(method.c)
+    lower, predictor = (jnp.asarray(a[:, :-1], y.dtype) for a in (method.lower, method.predictor))
+    diagonal = jnp.asarray(method.diagonal, y.dtype)
+    solver = None
+    if method.implicit:
+        solver = _newton_matrix(_field_at(problem, view, t), y, width * diagonal.max())
+
+    def stage(i: Index, carry: tuple[Slopes, Values]) -> tuple[Slopes, Values]:
+        k, unsettled = carry
+        field = _field_at(problem, view, t + _row(nodes, i) * h)
+        base = y + width * combine(_row(lower, i), k)
+        if solver is None:
+            value = field(base)
+        else:
+            guess = combine(_row(predictor, i), k)
+            value, moved = _solve_stage(field, base, width * _row(diagonal, i), guess, solver)
+            unsettled = jnp.maximum(unsettled, jnp.abs(moved))
+        k = lax.dynamic_update_index_in_dim(k, value, i, 0, allow_negative_indices=False)
+        return k, unsettled
+
+    stages = len(method.c)
+    k = jnp.concatenate([slope[None], jnp.zeros((stages - 1, *y.shape), y.dtype)])
+    reuse = method.end_stage is not None and not problem.reversible
+    first = jnp.where(stale, 0, 1) if reuse else 0
+    k, unsettled = lax.fori_loop(first, stages, stage, (k, jnp.zeros_like(y)))
+    errors = [width * combine(row, k) for row in method.errors]
+    if solver is not None:
+        # The Newton matrix turns a stiff state's large defect back into its small error.
+        errors = [errors[0], _apply(solver, errors[1]), 10 * lax.stop_gradient(unsettled)]
+    return Step(t, h, y, y + width * combine(method.solution, k), k, tuple(errors))
+
+
+def _row(table: Array, i: Index) -> Array:
+    return lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
+
+
+def _field_at(problem: Problem, view: View, t: Time) -> Callable[[Values], Values]:
+    """The field at time t as a function of the state alone.
+
+    A delay shorter than the step reads y(t) + P(t - delay) - P(t), where P is the latest
+    estimate of the step. That is exact for a delay of zero, and converges fast for a short one.
+    """
+    shape, stored = problem.shape, stored_states(problem.shape)
+    past = [_read(problem, view, t, delay) for delay in range(shape.delay_count)]
+
+    def field(y: Values) -> Values:
+        lagged = [
+            past[delay][stored.index(state)] + jnp.where(view.overlaps[delay], y[state], 0)
+            for state, delay in zip(shape.lag_states, shape.lag_delays, strict=True)
+        ]
+        return problem.field(t, y, jnp.stack(lagged) if lagged else y[:0])
+
+    return field
+
+
+def _read(problem: Problem, view: View, t: Time, delay: int) -> Float[Array, "stored *lane"]:
+    stored, history = stored_states(problem.shape), problem.history
+    lag, in_ring = problem.delays[delay], view.last[delay] >= 0
+    then = t - lag
+
+    def from_ring() -> Array:
+        piece = view.ring.read(view.ring.find(then, view.first[delay], view.last[delay]))
+        return piece(then) - jnp.where(view.overlaps[delay], view.ring.read(view.newest)(t), 0)
+
+    if not callable(history):
+        return jnp.where(in_ring, from_ring(), rows(history, stored))
+
+    def from_history() -> Array:
+        # Strictly before the start, where the history and its slope are sure to be defined.
+        latest = -jnp.finfo(then.dtype).eps * (lag + jnp.abs(problem.origin))
+        return rows(history(then - lax.stop_gradient(jnp.maximum(then - latest, 0))), stored)
+
+    return lax.cond(in_ring, from_ring, from_history)
+
+
+def _solve_stage(
+    field: Callable[[Values], Values], base: Values, weight: Array, guess: Values, solver: Matrix
+) -> tuple[Values, Values]:
+    """Solve k = field(base + weight * k); also gives the last iteration's change of the state."""
+
+    def iterate(carry: tuple[Values, Values], _: None) -> tuple[tuple[Values, Values], None]:
+        k = carry[0]
+        residual = field(base + weight * k) - k
+        change = jnp.where(weight == 0, residual, _apply(solver, residual))
+        return (k + change, change), None
+
+    (k, change), _ = lax.scan(iterate, (guess, guess), length=_NEWTON_ITERATIONS)
+    return k, weight * change
+
+
+def _newton_matrix(field: Callable[[Values], Values], y: Values, weight: Array) -> Matrix:
+    """(1 - weight * Jacobian)^-1, by Gauss-Jordan elimination.
+
+    Pivoting would mix rounding errors of large states into absent or tiny ones. A poor pivot
+    only makes Newton's iteration fail, and the step shrink until the matrix is near 1.
+    """
+    size = len(y)
+    unit = jnp.eye(size, dtype=y.dtype).reshape(size, size, *[1] * (y.ndim - 1))
+    unit = jnp.broadcast_to(unit, (size, *y.shape))
+    jacobian = jax.vmap(lambda v: jax.jvp(field, (y,), (v,))[1], out_axes=1)(unit)
+    jacobian = jnp.where(jnp.isfinite(jacobian), jacobian, 0)
+    table = lax.stop_gradient(jnp.concatenate([unit - weight * jacobian, unit], axis=1))
+
+    def eliminate(i: Index, table: Array) -> Array:
+        row = _row(table, i)
+        row = row / _row(row, i)
+        column = lax.dynamic_index_in_dim(table, i, axis=1)
+        return lax.dynamic_update_index_in_dim(table - column * row, row, i, 0)
+
+    return lax.fori_loop(0, size, eliminate, table)[:, size:]
+
+
+def _apply(matrix: Matrix, vector: Values) -> Values:
+    return (matrix * vector).sum(axis=1)

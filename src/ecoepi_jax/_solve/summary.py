@@ -1,0 +1,107 @@
+"""What a sweep keeps of each run: extremes, a mean and the latest peaks, gathered step by step.
+
+The window that is summarised has two halves, so that a trend can be told from a settled state.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .methods import Method
+from .problem import Values
+from .ring import Piece
+from .step import Step, combine
+
+PEAKS = 24
+
+
+class Summary(NamedTuple):
+    size: Values  # the largest magnitude before the window
+    low: Float[Array, "half state lane"]
+    high: Float[Array, "half state lane"]
+    integral: Values
+    peaks: Int[Array, " lane"]  # how many; peak number i is in row i % PEAKS
+    peak_times: Float[Array, "peak lane"]
+    peak_values: Float[Array, "peak lane"]
+
+
+def blank_summary(y0: Values) -> Summary:
+    halves = jnp.full((2, *y0.shape), jnp.inf, y0.dtype)
+    log, count = jnp.zeros((PEAKS, y0.shape[1]), y0.dtype), jnp.zeros(y0.shape[1], jnp.int32)
+    return Summary(jnp.abs(y0), halves, -halves, jnp.zeros_like(y0), count, log, log)
+
+
+def signal_weights(size: Values) -> Values:
+    """Peaks are those of one weighted sum of the states. No conservation law has these weights."""
+    uneven = np.sqrt(np.arange(len(size)) + 1.0).astype(size.dtype)[:, None]
+    return uneven / (size + (size < 1e-30))
+
+
+def record_summary(
+    method: Method,
+    window: Float[Array, " 2"],
+    summary: Summary,
+    step: Step,
+    accepted: Bool[Array, ""],
+) -> Summary:
+    """Add a step. `window` holds the start and the middle, which steps end on."""
+    size = jnp.maximum(summary.size, jnp.abs(step.y1))
+    summary = summary._replace(size=jnp.where(accepted & (step.t < window[0]), size, summary.size))
+    half = (step.t >= window[1]).astype(jnp.int32)
+    inside = accepted & (step.t >= window[0])
+    return lax.cond(inside, lambda s: _add(method, s, step, half), lambda s: s, summary)
+
+
+def _add(method: Method, summary: Summary, step: Step, half: Int[Array, ""]) -> Summary:
+    h, piece = step.h.astype(step.y0.dtype), step.piece(method)
+    turn = _value(piece, h, _turning_point(piece))
+    mean = step.y0 + h * combine(1 / np.arange(2, len(method.dense) + 2) @ method.dense, step.k)
+
+    def widened(bounds: Array, pick: np.ufunc) -> Array:
+        bound = pick(lax.dynamic_index_in_dim(bounds, half, keepdims=False), turn)
+        return lax.dynamic_update_index_in_dim(bounds, pick(bound, pick(step.y0, step.y1)), half, 0)
+
+    summary = summary._replace(
+        low=widened(summary.low, jnp.minimum),
+        high=widened(summary.high, jnp.maximum),
+        integral=summary.integral + h * mean,
+    )
+    weighted = piece.coefficients * signal_weights(summary.size)
+    signal = piece._replace(coefficients=sum(weighted[:, i] for i in range(len(step.y0))))
+    peaked = (_slope(signal, 0.0) > 0) & (_slope(signal, 1.0) <= 0)
+    share = _turning_point(signal)
+    row = peaked & (jnp.arange(PEAKS, dtype=jnp.int32)[:, None] == summary.peaks % PEAKS)
+    return summary._replace(
+        peaks=summary.peaks + peaked.astype(jnp.int32),
+        peak_times=jnp.where(row, step.t.astype(h.dtype) + share * h, summary.peak_times),
+        peak_values=jnp.where(row, _value(signal, h, share), summary.peak_values),
+    )
+
+
+def _value(piece: Piece, h: Array, share: Array) -> Array:
+    return piece.coefficients[0] + h * share * _horner(list(piece.coefficients[1:]), share)
+
+
+def _slope(piece: Piece, share: Array | float) -> Array:
+    return _horner([power * c for power, c in enumerate(piece.coefficients)][1:], share)
+
+
+def _horner(coefficients: list[Array], x: Array | float) -> Array:
+    value = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def _turning_point(piece: Piece) -> Array:
+    """Where in the step the slope changes sign, by two secants; zero if it does not."""
+    start, end = piece.coefficients[1], _slope(piece, 1.0)
+    turns = (start > 0) != (end > 0)
+    first = start / jnp.where(turns, start - end, 1)
+    slope = _slope(piece, first)
+    far, far_slope = jnp.where(first < 0.5, 0.0, 1.0), jnp.where(first < 0.5, start, end)
+    second = first - slope * (first - far) / (slope - far_slope)
+    return jnp.where(turns, jnp.where((second >= 0) & (second <= 1), second, first), 0)
