@@ -1,11 +1,14 @@
 """The built-in models by name, their presets, and `load_model`."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Mapping
+from importlib import resources
 
 from .._errors import InputError, unknown_name
 from .._model import Model
+from .._model.file_model import model_from_text, read_model
 from ._chattopadhyay_arino import ChattopadhyayArino, ChattopadhyayArinoReduced
 from ._haque_chattopadhyay import HaqueChattopadhyay
 from ._predator_disease import PredatorDisease
@@ -17,6 +20,11 @@ class Entry:
     build: Callable[[], Model]
     summary: str
     presets: Mapping[str, Mapping[str, float]] = dataclasses.field(default_factory=dict)
+
+
+def _shipped(name: str) -> Callable[[], Model]:
+    file = resources.files("ecoepi_jax.models") / f"{name}.toml"
+    return functools.cache(lambda: model_from_text(file.read_text(encoding="utf-8")))
 
 
 CATALOGUE = {
@@ -48,15 +56,26 @@ CATALOGUE = {
     "chattopadhyay-arino-reduced": Entry(
         ChattopadhyayArinoReduced, "The limit of chattopadhyay-arino for fast prey growth"
     ),
+    "lotka-volterra": Entry(_shipped("lotka-volterra"), "The classical predator and prey"),
+    "nicholson": Entry(_shipped("nicholson"), "Nicholson's blowflies: delayed recruitment"),
+    "sir": Entry(_shipped("sir"), "An epidemic in a closed population"),
 }
 
 
 def load_model(source: str | os.PathLike[str]) -> Model:
     """A built-in model, given as `name` or `name:preset`, or the model in a model file."""
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"Expected a built-in model's name or a file's path, not {source!r}.")
     name, _, preset = str(source).partition(":")
-    if name not in CATALOGUE:
-        raise InputError(unknown_name("model", name, CATALOGUE))
-    entry = CATALOGUE[name]
-    if preset and preset not in entry.presets:
-        raise InputError(unknown_name(f"preset of {name}", preset, entry.presets))
-    return entry.build().replace(**entry.presets.get(preset, {}))
+    if isinstance(source, str) and name in CATALOGUE:
+        entry = CATALOGUE[name]
+        if preset and preset not in entry.presets:
+            raise InputError(unknown_name(f"preset of {name}", preset, entry.presets))
+        return entry.build().replace(**entry.presets.get(preset, {}))
+    if os.path.exists(os.path.expanduser(source)):
+        return read_model(source)
+    if os.path.isfile(f"{source}.toml"):
+        raise InputError(f"There is no model file {source}. Did you mean {source}.toml?")
+    if os.path.dirname(name) or os.path.splitext(name)[1]:
+        raise InputError(f"There is no model file {source}. Check the path.")
+    raise InputError(f"{unknown_name('model', name, CATALOGUE)} Or give a model file's path.")

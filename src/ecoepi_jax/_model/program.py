@@ -1,0 +1,99 @@
+"""Straight-line programs: what expressions become, and how they are evaluated."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .base import Past
+
+ARITHMETIC: dict[str, Callable[..., Any]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "negative": operator.neg,
+}
+
+# A function's name in a file, and its name in NumPy and jax.numpy.
+FUNCTIONS = {
+    name: name
+    for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs")
+    + ("sin", "cos", "tan", "sinh", "cosh", "tanh", "arcsin", "arccos", "arctan")
+} | {"ln": "log", "asin": "arcsin", "acos": "arccos", "atan": "arctan"}
+FUNCTIONS |= {"min": "minimum", "max": "maximum", "pow": "power"}
+
+
+class Step(NamedTuple):
+    """One operation on the results of earlier steps, which `inputs` gives by position."""
+
+    operation: str
+    inputs: tuple[int, ...] = ()
+    detail: Any = None  # a number, a name, or an integer exponent
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """Steps in order, each done once, and the position of each named result."""
+
+    steps: tuple[Step, ...]
+    results: tuple[tuple[str, int], ...]
+
+    @classmethod
+    def extracted(cls, steps: Sequence[Step], results: Mapping[str, int]) -> "Program":
+        """The program of only those `steps` that `results` need."""
+        kept = needed_for(steps, results.values())
+        moved = {old: new for new, old in enumerate(kept)}
+        return cls(
+            tuple(steps[i]._replace(inputs=tuple(moved[j] for j in steps[i].inputs)) for i in kept),
+            tuple((name, moved[position]) for name, position in results.items()),
+        )
+
+    def __call__(
+        self, values: Mapping[str, Any], t: Any = None, past: Past | None = None
+    ) -> dict[str, Any]:
+        """The results, given the `values` of the parameters and states by name."""
+        done: list[Any] = []
+        for step in self.steps:
+            inputs = [done[i] for i in step.inputs]
+            match step.operation:
+                case "number":
+                    done.append(step.detail)
+                case "parameter" | "state":
+                    done.append(values[step.detail])
+                case "time":
+                    done.append(t)
+                case "past":
+                    assert past is not None
+                    done.append(past(step.detail, *inputs))
+                case _:
+                    done.append(apply(step, inputs))
+        return {name: done[position] for name, position in self.results}
+
+
+def apply(step: Step, inputs: Sequence[Any]) -> Any:
+    """One arithmetic step. Plain numbers go through NumPy, which needs no compilation."""
+    if any(isinstance(value, jax.Array) for value in inputs):
+        return _apply_with(jnp, step, inputs)
+    with np.errstate(all="ignore"):
+        return _apply_with(np, step, [np.asarray(value, float)[()] for value in inputs])
+
+
+def needed_for(steps: Sequence[Step], results: Iterable[int]) -> list[int]:
+    """The positions of the steps on which `results` rest, in order."""
+    waiting, found = list(results), set()
+    while waiting:
+        if (position := waiting.pop()) not in found:
+            found.add(position)
+            waiting.extend(steps[position].inputs)
+    return sorted(found)
+
+
+def _apply_with(library: Any, step: Step, inputs: Sequence[Any]) -> Any:
+    if step.operation == "integer power":
+        return inputs[0] ** step.detail
+    return (ARITHMETIC.get(step.operation) or getattr(library, step.operation))(*inputs)
