@@ -132,9 +132,14 @@ def evaluate_rates(model: Model, t: Scalar, y: State, past: Past) -> State:
     return rates.astype(y.dtype)
 
 
+def is_traced(value: Any) -> bool:
+    """Whether `value` belongs to a JAX transformation in progress."""
+    return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+
+
 def as_parameter(name: str, value: Any) -> Any:
     """One real, finite number in the one type that every compiled function expects."""
-    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if is_traced(value):
         number = jnp.asarray(value, dtype=jnp.result_type(value, 0.0))
     else:
         number = np.asarray(value)

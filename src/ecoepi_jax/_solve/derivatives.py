@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
 from .._kernel import one_kernel
+from .rows import batch_first
 
 MOST_TANGENTS = 48
 
@@ -117,15 +118,7 @@ ad.primitive_transposes[_spoil_p] = lambda weight, x, failed: [
     _spoil_p.bind(ad.instantiate_zeros(weight), failed),
     None,
 ]
-
-
-def _spoil_batched(arguments: tuple[Array, Array], axes: tuple[Any, Any]) -> tuple[Array, int]:
-    pairs = list(zip(arguments, axes, strict=True))
-    size = next(x.shape[axis] for x, axis in pairs if axis is not None)
-    return _spoil_p.bind(*(batching.bdim_at_front(x, axis, size) for x, axis in pairs)), 0
-
-
-batching.primitive_batchers[_spoil_p] = _spoil_batched
+batching.primitive_batchers[_spoil_p] = lambda *call: (_spoil_p.bind(*batch_first(*call)), 0)
 
 
 @jax.custom_jvp

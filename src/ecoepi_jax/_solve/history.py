@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from .._errors import InputError
 from .._kernel import equations
 from .._model import Model
+from .._model.base import is_traced
 from .._model.system import by_state, initial_state
 from .ring import Time
 
@@ -88,7 +89,7 @@ def read_state(model: Model, values: Any, what: str) -> dict[str, Any]:
 
 def as_floats(values: Any, what: str) -> Any:
     """A float array: NumPy's if the values are known, and then checked to be finite."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in _leaves(values)):  # pyright: ignore[reportAttributeAccessIssue]
+    if any(map(is_traced, _leaves(values))):
         return jnp.asarray(values, dtype=float)
     try:
         array = np.asarray(values)

@@ -9,8 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from . import control
-from .problem import Problem, Values, rows, stored_states
+from .problem import Problem, Values, stored_states
 from .ring import Index, Piece, Ring, Time
+from .rows import take_rows
 from .status import Status
 from .step import Step, View, attempt
 
@@ -65,7 +66,7 @@ def integrate(problem: Problem, recorder: Recorder, record: Any) -> Run:
 
 def _begin(problem: Problem, record: Any) -> Run:
     memory, y0, t = problem.memory, problem.y0, problem.times[0]
-    at_rest = rows(y0, stored_states(problem.shape))[None]
+    at_rest = take_rows(y0, stored_states(problem.shape))[None]
     ring = memory.ring.write(memory.count, Piece(t, jnp.zeros_like(t), at_rest))
     in_domain = (jnp.isfinite(y0) & ((y0 >= 0) | ~problem.population)).all(axis=0)
     delays_valid = ((problem.delays >= 0) & jnp.isfinite(problem.delays)).all()

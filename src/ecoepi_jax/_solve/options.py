@@ -6,6 +6,7 @@ import numbers
 from typing import Any
 
 from .._errors import InputError
+from .._model.base import is_traced
 from .methods import solver_name
 
 LARGEST_RING = 2**21
@@ -29,7 +30,10 @@ class Options:
         """Options from a user's arguments; one that is None takes its default."""
         values = {name: value for name, value in given.items() if value is not None}
         for name, value in values.items():
-            values[name] = solver_name(value) if name == "solver" else _number(name, value)
+            if name == "solver":
+                values[name] = solver_name(value)
+            elif name == "ring_size" or not is_traced(value):
+                values[name] = _number(name, value)
         return cls(**values)
 
 

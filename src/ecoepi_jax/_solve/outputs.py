@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .control import smallest_density
 from .problem import Problem, Values
 from .ring import Index, Time
+from .rows import get_row, put_row
 from .step import Step
 
 
@@ -34,12 +35,11 @@ def record_outputs(
         return Outputs(jnp.where(due[:, None], values, outputs.ys), filled)
 
     def time(outputs: Outputs) -> Time:
-        return lax.dynamic_index_in_dim(times, outputs.filled, keepdims=False)
+        return get_row(times, outputs.filled)
 
     def fill(outputs: Outputs) -> Outputs:
         values = jnp.where(accepted, piece(time(outputs)), jnp.nan)
-        ys = lax.dynamic_update_index_in_dim(outputs.ys, values, outputs.filled, 0)
-        return Outputs(ys, outputs.filled + 1)
+        return Outputs(put_row(outputs.ys, values, outputs.filled), outputs.filled + 1)
 
     reached = jnp.where(accepted.any(), end, -jnp.inf)
     return lax.while_loop(lambda o: (o.filled < len(times)) & (time(o) <= reached), fill, outputs)

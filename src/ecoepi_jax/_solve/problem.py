@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model import Model
+from .._model.base import is_traced
 from .._model.system import Structure, structure
 from .methods import Method
 from .options import Options
 from .ring import Index, Ring, Time, empty_ring
+from .rows import take_rows
 from .stops import Stops
 
 # A state vector; in a sweep it has a last axis, the lane, of members that share their steps.
@@ -29,12 +31,12 @@ class Limits(NamedTuple):
     first_step: Time  # zero: choose
 
 
-def pack_limits(options: Options, default_steps: int) -> Float[np.ndarray, " 5"]:
+def pack_limits(options: Options, default_steps: int) -> Float[Array | np.ndarray, " 5"]:
     """The fields of `Limits`, as one array."""
-    steps = options.max_steps or default_steps
-    return np.array(
-        [options.rtol, options.atol, steps, options.max_step or 0, options.first_step or 0], float
-    )
+    defaults = 0, 0, default_steps, 0, 0
+    given = (getattr(options, name) for name in Limits._fields)
+    values = [default if x is None else x for x, default in zip(given, defaults, strict=True)]
+    return (jnp if any(map(is_traced, values)) else np).array(values, float)
 
 
 class Memory(NamedTuple):
@@ -52,13 +54,8 @@ def stored_states(shape: Structure) -> list[int]:
     return sorted(set(shape.lag_states))
 
 
-def rows(values: Array, indices: list[int] | tuple[int, ...]) -> Array:
-    """values[indices] as slices, which fuse where a gather does not."""
-    return jnp.stack([values[i] for i in indices]) if indices else values[:0]
-
-
 def blank_memory(model: Model, method: Method, size: int, y0: Values) -> Memory:
-    stored = rows(y0, stored_states(structure(model)))
+    stored = take_rows(y0, stored_states(structure(model)))
     zero = jnp.int32(0)
     ring = empty_ring(size if len(stored) else 1, len(method.dense) + 1, stored)
     return Memory(ring, zero, zero, jnp.zeros(1), zero[None])

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
+
+from .rows import Index, get_row, put_row
 
 Time = Float[Array, ""]
-Index = Int[Array, ""]
 
 # A first guess may extrapolate a piece; beyond this many widths its curvature is only noise.
 _FARTHEST = 4.0
@@ -49,24 +50,14 @@ class Ring(NamedTuple):
         return len(self.times)
 
     def read(self, number: Index) -> Piece:
-        times, coefficients = (
-            lax.dynamic_index_in_dim(
-                part, number & (self.size - 1), keepdims=False, allow_negative_indices=False
-            )
-            for part in self
-        )
+        times, coefficients = (get_row(part, number & (self.size - 1)) for part in self)
         return Piece(times[0], times[1], coefficients)
 
     def write(self, number: Index, piece: Piece) -> "Ring":
         missing = self.coefficients.shape[1] - len(piece.coefficients)
-        rows = jnp.stack([piece.start, piece.inverse_width]), _pad(piece.coefficients, 0, missing)
-        slot = number & (self.size - 1)
-        return Ring(
-            *(
-                lax.dynamic_update_index_in_dim(part, row, slot, 0, allow_negative_indices=False)
-                for part, row in zip(self, rows, strict=True)
-            )
-        )
+        times, slot = jnp.stack([piece.start, piece.inverse_width]), number & (self.size - 1)
+        coefficients = put_row(self.coefficients, _pad(piece.coefficients, 0, missing), slot)
+        return Ring(put_row(self.times, times, slot), coefficients)
 
     def find(self, t: Time, first: Index, last: Index) -> Index:
         """The latest of the pieces `first` to `last` that starts by `t`, or else `first`."""

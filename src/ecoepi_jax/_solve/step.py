@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .methods import Method
-from .problem import Problem, Values, rows, stored_states
+from .problem import Problem, Values, stored_states
 from .ring import Index, Piece, Ring, Time, inverse
+from .rows import get_row, put_row, take_rows
 
 Slopes = Float[Array, "stage state *lane"]
 Matrix = Float[Array, "state state *lane"]
@@ -42,7 +43,7 @@ class Step(NamedTuple):
         """The step's dense output, for all states or some."""
         y0, k = self.y0, list(self.k)
         if states is not None:
-            y0, k = rows(y0, states), [rows(slope, states) for slope in k]
+            y0, k = take_rows(y0, states), [take_rows(slope, states) for slope in k]
         coefficients = jnp.stack([y0, *(combine(row, k) for row in method.dense)])
         return Piece(self.t, inverse(self.h), coefficients)
 
@@ -70,16 +71,15 @@ def attempt(
 
     def stage(i: Index, carry: tuple[Slopes, Values]) -> tuple[Slopes, Values]:
         k, unsettled = carry
-        field = _field_at(problem, view, t + _row(nodes, i) * h)
-        base = y + width * combine(_row(lower, i), k)
+        field = _field_at(problem, view, t + get_row(nodes, i) * h)
+        base = y + width * combine(get_row(lower, i), k)
         if solver is None:
             value = field(base)
         else:
-            guess = combine(_row(predictor, i), k)
-            value, moved = _solve_stage(field, base, width * _row(diagonal, i), guess, solver)
+            guess = combine(get_row(predictor, i), k)
+            value, moved = _solve_stage(field, base, width * get_row(diagonal, i), guess, solver)
             unsettled = jnp.maximum(unsettled, jnp.abs(moved))
-        k = lax.dynamic_update_index_in_dim(k, value, i, 0, allow_negative_indices=False)
-        return k, unsettled
+        return put_row(k, value, i), unsettled
 
     stages = len(method.c)
     k = jnp.concatenate([slope[None], jnp.zeros((stages - 1, *y.shape), y.dtype)])
@@ -91,10 +91,6 @@ def attempt(
         # The Newton matrix turns a stiff state's large defect back into its small error.
         errors = [errors[0], _apply(solver, errors[1]), 10 * lax.stop_gradient(unsettled)]
     return Step(t, h, y, y + width * combine(method.solution, k), k, tuple(errors))
-
-
-def _row(table: Array, i: Index) -> Array:
-    return lax.dynamic_index_in_dim(table, i, keepdims=False, allow_negative_indices=False)
 
 
 def _field_at(problem: Problem, view: View, t: Time) -> Callable[[Values], Values]:
@@ -126,12 +122,12 @@ def _read(problem: Problem, view: View, t: Time, delay: int) -> Float[Array, "st
         return piece(then) - jnp.where(view.overlaps[delay], view.ring.read(view.newest)(t), 0)
 
     if not callable(history):
-        return jnp.where(in_ring, from_ring(), rows(history, stored))
+        return jnp.where(in_ring, from_ring(), take_rows(history, stored))
 
     def from_history() -> Array:
         # Strictly before the start, where the history and its slope are sure to be defined.
         latest = -jnp.finfo(then.dtype).eps * (lag + jnp.abs(problem.origin))
-        return rows(history(then - lax.stop_gradient(jnp.maximum(then - latest, 0))), stored)
+        return take_rows(history(then - lax.stop_gradient(jnp.maximum(then - latest, 0))), stored)
 
     return lax.cond(in_ring, from_ring, from_history)
 
@@ -165,10 +161,10 @@ def _newton_matrix(field: Callable[[Values], Values], y: Values, weight: Array) 
     table = lax.stop_gradient(jnp.concatenate([unit - weight * jacobian, unit], axis=1))
 
     def eliminate(i: Index, table: Array) -> Array:
-        row = _row(table, i)
-        row = row / _row(row, i)
-        column = lax.dynamic_index_in_dim(table, i, axis=1)
-        return lax.dynamic_update_index_in_dim(table - column * row, row, i, 0)
+        row = get_row(table, i)
+        row = row / get_row(row, i)
+        column = get_row(table, i, axis=1)[:, None]
+        return put_row(table - column * row, row, i)
 
     return lax.fori_loop(0, size, eliminate, table)[:, size:]
 

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .ring import Index, Time
+from .rows import get_row
 
 # With many delays, sums beyond this many are smooth enough to leave to error control.
 _MOST_SUMS = 128
@@ -28,7 +29,7 @@ class Stops(NamedTuple):
     crossings: Float[Array, "junction delay"]  # when a delay first reads a junction
 
     def time(self, stop: Index) -> Time:
-        return lax.dynamic_index_in_dim(self.times, stop, keepdims=False)
+        return get_row(self.times, stop)
 
     def following(self, t: Time, stop: Index | int = -1) -> Index:
         """The first stop after `stop`, which is at t."""

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .methods import Method
 from .problem import Values
 from .ring import Piece
+from .rows import get_row, put_row
 from .step import Step, combine
 
 PEAKS = 24
@@ -61,8 +62,8 @@ def _add(method: Method, summary: Summary, step: Step, half: Int[Array, ""]) -> 
     mean = step.y0 + h * combine(1 / np.arange(2, len(method.dense) + 2) @ method.dense, step.k)
 
     def widened(bounds: Array, pick: np.ufunc) -> Array:
-        bound = pick(lax.dynamic_index_in_dim(bounds, half, keepdims=False), turn)
-        return lax.dynamic_update_index_in_dim(bounds, pick(bound, pick(step.y0, step.y1)), half, 0)
+        bound = pick(get_row(bounds, half), turn)
+        return put_row(bounds, pick(bound, pick(step.y0, step.y1)), half)
 
     summary = summary._replace(
         low=widened(summary.low, jnp.minimum),
