@@ -1,0 +1,81 @@
+"""One model at many parameter values, evaluated from the host."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from .._errors import InputError
+from .._model.base import Model
+from .._model.system import initial_values, populations
+from .lanes import run_lanes
+from .newton import Examined, examine, seek
+
+NEWTON = 1e-4  # the caution for a start that is already close
+ACCEPTED = 1e-12  # the largest relative residual of an equilibrium
+
+
+@dataclasses.dataclass(frozen=True)
+class Cells:
+    """Arrays of states are (state, lane), and `cell` (lane,) tells each lane's parameters."""
+
+    model: Model
+    parameters: np.ndarray  # (parameter, cell)
+    typical: np.ndarray  # a positive size for each state
+    signed: np.ndarray
+    device: Any = None
+
+    @classmethod
+    def of(cls, model: Model, values: Mapping[str, Any] | None = None, device: Any = None) -> Self:
+        """`model` with the parameters in `values` (cell,) replaced; one cell without them."""
+        require_double_precision()
+        values = values or {}
+        count = max((len(column) for column in values.values()), default=1)
+        table = np.empty((len(model.parameters), count))
+        for row, (name, value) in zip(table, model.parameters.items(), strict=True):
+            row[:] = values.get(name, value)
+        return cls(model, table, _typical_sizes(model), ~populations(model), device)
+
+    @property
+    def floor(self) -> np.ndarray:
+        """(state, 1): below this size a signed state is measured absolutely."""
+        return (self.typical * self.signed)[:, None]
+
+    def seek(
+        self, cell: np.ndarray, starts: np.ndarray, caution: Any = NEWTON, floor: Any = None
+    ) -> np.ndarray:
+        """Where the iterations from `starts` end, which need not be at an equilibrium."""
+        floor = np.broadcast_to(self.floor if floor is None else floor, starts.shape)
+        lanes = self.parameters.take(cell, axis=1), starts, floor, np.full(len(cell), caution)
+        return run_lanes(seek, self.model, *lanes, device=self.device)[0]
+
+    def examine(self, cell: np.ndarray, states: np.ndarray) -> Examined:
+        """The residual and the linearisation at `states`."""
+        floor = np.broadcast_to(self.floor, states.shape)
+        lanes = self.parameters.take(cell, axis=1), states, floor
+        return Examined(*run_lanes(examine, self.model, *lanes, device=self.device))
+
+    def distance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The largest relative difference between two states, in each lane."""
+        size = np.maximum(np.abs(first), np.abs(second)) + (self.floor + 1e-300)
+        return (np.abs(first - second) / size).max(axis=0)
+
+
+def require_double_precision() -> None:
+    """Refuse to work in float32, in which no root can be verified."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise InputError(
+            "Equilibria and their roots need double precision, which is turned off. "
+            "Unset JAX_ENABLE_X64, or set it to 1."
+        )
+
+
+def _typical_sizes(model: Model) -> np.ndarray:
+    """The initial values, with their geometric mean in place of those that are zero or missing."""
+    with jax.core.eval_context():  # pyright: ignore
+        given = initial_values(model)
+    sizes = np.abs([float(given.get(state, 0.0)) for state in model.states])
+    known = np.isfinite(sizes) & (sizes > 0)
+    return np.where(known, sizes, np.exp(np.log(sizes[known]).mean()) if known.any() else 1.0)

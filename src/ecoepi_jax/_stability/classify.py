@@ -1,0 +1,94 @@
+"""`equilibria`: every equilibrium that the search finds, with its stability."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterable
+from typing import Literal
+
+import numpy as np
+
+from .._errors import InputError, NumericalError, ResultWarning
+from .._model.base import Model
+from .._model.system import check_delays, require_autonomous, structure
+from .cells import Cells
+from .communities import community_mask, community_names
+from .linear import assemble
+from .newton import Examined
+from .search import MAX_EQUILIBRIA, Problems
+from .spectrum import Verdict, judge
+from .steady import is_traced
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Equilibrium:
+    """A constant solution.
+
+    `stable` is None where linearisation cannot decide. `kind` is "singular" where the equations
+    have no derivative, and then there are no roots. It is "continuum" for one point that stands
+    for a curve or surface of equilibria; the roots are that point's.
+    """
+
+    community: str
+    state: np.ndarray
+    stable: bool | None
+    unstable_roots: int | None
+    rightmost_root: complex | None
+    kind: Literal["isolated", "continuum", "singular"]
+
+
+def equilibria(model: Model, communities: str | Iterable[str] | None = None) -> list[Equilibrium]:
+    """The non-negative equilibria of `model`, smallest community first.
+
+    Each community, or each of `communities`, is searched from many starts on all scales.
+    """
+    require_autonomous(model, "equilibria")
+    if is_traced(model):
+        raise InputError(
+            "equilibria returns a list of unknown length, so it cannot run under jit, vmap or "
+            "grad. Call it outside, and pass a state to steady_state or roots inside."
+        )
+    cells = Cells.of(model)
+    check_delays(model, cells.examine(np.zeros(1, int), cells.typical[:, None]).delays[:, 0])
+    names = community_names(model, communities)
+    present = np.array([community_mask(model, name) for name in names]).T
+    problems = Problems(cells, np.zeros(len(names), dtype=int), present)
+    found = problems.search(np.arange(len(names)), int(np.clip(8192 // len(names), 48, 384)))
+    for crowded in np.flatnonzero(np.bincount(found.problem) >= MAX_EQUILIBRIA):
+        message = (
+            f"{names[crowded]} has {MAX_EQUILIBRIA} or more equilibria; only these are listed."
+        )
+        warnings.warn(message, ResultWarning, stacklevel=2)
+    found = found.take(np.lexsort((*found.state[::-1], found.problem)))
+    examined = cells.examine(problems.cell[found.problem], found.state)
+    results = []
+    for i, problem in enumerate(found.problem):
+        name, state = names[problem], found.state[:, i] + 0.0
+        if not np.isfinite(examined.jacobian[..., i]).all():
+            results.append(Equilibrium(name, state, None, None, None, "singular"))
+            continue
+        kind = "continuum" if found.continuum[i] else "isolated"
+        try:
+            stable, *roots = judge_lane(
+                model, examined, i, 0 if found.continuum[i] else found.error[i]
+            )
+        except NumericalError as error:
+            warnings.warn(f"Stability of {name} is unknown. {error}", ResultWarning, stacklevel=2)
+            stable, roots = None, [None, None]
+        results.append(
+            Equilibrium(name, state, None if found.continuum[i] else stable, *roots, kind)
+        )
+    return results
+
+
+def judge_lane(model: Model, examined: Examined, lane: int, error: float) -> Verdict:
+    """The verdict on one examined equilibrium, whose state has the relative error `error`."""
+    shape, lags = structure(model), examined.delays[:, lane]
+    uncertainty = entry_error(error) * examined.size[..., lane]
+    return judge(
+        assemble(shape, examined.jacobian[..., lane], lags), assemble(shape, uncertainty, lags)
+    )
+
+
+def entry_error(state_error: np.ndarray | float) -> np.ndarray:
+    """The error of the Jacobian's entries, relative to their terms."""
+    return np.maximum(state_error, 4e-15)

@@ -1,0 +1,102 @@
+"""Counting characteristic roots by the argument principle, on the host."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .linear import (
+    LARGEST_EXPONENT,
+    Linearisation,
+    characteristic_matrix,
+    characteristic_slope,
+    rate_scale,
+)
+
+MAX_SAMPLES = 400_000
+_CHUNK = 8192
+
+
+class Count(NamedTuple):
+    """The roots to the right of a line: None if the line passes too near one, or far too many."""
+
+    roots: int | None
+    near: np.ndarray  # points of the line that lie near roots
+
+
+def log_slope(linear: Linearisation, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At each point, the derivative of log det Delta (infinite at a root) and det / |det|."""
+    if len(points) > _CHUNK:
+        parts = [log_slope(linear, points[i : i + _CHUNK]) for i in range(0, len(points), _CHUNK)]
+        return np.concatenate([part[0] for part in parts]), np.concatenate([p[1] for p in parts])
+    with np.errstate(all="ignore"):
+        matrices = characteristic_matrix(linear, points)
+        direction, size = np.linalg.slogdet(matrices)
+        singular = ~np.isfinite(size)
+        matrices[singular] = np.eye(len(linear.A0))
+        quotient = np.linalg.solve(matrices, characteristic_slope(linear, points))
+        return np.where(singular, np.inf, np.einsum("pii->p", quotient)), direction
+
+
+def count_right_of(block: Linearisation, line: float) -> Count:
+    """How many roots of one of `blocks` have a real part above `line`."""
+    nowhere = np.zeros(0, dtype=complex)
+    poles = np.linalg.eigvals(block.A0)
+    if not len(block.delays):
+        return Count(int((poles.real > line).sum()), nowhere)
+    if -line * block.delays.max() > LARGEST_EXPONENT:
+        return Count(None, nowhere)
+    top = _quiet_frequency(block, line, poles)
+    samples = 8 + top * block.delays.max() * block.As.any(axis=(0, 1)).sum()
+    if not samples < MAX_SAMPLES:
+        return Count(None, nowhere)
+    turn, near = _turn(block, line + 1j * np.linspace(0, top, int(samples)))
+    roots = len(poles) / 2 - (turn + _turn_beyond(block, line + 1j * top, poles)) / np.pi
+    return Count(round(roots) if abs(roots - np.round(roots)) < 0.01 else None, near)
+
+
+def _quiet_frequency(block: Linearisation, line: float, poles: np.ndarray) -> float:
+    """A frequency above which the delayed terms are too weak to make a root on the line."""
+    weights = np.exp(-line * block.delays)
+    bound = 2 * rate_scale(block._replace(As=block.As * weights[:, None, None]))
+    lowest = min(bound, 1 / block.delays.max()) / 8
+    # The gain is smooth but for peaks at the poles, so these points catch its largest values.
+    ladder = np.geomspace(lowest, bound, 2 + int(8 * np.log(bound / lowest)))
+    ladder = np.unique(np.concatenate([ladder, poles.imag[poles.imag > lowest] * (1 + 1e-9)]))
+    undelayed = (line + 1j * ladder)[:, None, None] * np.eye(len(poles)) - block.A0
+    loops = np.abs(np.linalg.inv(undelayed)[:, None] @ block.As)
+    gain = np.abs(np.linalg.eigvals(np.einsum("k,pkij->pij", weights, loops))).max(axis=1)
+    loud = np.flatnonzero(gain > np.where(ladder < poles.imag.max() * 2, 0.8, 1 - 1e-12))
+    return float(ladder[min(loud[-1] + 2, len(ladder) - 1)] if len(loud) else lowest)
+
+
+def _turn_beyond(block: Linearisation, point: complex, poles: np.ndarray) -> float:
+    """The change in arg det Delta from `point` straight up, where the loop gain is below one."""
+    undelayed = point * np.eye(len(poles)) - block.A0
+    factors = np.linalg.eigvals(np.linalg.solve(undelayed, characteristic_matrix(block, point)))
+    return float(np.angle(1j / (point - poles)).sum() - np.angle(factors).sum())
+
+
+def _turn(block: Linearisation, points: np.ndarray) -> tuple[float, np.ndarray]:
+    """The change in arg det Delta along `points`, halving each step until it is unambiguous."""
+    samples = np.stack([points, *log_slope(block, points)])
+    lower, upper = samples[:, :-1], samples[:, 1:]
+    total, used, near = 0.0, len(points), []
+    for _ in range(120):
+        with np.errstate(all="ignore"):
+            step = upper[0] - lower[0]
+            change = np.angle(upper[2] / lower[2])
+            expected = (step * (lower[1] + upper[1]) / 2).imag
+            steepest = np.abs(step) * np.maximum(np.abs(lower[1]), np.abs(upper[1]))
+        clear = (steepest < 1) & (np.abs(change - expected) < 0.1)
+        total += change[clear].sum()
+        near.append(lower[0, clear & (steepest > 0.4)])
+        lower, upper = lower[:, ~clear], upper[:, ~clear]
+        if clear.all():
+            return total, np.concatenate(near)
+        middle = (lower[0] + upper[0]) / 2
+        used += len(middle)
+        if used > 4 * MAX_SAMPLES or (middle == lower[0]).any() or len(middle) > 50 * len(points):
+            break
+        samples = np.stack([middle, *log_slope(block, middle)])
+        lower, upper = np.hstack([lower, samples]), np.hstack([samples, upper])
+    return np.nan, np.concatenate(near)
