@@ -16,7 +16,7 @@ from .base import Model, Past, Scalar, State
 from .compiler import Compiler
 from .expression import Expression, names_in
 from .names import declared_as
-from .program import FUNCTIONS, Program, needed_for
+from .program import FUNCTIONS, Program
 from .source import Source, blaming, parse_source, read_text
 
 _LIMITS = {"equations": 100, "parameters": 1000, "definitions": 1000}
@@ -204,12 +204,10 @@ def _compile_section(
 def _check_delays(compiler: Compiler, values: Mapping[str, float]) -> None:
     """Check the delays that are new since the last call, so that their entry gets the blame."""
     while compiler.unchecked_delays:
-        position = compiler.unchecked_delays.pop()
-        delay = compiler.program({"delay": position})(values)["delay"]
+        program = compiler.program({"delay": compiler.unchecked_delays.pop()})
+        delay = program(values)["delay"]
         if not 0 <= delay < math.inf:
-            steps = [compiler.steps[i] for i in needed_for(compiler.steps, [position])]
-            names = [step.detail for step in steps if step.operation == "parameter"]
-            cause = ", ".join(f"{name} = {values[name]:g}" for name in names)
+            cause = ", ".join(f"{name} = {values[name]:g}" for name in sorted(program.names))
             raise InputError(
                 f"It has a delay of {delay:g} ({cause}). A delay must be zero or positive: "
                 "the equations cannot read the future."

@@ -1,5 +1,6 @@
 """The names that a model file declares, and the spellings under which each is found."""
 
+import re
 import unicodedata
 from collections.abc import Collection
 
@@ -27,3 +28,11 @@ def declared_as(name: str, declared: Collection[str]) -> str | None:
     spelling = spelled_out(name)
     matches = [other for other in declared if spelled_out(other) == spelling]
     return matches[0] if len(matches) == 1 else None
+
+
+def symbol_parts(name: str) -> tuple[str, str]:
+    """`name` as a paper sets it, a symbol and a subscript: mu1 is (μ, 1), and K_max (K, max)."""
+    name = unicodedata.normalize("NFKC", name)
+    match = re.fullmatch(r"([^\W\d_]+)(?:_(\w+)|([0-9]+))", name)
+    stem, subscript = (match[1], match[2] or match[3]) if match else (name, "")
+    return GREEK.get(stem, stem), subscript

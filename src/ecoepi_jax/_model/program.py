@@ -21,11 +21,12 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
 
 # A function's name in a file, and its name in NumPy and jax.numpy.
 FUNCTIONS = {
-    name: name
-    for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs")
-    + ("sin", "cos", "tan", "sinh", "cosh", "tanh", "arcsin", "arccos", "arctan")
-} | {"ln": "log", "asin": "arcsin", "acos": "arccos", "atan": "arctan"}
-FUNCTIONS |= {"min": "minimum", "max": "maximum", "pow": "power"}
+    **{name: name for name in ("exp", "expm1", "log", "log1p", "log2", "log10", "sqrt", "abs")},
+    **{name: name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
+    **{name: name for name in ("arcsin", "arccos", "arctan")},
+    **{"ln": "log", "asin": "arcsin", "acos": "arccos", "atan": "arctan"},
+    **{"min": "minimum", "max": "maximum", "pow": "power"},
+}
 
 
 class Step(NamedTuple):
@@ -52,6 +53,11 @@ class Program:
             tuple(steps[i]._replace(inputs=tuple(moved[j] for j in steps[i].inputs)) for i in kept),
             tuple((name, moved[position]) for name, position in results.items()),
         )
+
+    @property
+    def names(self) -> set[str]:
+        """The parameters and states that the results depend on."""
+        return {step.detail for step in self.steps if isinstance(step.detail, str)}
 
     def __call__(
         self, values: Mapping[str, Any], t: Any = None, past: Past | None = None
