@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 _NEEDS_RUNTIME = re.compile(
@@ -22,7 +23,9 @@ _NEEDS_RUNTIME = re.compile(
 )
 
 
-def _metadata_call() -> Callable[..., Any] | None:
+def _metadata_call(platform: str | None) -> Callable[..., Any] | None:
+    if (platform or jax.default_backend()) != "cpu" or os.environ.get("ECOEPI_ONE_KERNEL") == "0":
+        return None
     for module in ("xla_metadata", "scheduling_groups"):  # JAX has moved it once
         try:
             return importlib.import_module(f"jax.experimental.{module}").xla_metadata_call
@@ -36,9 +39,8 @@ def one_kernel(function: F, platform: str | None = None) -> F:
 
     `ECOEPI_ONE_KERNEL=0` turns this off, in case a JAX release mishandles the attribute.
     """
-    call = _metadata_call()
-    on_cpu = (platform or jax.default_backend()) == "cpu"
-    if call is None or not on_cpu or os.environ.get("ECOEPI_ONE_KERNEL") == "0":
+    call = _metadata_call(platform)
+    if call is None:
         return function
 
     def fused(*arguments: Any, **keywords: Any) -> Any:
@@ -55,6 +57,19 @@ def one_kernel(function: F, platform: str | None = None) -> F:
         return jax.tree.unflatten(jax.tree.structure(shapes), run(*traced.consts))
 
     return cast(F, fused)
+
+
+def computed_once(values: T, platform: str | None = None) -> T:
+    """`values`, which the CPU compiler must store, where it would recompute them for each use.
+
+    Before JAX 0.12 `optimization_barrier` is dropped too early to do this.
+    """
+    call = _metadata_call(platform)
+    if call is None:
+        return values
+    if jax.__version_info__ >= (0, 12):
+        return jax.lax.optimization_barrier(values)
+    return call(lambda x: x, inlineable="false")(values)
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:

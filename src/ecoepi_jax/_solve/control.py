@@ -56,8 +56,14 @@ def error_ratio(problem: Problem, step: Step, errors: tuple[Values, ...]) -> Flo
         tangent = _largest(*errors_of_tangent) / (_TANGENT_SLACK * scale)
         tangent = jnp.where(jnp.isfinite(tangent) & ~shortest, tangent, 0)
         ratio = jnp.maximum(ratio, lax.pmax(lax.stop_gradient(tangent), problem.tangent_axis))
-    ratio = jnp.where(jnp.isfinite(step.y1) & (ratio == ratio), ratio, jnp.inf)
+    ratio = problem.once(jnp.where(jnp.isfinite(step.y1) & (ratio >= 0), ratio, jnp.inf))
     return lax.stop_gradient(_largest(*ratio) if len(ratio) <= 16 else ratio.max(axis=0))
+
+
+def worst(ratios: Float[Array, "*lane"]) -> Float[Array, ""]:
+    """The largest ratio. Positive floats are ordered like their bits, and those vectorise."""
+    bits = lax.bitcast_convert_type(ratios, jnp.dtype(f"int{8 * ratios.dtype.itemsize}"))
+    return lax.bitcast_convert_type(bits.max(), ratios.dtype) if ratios.ndim else ratios
 
 
 def growth(problem: Problem, ratio: Float[Array, ""]) -> Float[Array, ""]:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._kernel import one_kernel
+from .._kernel import computed_once, one_kernel
 from .._model import Model
 from .._model.system import delays, field, initial_state, populations, structure
 from .loop import integrate
@@ -113,18 +113,19 @@ def _pose(
         times=times,
         limits=Limits(*settings[:5]),
         valid=active,
+        once=functools.partial(computed_once, platform=plan.platform),
     )
 
 
 def _solve(plan: Plan, problem: Problem) -> Lane:
     window = problem.stops.times[-3:-1]
 
-    def recorder(record: Any, step: Step, end: Time, accepted: Array) -> Any:
+    def recorder(record: Any, step: Step, end: Time, accepted: Array, alive: Array) -> Any:
         summary, negative, outputs = record
-        summary = record_summary(plan.method, window, summary, step, accepted.any())
+        summary = record_summary(problem, window, summary, step, accepted)
         negative |= accepted & below_zero(problem, step.y1, step.y0)
         if outputs is not None:
-            outputs = record_outputs(problem, outputs, step, end, accepted)
+            outputs = record_outputs(problem, outputs, step, end, accepted, alive)
         return summary, negative, outputs
 
     outputs = blank_outputs(problem) if plan.trajectories else None

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from . import control
 from .problem import Problem, Values, stored_states
-from .ring import Index, Piece, Ring, Time
+from .ring import Index, Ring, Time
 from .rows import take_rows
 from .status import Status
 from .step import Step, View, attempt
@@ -22,8 +22,8 @@ _MOST_PASSES = 6
 _CHECKPOINTS = 64  # at each of three levels
 REVERSIBLE_STEPS = _CHECKPOINTS**3
 
-# record(record so far, step, its end, the members for which it was accepted) -> record
-Recorder = Callable[[Any, Step, Time, Bool[Array, "*lane"]], Any]
+# (the record so far, a step, its end, whether it was accepted, the members alive) -> record
+Recorder = Callable[[Any, Step, Time, Bool[Array, ""], Bool[Array, "*lane"]], Any]
 
 
 class Run(NamedTuple):
@@ -67,7 +67,7 @@ def integrate(problem: Problem, recorder: Recorder, record: Any) -> Run:
 def _begin(problem: Problem, record: Any) -> Run:
     memory, y0, t = problem.memory, problem.y0, problem.times[0]
     at_rest = take_rows(y0, stored_states(problem.shape))[None]
-    ring = memory.ring.write(memory.count, Piece(t, jnp.zeros_like(t), at_rest))
+    ring = memory.ring.open(memory.count, t, 0 * t).fill(memory.count, at_rest)
     in_domain = (jnp.isfinite(y0) & ((y0 >= 0) | ~problem.population)).all(axis=0)
     delays_valid = ((problem.delays >= 0) & jnp.isfinite(problem.delays)).all()
     valid = problem.valid & in_domain & delays_valid
@@ -95,21 +95,19 @@ def _advance(problem: Problem, recorder: Recorder, longest: Time, run: Run) -> R
     stop = problem.stops.time(run.stop)
     final = stop >= problem.times[-1]
     end, lands = _step_end(problem, run, longest, jnp.where(final, problem.times[-1], stop))
-    view = _view(problem, run, end - run.t)
-    step, overflowed = _guarded_attempt(problem, view, run, end - run.t)
+    method, delayed, h = problem.method, problem.shape.delay_count > 0, end - run.t
+    view = _view(problem, run, run.ring.open(run.count, run.t, h) if delayed else run.ring, h)
+    step, overflowed = _guarded_attempt(problem, view, run, h)
     alive = run.status == Status.OK
     ratios = jnp.where(overflowed, jnp.inf, control.error_ratio(problem, step, step.errors))
-    ratio = jnp.where(alive, ratios, 0).max()
+    ratios = problem.once(jnp.where(alive, ratios, 0))
+    ratio = control.worst(ratios)
     settled, again = _settling(problem, view, run, step, ratio)
     accepted = (ratio <= 1) & settled
-    status = _status(problem, run, step, ratios, view)
-    method, ring = problem.method, run.ring
-    if problem.shape.delay_count:
-        ring = ring.write(run.count, step.piece(method, stored_states(problem.shape)))
-    running = ~(accepted & lands & final) & (status == Status.OK).any()
-    limit = problem.limits.max_steps
-    limit = jnp.minimum(limit, REVERSIBLE_STEPS) if problem.reversible else limit
-    exhausted = running & (run.steps + 1 >= limit)
+    ring = view.ring
+    if delayed:
+        ring = ring.fill(run.count, step.piece(method, stored_states(problem.shape)).coefficients)
+    status, running = _status(problem, run, step, ratios, view, accepted & lands & final)
     return Run(
         t=jnp.where(accepted, end, run.t),
         y=jnp.where(accepted & alive, step.y1, run.y),
@@ -117,15 +115,15 @@ def _advance(problem: Problem, recorder: Recorder, longest: Time, run: Run) -> R
         stale=jnp.where(accepted, lands, run.stale),
         wanted=jnp.where(again, run.wanted, _next_wanted(problem, run, step, ratio, accepted)),
         passes=jnp.where(again, run.passes + 1, 0),
-        last_pass=step.y1 if problem.shape.delay_count else run.last_pass,
+        last_pass=step.y1 if delayed else run.last_pass,
         stop=lax.cond(accepted & lands, problem.stops.following, lambda _, s: s, stop, run.stop),
         ring=ring,
         count=run.count + accepted.astype(jnp.int32),
         cursors=view.first,
         steps=run.steps + 1,
-        running=running & ~exhausted,
-        status=jnp.where(exhausted & (status == Status.OK), Status.STEP_LIMIT.value, status),
-        record=recorder(run.record, step, end, accepted & (status == Status.OK)),
+        running=running,
+        status=status,
+        record=recorder(run.record, step, end, accepted, alive),
     )
 
 
@@ -140,7 +138,7 @@ def _step_end(problem: Problem, run: Run, longest: Time, stop: Time) -> tuple[Ti
     return jnp.where(lands, stop, run.t + h), lands
 
 
-def _view(problem: Problem, run: Run, h: Time) -> View:
+def _view(problem: Problem, run: Run, ring: Ring, h: Time) -> View:
     """Which side of a junction a delay reads follows from the stops passed, not from rounding."""
     newest = run.count - (run.passes == 0).astype(jnp.int32)
     crossed = problem.stops.crossed(run.stop)
@@ -149,11 +147,10 @@ def _view(problem: Problem, run: Run, h: Time) -> View:
     first = jnp.maximum(jnp.where(crossed, pieces, 0).max(axis=0), run.cursors)
     accepted = jnp.minimum(last, run.count - 1)
     found = [
-        run.ring.find(run.t - delay, first[i], accepted[i])
-        for i, delay in enumerate(problem.delays)
+        ring.find(run.t - delay, first[i], accepted[i]) for i, delay in enumerate(problem.delays)
     ]
     overlaps = (last == newest) & (h * problem.method.c.max() > problem.delays * (1 + 1e-9))
-    return View(run.ring, jnp.stack(found) if found else first, last, newest, overlaps)
+    return View(ring, jnp.stack(found) if found else first, last, newest, overlaps)
 
 
 def _guarded_attempt(problem: Problem, view: View, run: Run, h: Time) -> tuple[Step, Array]:
@@ -180,7 +177,7 @@ def _settling(
 
     def repeated() -> tuple[Array, Array]:
         changes = control.error_ratio(problem, step, (step.y1 - run.last_pass,))
-        change = jnp.where(run.status == Status.OK, changes, 0).max()
+        change = control.worst(problem.once(jnp.where(run.status == Status.OK, changes, 0)))
         settled = (run.passes > 0) & (change <= 0.1)
         hopeful = jnp.isfinite(ratio) & ((run.passes == 0) | (ratio <= 1 + change))
         return settled, ~settled & hopeful & (run.passes + 1 < _MOST_PASSES)
@@ -198,14 +195,24 @@ def _next_wanted(problem: Problem, run: Run, step: Step, ratio: Array, accepted:
     )
 
 
-def _status(problem: Problem, run: Run, step: Step, ratios: Array, view: View) -> Array:
-    """A member that fails even the shortest step drops out, and the others go on."""
-    stuck = (ratios > 1) & (step.h <= 2 * control.shortest_step(problem, run.t))
-    cause = jnp.where(
-        jnp.isfinite(step.y1[0] + ratios), Status.BLOW_UP.value, Status.NOT_FINITE.value
-    )
-    status = jnp.where(stuck, cause, Status.OK.value)
-    if problem.shape.delay_count:
-        needed = jnp.where(problem.delays < problem.times[-1], view.first, run.count).min()
-        status = jnp.where(run.count + 1 - needed >= run.ring.size, Status.RING_FULL.value, status)
-    return jnp.where(run.status == Status.OK, status, run.status).astype(jnp.int32)
+def _status(
+    problem: Problem, run: Run, step: Step, ratios: Array, view: View, finished: Array
+) -> tuple[Array, Array]:
+    """Each member's status, and whether to go on. One that fails the shortest step drops out."""
+    shortest = step.h <= 2 * control.shortest_step(problem, run.t)
+    limit = problem.limits.max_steps
+    limit = jnp.minimum(limit, REVERSIBLE_STEPS) if problem.reversible else limit
+    exhausted = run.steps + 1 >= limit
+    needed = jnp.where(problem.delays < problem.times[-1], view.first, run.count)
+    full = (run.count + 1 - needed >= run.ring.size).any()
+
+    def examine() -> tuple[Array, Array]:
+        status = jnp.where(exhausted, Status.STEP_LIMIT.value, Status.OK.value)
+        cause = jnp.where(jnp.isfinite(ratios), Status.BLOW_UP.value, Status.NOT_FINITE.value)
+        status = jnp.where(shortest & (ratios > 1), cause, status)
+        status = jnp.where(full, Status.RING_FULL.value, status)
+        status = jnp.where(run.status == Status.OK, status, run.status).astype(jnp.int32)
+        return status, (status == Status.OK).any()
+
+    troubled = ~finished & (shortest | exhausted | full)
+    return lax.cond(troubled, examine, lambda: (run.status, ~finished))

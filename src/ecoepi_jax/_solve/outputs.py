@@ -24,7 +24,12 @@ def blank_outputs(problem: Problem) -> Outputs:
 
 
 def record_outputs(
-    problem: Problem, outputs: Outputs, step: Step, end: Time, accepted: Bool[Array, "*lane"]
+    problem: Problem,
+    outputs: Outputs,
+    step: Step,
+    end: Time,
+    accepted: Array,
+    alive: Bool[Array, "*lane"],
 ) -> Outputs:
     """Fill in the outputs up to the `end` of the step, from its dense output."""
     times, piece = problem.times, step.piece(problem.method)
@@ -38,10 +43,10 @@ def record_outputs(
         return get_row(times, outputs.filled)
 
     def fill(outputs: Outputs) -> Outputs:
-        values = jnp.where(accepted, piece(time(outputs)), jnp.nan)
+        values = jnp.where(alive, piece(time(outputs)), jnp.nan)
         return Outputs(put_row(outputs.ys, values, outputs.filled), outputs.filled + 1)
 
-    reached = jnp.where(accepted.any(), end, -jnp.inf)
+    reached = jnp.where(accepted, end, -jnp.inf)
     return lax.while_loop(lambda o: (o.filled < len(times)) & (time(o) <= reached), fill, outputs)
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +78,7 @@ class Problem:
     times: Float[Array, " time"]  # of the outputs; the first and last bound the run
     limits: Limits
     valid: Bool[Array, "*#lane"]
+    once: Callable[[Any], Any] = lambda values: values  # see `computed_once`
     tangent_axis: str | None = None  # the vmap over tangents whose error is controlled too
     reversible: bool = False  # whether reverse mode must pass through the loop
 

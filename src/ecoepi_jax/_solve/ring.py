@@ -53,11 +53,14 @@ class Ring(NamedTuple):
         times, coefficients = (get_row(part, number & (self.size - 1)) for part in self)
         return Piece(times[0], times[1], coefficients)
 
-    def write(self, number: Index, piece: Piece) -> "Ring":
-        missing = self.coefficients.shape[1] - len(piece.coefficients)
-        times, slot = jnp.stack([piece.start, piece.inverse_width]), number & (self.size - 1)
-        coefficients = put_row(self.coefficients, _pad(piece.coefficients, 0, missing), slot)
-        return Ring(put_row(self.times, times, slot), coefficients)
+    def open(self, number: Index, start: Time, width: Time) -> "Ring":
+        """Date a piece. Doing so before a step reads the ring spares a copy of all the dates."""
+        times = jnp.stack([start, inverse(width)])
+        return self._replace(times=put_row(self.times, times, number & (self.size - 1)))
+
+    def fill(self, number: Index, coefficients: Float[Array, "power stored *lane"]) -> "Ring":
+        row = _pad(coefficients, 0, self.coefficients.shape[1] - len(coefficients))
+        return self._replace(coefficients=put_row(self.coefficients, row, number & (self.size - 1)))
 
     def find(self, t: Time, first: Index, last: Index) -> Index:
         """The latest of the pieces `first` to `last` that starts by `t`, or else `first`."""

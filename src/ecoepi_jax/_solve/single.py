@@ -137,8 +137,8 @@ def _continues(earlier: Ending, t0: Time, lags: Float[Array, " delay"]) -> Bool[
 
 
 def _solve(problem: Problem) -> tuple[Any, Any]:
-    def recorder(record: Any, step: Step, end: Time, accepted: Array) -> Any:
-        outputs = record_outputs(problem, record[0], step, end, accepted)
+    def recorder(record: Any, step: Step, end: Time, accepted: Array, alive: Array) -> Any:
+        outputs = record_outputs(problem, record[0], step, end, accepted, alive)
         return outputs, record_crossing(problem, record[1], step, accepted)
 
     run = integrate(problem, recorder, (blank_outputs(problem), no_crossing()))

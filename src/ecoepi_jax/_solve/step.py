@@ -72,7 +72,7 @@ def attempt(
     def stage(i: Index, carry: tuple[Slopes, Values]) -> tuple[Slopes, Values]:
         k, unsettled = carry
         field = _field_at(problem, view, t + get_row(nodes, i) * h)
-        base = y + width * combine(get_row(lower, i), k)
+        base = problem.once(y + width * combine(get_row(lower, i), k))
         if solver is None:
             value = field(base)
         else:
@@ -90,7 +90,7 @@ def attempt(
     if solver is not None:
         # The Newton matrix turns a stiff state's large defect back into its small error.
         errors = [errors[0], _apply(solver, errors[1]), 10 * lax.stop_gradient(unsettled)]
-    return Step(t, h, y, y + width * combine(method.solution, k), k, tuple(errors))
+    return Step(t, h, y, problem.once(y + width * combine(method.solution, k)), k, tuple(errors))
 
 
 def _field_at(problem: Problem, view: View, t: Time) -> Callable[[Values], Values]:
@@ -107,7 +107,7 @@ def _field_at(problem: Problem, view: View, t: Time) -> Callable[[Values], Value
             past[delay][stored.index(state)] + jnp.where(view.overlaps[delay], y[state], 0)
             for state, delay in zip(shape.lag_states, shape.lag_delays, strict=True)
         ]
-        return problem.field(t, y, jnp.stack(lagged) if lagged else y[:0])
+        return problem.field(t, y, problem.once(jnp.stack(lagged)) if lagged else y[:0])
 
     return field
 

@@ -10,8 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .methods import Method
-from .problem import Values
+from .problem import Problem, Values
 from .ring import Piece
 from .rows import get_row, put_row
 from .step import Step, combine
@@ -42,7 +41,7 @@ def signal_weights(size: Values) -> Values:
 
 
 def record_summary(
-    method: Method,
+    problem: Problem,
     window: Float[Array, " 2"],
     summary: Summary,
     step: Step,
@@ -53,12 +52,14 @@ def record_summary(
     summary = summary._replace(size=jnp.where(accepted & (step.t < window[0]), size, summary.size))
     half = (step.t >= window[1]).astype(jnp.int32)
     inside = accepted & (step.t >= window[0])
-    return lax.cond(inside, lambda s: _add(method, s, step, half), lambda s: s, summary)
+    return lax.cond(inside, lambda s: _add(problem, s, step, half), lambda s: s, summary)
 
 
-def _add(method: Method, summary: Summary, step: Step, half: Int[Array, ""]) -> Summary:
-    h, piece = step.h.astype(step.y0.dtype), step.piece(method)
-    turn = _value(piece, h, _turning_point(piece))
+def _add(problem: Problem, summary: Summary, step: Step, half: Int[Array, ""]) -> Summary:
+    method, once, h = problem.method, problem.once, step.h.astype(step.y0.dtype)
+    piece = step.piece(method)
+    piece = piece._replace(coefficients=once(piece.coefficients))
+    turn = once(_value(piece, h, once(_turning_point(piece))))
     mean = step.y0 + h * combine(1 / np.arange(2, len(method.dense) + 2) @ method.dense, step.k)
 
     def widened(bounds: Array, pick: np.ufunc) -> Array:
@@ -71,15 +72,18 @@ def _add(method: Method, summary: Summary, step: Step, half: Int[Array, ""]) -> 
         integral=summary.integral + h * mean,
     )
     weighted = piece.coefficients * signal_weights(summary.size)
-    signal = piece._replace(coefficients=sum(weighted[:, i] for i in range(len(step.y0))))
-    peaked = (_slope(signal, 0.0) > 0) & (_slope(signal, 1.0) <= 0)
-    share = _turning_point(signal)
-    row = peaked & (jnp.arange(PEAKS, dtype=jnp.int32)[:, None] == summary.peaks % PEAKS)
-    return summary._replace(
-        peaks=summary.peaks + peaked.astype(jnp.int32),
-        peak_times=jnp.where(row, step.t.astype(h.dtype) + share * h, summary.peak_times),
-        peak_values=jnp.where(row, _value(signal, h, share), summary.peak_values),
-    )
+    coefficients = once(sum(weighted[:, i] for i in range(len(step.y0))))
+    signal = piece._replace(coefficients=coefficients)
+    peaked = once((_slope(signal, 0.0) > 0) & (_slope(signal, 1.0) <= 0))
+
+    def log(count: Array, times: Array, values: Array) -> tuple[Array, Array, Array]:
+        share = once(_turning_point(signal))
+        time, value = once((step.t.astype(h.dtype) + share * h, _value(signal, h, share)))
+        slot = once(jnp.where(peaked, count % PEAKS, -1))
+        row = jnp.arange(PEAKS, dtype=jnp.int32)[:, None] == slot
+        return count + peaked, jnp.where(row, time, times), jnp.where(row, value, values)
+
+    return Summary(*summary[:4], *lax.cond(peaked.any(), log, lambda *same: same, *summary[4:]))
 
 
 def _value(piece: Piece, h: Array, share: Array) -> Array:
