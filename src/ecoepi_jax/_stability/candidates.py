@@ -11,27 +11,34 @@ _CIRCLE = np.exp(2j * np.pi * (np.arange(24) + 0.5) / 24)
 def generator_eigenvalues(block: Linearisation, intervals: int) -> np.ndarray:
     """The eigenvalues of the Chebyshev collocation of the equation's infinitesimal generator.
 
-    Only the states that are read with a delay get a history.
+    The arrays of `block` may have a leading batch axis. Only the states that are read with a
+    delay get a history.
     """
-    n, longest = len(block.A0), block.delays.max()
-    read = np.flatnonzero(block.As.any(axis=(0, 1)))
-    nodes = longest * (np.cos(np.pi * np.arange(intervals + 1) / intervals) - 1) / 2
+    batch, n = block.A0.shape[:-2], block.A0.shape[-1]
+    read = np.flatnonzero(block.As.reshape(-1, n).any(axis=0))
+    fastest = np.abs(np.einsum("...ii->...i", block.A0)).max(axis=-1)
+    longest = block.delays.max(axis=-1)
+    # Where every delay is zero, any short history will do.
+    longest = np.where(longest > 0, longest, 1e-3 / np.where(fastest > 0, fastest, 1))[
+        ..., None, None
+    ]
+    nodes = (np.cos(np.pi * np.arange(intervals + 1) / intervals) - 1) / 2
     weights = (-1.0) ** np.arange(intervals + 1)
     weights[[0, -1]] /= 2
     slopes = weights / weights[:, None] / (nodes[:, None] - nodes + np.eye(intervals + 1))
     slopes -= np.diag(slopes.sum(axis=1))
-    offsets = -block.delays[:, None] - nodes
-    lookup = weights / np.where(offsets == 0, 1e-30 * longest, offsets)
-    lookup /= lookup.sum(axis=1, keepdims=True)
+    offsets = -block.delays[..., None] / longest - nodes
+    lookup = weights / np.where(offsets == 0, 1e-30, offsets)
+    lookup /= lookup.sum(axis=-1, keepdims=True)
 
     # Node 0 of each history is the state itself.
     history = np.concatenate([read, n + np.arange(intervals * len(read))])
-    matrix = np.zeros((n + intervals * len(read),) * 2)
-    matrix[:n, history] = np.einsum("km,kij->imj", lookup, block.As[:, :, read]).reshape(n, -1)
-    matrix[:n, :n] += block.A0
-    matrix[n:, history] = np.kron(slopes[1:], np.eye(len(read)))
-    values = np.linalg.eigvals(matrix)
-    return values[values.imag >= 0].astype(complex)
+    matrix = np.zeros(batch + (n + intervals * len(read),) * 2)
+    delayed = np.einsum("...km,...kij->...imj", lookup, block.As[..., read])
+    matrix[..., :n, history] = delayed.reshape(*batch, n, -1)
+    matrix[..., :n, :n] += block.A0
+    matrix[..., n:, history] = np.kron(slopes[1:], np.eye(len(read))) / longest
+    return np.linalg.eigvals(matrix).astype(complex)
 
 
 def far_guesses(block: Linearisation, count: int) -> np.ndarray:

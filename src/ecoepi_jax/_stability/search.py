@@ -58,19 +58,12 @@ class Problems:
 
     def distinct(self, found: Found) -> Found:
         """The first of each set of duplicates, and of each problem's points on a continuum."""
-        shared = np.bincount(found.problem)[found.problem] > 1
-        keep, rest = ~shared, np.flatnonzero(shared)
-        first = np.zeros(len(self.cell), dtype=int)
-        for _ in range(MAX_EQUILIBRIA):
-            if not len(rest):
-                break
-            first[found.problem[rest[::-1]]] = rest[::-1]
-            leader = first[found.problem[rest]]
-            keep[leader] = True
-            apart = self.cells.distance(found.state[:, rest], found.state[:, leader])
-            same = apart <= 1e-10 + 4 * (found.error[rest] + found.error[leader])
-            rest = rest[~(same | (found.continuum[rest] & found.continuum[leader]))]
+        keep = self._firsts(found)
         return found if keep.all() else found.take(np.flatnonzero(keep))
+
+    def unknown(self, known: Found, found: Found) -> Found:
+        """The distinct equilibria in `found` that are not among the `known`."""
+        return found.take(np.flatnonzero(self._firsts(known.join(found))[len(known.problem) :]))
 
     def search(self, problem: np.ndarray, starts: int, known: Found | None = None) -> Found:
         """The distinct equilibria of the problems, from about `starts` starts for each.
@@ -84,11 +77,10 @@ class Problems:
         fresh = self.explore(problem, starts // 2, self.scales(found), random)
         found = fresh = self.distinct(found.join(fresh))
         for _ in range(6):
-            before = len(found.problem)
-            found = self.distinct(found.join(self._surround(fresh, found, starts // 4, random)))
-            fresh = found.take(np.arange(before, len(found.problem)))
             if not len(fresh.problem):
                 break
+            fresh = self.unknown(found, self._surround(fresh, found, starts // 4, random))
+            found = found.join(fresh)
         return found
 
     def scales(self, found: Found) -> np.ndarray:
@@ -114,6 +106,21 @@ class Problems:
             starts[:, turn == 1] = (centre * ~signed)[:, None]
         caution = random.choice(_CAUTIONS, len(problem))
         return self.solve(problem, starts * self.present[:, problem], caution)
+
+    def _firsts(self, found: Found) -> np.ndarray:
+        shared = np.bincount(found.problem)[found.problem] > 1
+        keep, rest = ~shared, np.flatnonzero(shared)
+        first = np.zeros(len(self.cell), dtype=int)
+        for _ in range(MAX_EQUILIBRIA):
+            if not len(rest):
+                break
+            first[found.problem[rest[::-1]]] = rest[::-1]
+            leader = first[found.problem[rest]]
+            keep[leader] = True
+            apart = self.cells.distance(found.state.take(rest, 1), found.state.take(leader, 1))
+            same = apart <= 1e-10 + 4 * (found.error[rest] + found.error[leader])
+            rest = rest[~(same | (found.continuum[rest] & found.continuum[leader]))]
+        return keep
 
     def _surround(self, fresh: Found, found: Found, count: int, random: Any) -> Found:
         """Search about each fresh equilibrium, and between it and the others of its problem."""

@@ -118,6 +118,7 @@ def _block_roots(block: Linearisation, count: int) -> np.ndarray:
     for attempt in range(8):
         if attempt == 0 or intervals * read <= MAX_GENERATOR_SIZE:
             values = generator_eigenvalues(block, intervals)
+            values = values[values.imag >= 0]
             values = values[np.argsort(-values.real)][: (count + len(block.A0) + 2) << attempt]
             guesses = np.concatenate([guesses, values])
         points = np.concatenate([points, polish(block, guesses, 40 if attempt else 12)])

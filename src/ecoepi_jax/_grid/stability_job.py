@@ -1,0 +1,136 @@
+"""One tile of a stability map."""
+
+import enum
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._model.base import Model
+from .._model.system import require_autonomous
+from .._stability.batch import Verdicts, judge_all
+from .._stability.cells import Cells
+from .._stability.communities import community_mask
+from .._stability.newton import Examined
+from .._stability.search import MAX_EQUILIBRIA, Found, Problems
+from .stability_layout import Layout, layout
+from .stability_tracking import track
+
+
+class MapStatus(enum.IntEnum):
+    """What is known of one community in one cell."""
+
+    OK = 0  # the numbers are verified, or there is no equilibrium
+    NEUTRAL = 1  # the numbers are verified, and the rightmost root is on the imaginary axis
+    SINGULAR = 2  # the equations have no derivative at the equilibrium
+    CONTINUUM = 3  # the equilibria are not isolated
+    UNVERIFIED = 4  # a rightmost root could not be verified, or there are too many equilibria
+    INVALID = 5  # a delay is negative, or the equations are not finite, at these parameters
+
+
+FAILURES = frozenset({MapStatus.UNVERIFIED, MapStatus.INVALID})
+UNDECIDED = FAILURES | {MapStatus.NEUTRAL, MapStatus.CONTINUUM}
+
+
+def map_tile(
+    model: Model,
+    values: Mapping[str, np.ndarray],
+    communities: Sequence[str],
+    *,
+    device: Any = None,
+) -> dict[str, np.ndarray]:
+    """Arrays (cell, community) for the cells whose parameters are `values` (cell,).
+
+    `equilibria` and `stable` are counts. `abscissa`, `frequency` and `unstable_roots` describe the
+    most stable equilibrium, and are NaN without one that is verified.
+    """
+    require_autonomous(model, "equilibria")
+    cells = Cells.of(model, values, device)
+    count = cells.parameters.shape[1]
+    nearby = layout([np.asarray(column) for column in values.values()] or [np.zeros(1)])
+    starts = _random_starts(count, len(model.states), len(communities))
+    columns = []
+    for name in communities:
+        present = np.broadcast_to(community_mask(model, name)[:, None], (len(model.states), count))
+        found = track(Problems(cells, np.arange(count), present), nearby, starts)
+        columns.append(_describe(cells, nearby, found))
+    result = {key: np.stack([column[key] for column in columns], axis=1) for key in columns[0]}
+    invalid = _invalid(cells, np.flatnonzero((result["equilibria"] == 0).any(axis=1)))
+    result["status"][invalid] = np.where(
+        result["equilibria"][invalid] == 0, MapStatus.INVALID, result["status"][invalid]
+    )
+    return result
+
+
+def _random_starts(cells: int, states: int, communities: int) -> int:
+    """For each community: a share of the cells, or more while that takes only milliseconds."""
+    affordable = 16_384 * min(1, 9 / states**2) * min(1, 8 / communities)
+    return int(np.clip(affordable, 1 + cells // 8, 32 * cells))
+
+
+def _invalid(cells: Cells, index: np.ndarray) -> np.ndarray:
+    """Those of the cells at `index` in which the model cannot be evaluated."""
+    for factor in (1, 1e-3, 37):
+        states = np.broadcast_to(factor * cells.typical[:, None], (len(cells.typical), len(index)))
+        if len(index):
+            examined = cells.examine(index, states)
+            index = index[~(np.isfinite(examined.rates).all(axis=0) & _causal(examined))]
+    return index
+
+
+def _causal(examined: Examined) -> np.ndarray:
+    return ((examined.delays >= 0) & (examined.delays < np.inf)).all(axis=0)
+
+
+def _describe(cells: Cells, nearby: Layout, found: Found) -> dict[str, np.ndarray]:
+    """The map's variables for one community."""
+    count = len(nearby.order)
+    result = {name: np.full(count, np.nan) for name in ("abscissa", "frequency", "unstable_roots")}
+    result["equilibria"] = np.bincount(found.problem, minlength=count)
+    result["stable"] = np.zeros(count, dtype=int)
+    result["status"] = status = np.zeros(count, dtype=np.int8)
+    if not len(found.problem):
+        return result
+    examined = cells.examine(found.problem, found.state)
+    smooth, causal = np.isfinite(examined.jacobian).all(axis=(0, 1)), _causal(examined)
+    status[found.problem[~smooth]] = MapStatus.SINGULAR
+    status[found.problem[smooth & found.continuum]] = MapStatus.CONTINUUM
+    invalid = found.problem[~causal]
+    regular = np.flatnonzero(smooth & causal & ~found.continuum)
+    if len(regular) < len(found.problem):
+        found = found.take(regular)
+        examined = Examined(*(part.take(regular, axis=-1) for part in examined))
+    if len(regular):
+        verdicts = judge_all(
+            cells.model, examined, found.error, _labels(nearby, found), cells.device
+        )
+        _record_most_stable(result, found.problem, verdicts)
+    status[invalid] = MapStatus.INVALID
+    return result
+
+
+def _labels(nearby: Layout, found: Found) -> list[np.ndarray]:
+    """Groups of similar equilibria: those of one patch that have the same rank in their cells."""
+    rank = np.zeros(len(found.problem), dtype=int)
+    if np.bincount(found.problem).max() > 1:
+        order = np.lexsort((*found.state, found.problem))
+        cell = found.problem[order]
+        rank[order] = np.arange(len(cell)) - np.searchsorted(cell, cell)
+    return [patch[found.problem] * (rank.max() + 1) + rank for patch in nearby.patches]
+
+
+def _record_most_stable(
+    result: dict[str, np.ndarray], cell: np.ndarray, verdicts: Verdicts
+) -> None:
+    result["stable"] = np.bincount(cell[verdicts.stable], minlength=len(result["stable"]))
+    with np.errstate(invalid="ignore"):
+        least = np.full(len(result["stable"]), np.inf)
+        np.minimum.at(least, cell, verdicts.root.real)  # one unverified root makes it NaN
+    least[result["equilibria"] >= MAX_EQUILIBRIA] = np.nan
+    best = np.flatnonzero(verdicts.root.real == least[cell])
+    root, unstable, stable = (part[best] for part in verdicts)
+    cell = cell[best]
+    result["abscissa"][cell], result["frequency"][cell] = root.real, root.imag
+    result["unstable_roots"][cell] = unstable
+    result["status"][cell] = np.where(stable | (unstable > 0), MapStatus.OK, MapStatus.NEUTRAL)
+    result["status"][np.isnan(least)] = MapStatus.UNVERIFIED

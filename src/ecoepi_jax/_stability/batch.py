@@ -1,0 +1,195 @@
+"""The verified rightmost root of very many equilibria.
+
+One of each group of similar equilibria gets eigenvalues. The others start Newton's method from
+those, and a count of the roots proves each result. What fails goes on to smaller groups, and at
+last, one by one, to the method that `roots` uses.
+"""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import NumericalError
+from .._model.base import Model
+from .._model.system import Structure, structure
+from .candidates import generator_eigenvalues
+from .classify import entry_error, judge_lane
+from .expansion import Block, Expansion, expand
+from .lanes import run_lanes
+from .linear import Linearisation, groups
+from .newton import Examined
+from .root_kernels import count_roots, polish_root
+
+_GENERATOR_ENTRIES = 4_000_000  # held at once
+
+
+class Verdicts(NamedTuple):
+    """Arrays (equilibrium,). The root is NaN where it is unverified."""
+
+    root: np.ndarray
+    unstable_roots: np.ndarray
+    stable: np.ndarray  # neither this nor unstable roots: linearisation cannot decide
+
+    def put(self, index: np.ndarray, other: "Verdicts") -> None:
+        """Overwrite the entries at `index`."""
+        for mine, theirs in zip(self, other, strict=True):
+            mine[index] = theirs
+
+
+def judge_all(
+    model: Model,
+    examined: Examined,
+    error: np.ndarray,
+    labels: Sequence[np.ndarray],
+    device: Any = None,
+) -> Verdicts:
+    """The verdict on each examined equilibrium, whose state has the relative `error`.
+
+    Each of `labels` gives similar equilibria the same number, from coarse groups to fine ones.
+    """
+    count = len(error)
+    result = Verdicts(np.full(count, -np.inf + 0j), np.zeros(count), np.ones(count, dtype=bool))
+    for block in _blocks(structure(model), examined, entry_error(error)):
+        part = _judge_block(block, labels, device)
+        further = (part.root.real > result.root.real) | np.isnan(part.root)
+        result = Verdicts(
+            np.where(further, part.root, result.root),
+            result.unstable_roots + part.unstable_roots,
+            result.stable & part.stable,
+        )
+    for lane in np.flatnonzero(np.isnan(result.root)):
+        with contextlib.suppress(NumericalError):
+            stable, unstable, root = judge_lane(model, examined, lane, error[lane])
+            result.put(lane, Verdicts(root, unstable, stable is True))  # pyright: ignore
+    return result
+
+
+def _blocks(shape: Structure, examined: Examined, error: np.ndarray) -> list[Block]:
+    n = len(examined.jacobian)
+    columns, delays = (
+        np.array([*range(n), *shape.lag_states]),
+        np.array([*[-1] * n, *shape.lag_delays]),
+    )
+    pattern = (examined.jacobian != 0).any(axis=-1)
+    blocks = []
+    for states in groups(pattern @ (columns[:, None] == np.arange(n))):
+        read = np.isin(columns, states) & ((delays < 0) | pattern[states].any(axis=0))
+        index = np.ix_(states, read)
+        used = np.unique(delays[read])[1:]
+        blocks.append(
+            Block(
+                examined.jacobian[index],
+                examined.size[index],
+                error,
+                examined.delays[used],
+                tuple(np.searchsorted(states, columns[read]).tolist()),
+                tuple((np.searchsorted([-1, *used], delays[read]) - 1).tolist()),
+            )
+        )
+    return blocks
+
+
+def _judge_block(block: Block, labels: Sequence[np.ndarray], device: Any) -> Verdicts:
+    count = len(block.error)
+    if len(block.columns) == 1:
+        root, error = block.entries[0, 0], block.sizes[0, 0] * block.error
+        return Verdicts(root + 0j, root > error, root < -error)
+    result = Verdicts(np.full(count, np.nan + 0j), np.zeros(count), np.zeros(count, dtype=bool))
+    expansion, pending = expand(block), np.arange(count)
+    rounds = [(label, 8) for label in labels] + [(pending, 12)]
+    rounds += [(labels[-1], 40), (pending, 40)] if len(block.delays) else []
+    for label, intervals in rounds if expansion else []:
+        leaders, group = _leaders(label[pending])
+        guesses = _guesses(block.take(pending[leaders]), intervals)[:, group]
+        lanes = expansion if len(pending) == count else expansion.take(pending)  # pyright: ignore
+        with np.errstate(all="ignore"):
+            result.put(pending, _verify(lanes, len(block.entries), guesses, device))  # pyright: ignore
+        pending = pending[np.isnan(result.root[pending])]
+        if not len(pending):
+            break
+    return result
+
+
+def _leaders(label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A member from about the middle of each group, and each member's group."""
+    members = np.bincount(label)
+    order = np.argsort(label.astype(np.min_scalar_type(len(members))), kind="stable")
+    middles = np.cumsum(members) - (members + 1) // 2
+    return order[middles[members > 0]], (np.cumsum(members > 0) - 1)[label]
+
+
+def _guesses(block: Block, intervals: int) -> np.ndarray:
+    """Approximations (2, lane) to the two rightmost roots with Im >= 0; NaN if there is one."""
+    n = len(block.entries)
+    place = np.zeros((1 + len(block.delays), len(block.columns), n))
+    place[np.add(block.source_delays, 1), range(len(block.columns)), block.columns] = 1
+    matrices = np.moveaxis(block.entries, -1, 0)[:, None] @ place
+    linear = Linearisation(matrices[:, 0], matrices[:, 1:], block.delays.T)
+    if len(block.delays):
+        batch = max(1, _GENERATOR_ENTRIES // (n * (intervals + 1)) ** 2)
+        starts = range(0, len(matrices), batch)
+        parts = [Linearisation(*(part[i : i + batch] for part in linear)) for i in starts]
+        values = [_two_rightmost(generator_eigenvalues(part, intervals)) for part in parts]
+        return np.concatenate(values, axis=1)
+    return _two_rightmost(np.linalg.eigvals(linear.A0))
+
+
+def _two_rightmost(values: np.ndarray) -> np.ndarray:
+    upper = np.where(values.imag >= 0, values, np.nan).astype(complex)
+    return np.take_along_axis(upper, np.argsort(-upper.real)[:, :2], axis=1).T
+
+
+def _verify(expansion: Expansion, degree: int, guesses: np.ndarray, device: Any) -> Verdicts:
+    """Polish the guesses, and keep the rightmost result where a count finds no root beyond it."""
+    (x, y, error, copies), (other_x, _, other_error, other_copies) = _polished(
+        expansion, guesses, device
+    )
+    scale = np.abs(guesses[0]) + np.nan_to_num(np.abs(guesses[1]))
+    room = np.minimum(scale, 1 / expansion.lags.max(axis=0))
+    gap = np.minimum((x - other_x) / 2, 0.25 * room)
+    accurate = (error <= 1e-8 * np.hypot(x, y) + 1e-11 * room) & (gap > 0)
+    unstable = accurate & (x > error)
+
+    def count(index: np.ndarray, line: np.ndarray) -> np.ndarray:
+        lanes = expansion if len(index) == len(x) else expansion.take(index)
+        lines = np.stack([line[index], room[index] / 2])
+        return run_lanes(count_roots, np.asarray(degree), *lanes, lines, device=device)[0]
+
+    # One count, along the imaginary axis, settles an unstable equilibrium if it finds no new root.
+    counted, index = np.full(len(x), -1.0), np.flatnonzero(accurate)
+    counted[index] = count(index, np.where(unstable, 0, x - gap))
+    verified = counted == copies + other_copies * (unstable & (other_x > other_error))
+    index = np.flatnonzero(unstable & ~verified & (counted > copies))
+    if len(index):
+        verified[index] = count(index, x - gap) == copies[index]
+    return Verdicts(
+        np.where(verified, x + 1j * y, np.nan), counted * unstable, verified & (x < -error)
+    )
+
+
+def _polished(
+    expansion: Expansion, guesses: np.ndarray, device: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two distinct roots, the rightmost first, as rows: Re (or -inf), Im, error and copies."""
+    found = []
+    # Off the real axis Newton's method can follow two real roots that have become a complex pair.
+    lift = 0.02 * np.nan_to_num(np.abs(guesses[0] - guesses[1]))
+    for guess in guesses:
+        start = np.stack(
+            [
+                guess.real,
+                np.where(guess.imag == 0, np.minimum(lift, 0.02 * np.abs(guess.real)), guess.imag),
+            ]
+        )
+        x, y, error = run_lanes(polish_root, None, *expansion, start, device=device)[0]
+        real = y <= error + 1e-14 * np.abs(x)
+        found.append(
+            np.stack([np.where(error < np.inf, x, -np.inf), np.where(real, 0, y), error, 2 - real])
+        )
+    swap = found[1][0] > found[0][0]
+    first, second = np.where(swap, found[1], found[0]), np.where(swap, found[0], found[1])
+    apart = np.abs(first[:2] - second[:2]).sum(axis=0)
+    second[0, apart <= 1e-7 * np.abs(first[:2]).sum(axis=0) + 2 * (first[2] + second[2])] = -np.inf
+    return first, second
