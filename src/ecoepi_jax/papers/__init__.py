@@ -9,16 +9,19 @@ from typing import Any
 from .. import models as _models
 from .._model import Model as _Model
 from . import chattopadhyay_arino, haque_chattopadhyay, predator_disease, zhou_cui
+from ._claims import Claim, reproduce
 from ._parameters import OutsidePaper as _OutsidePaper
 from ._theorem import Condition, Theorem
 
 __all__ = [
+    "Claim",
     "Condition",
     "Theorem",
     "applicable",
     "chattopadhyay_arino",
     "haque_chattopadhyay",
     "predator_disease",
+    "reproduce",
     "zhou_cui",
 ]
 

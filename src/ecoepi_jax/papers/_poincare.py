@@ -5,7 +5,9 @@ passes very close to the axes. SciPy's LSODA locates the crossings, and copes wi
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,15 +15,14 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, NumericalError
-from .._model import Model
 
 _Vector = Float[np.ndarray, " state"]
 
-_TOLERANCE = 1e-11
+_TOLERANCE = 1e-10
 _LONGEST_WAIT = 1e4  # in units of the slowest rate's time
 _MOST_EVALUATIONS = 200_000
 _SMALLEST_DEPTH = 1e-3  # nearer to E* a turn changes the depth by less than the solver's error
-_LOG_RANGE = 200.0
+_LARGEST_LOG = 200.0  # keeps exp finite in a trial step
 
 
 class Return(NamedTuple):
@@ -44,9 +45,9 @@ class FixedPoint:
 class Section:
     """The half-plane through `centre`, the interior equilibrium, that i crosses upwards."""
 
-    model: Model
+    p: SimpleNamespace
+    states: tuple[str, ...]
     centre: _Vector
-    slowest_rate: float
 
     def next_return(self, state: ArrayLike) -> Return:
         z = self._checked(state)
@@ -54,7 +55,7 @@ class Section:
         if abs(z[-2]) < _TOLERANCE:
             z[-2] = 0.0  # on the section, whichever way rounding went
         z, time = self._turn(z)
-        return Return(self._state(z), time)
+        return Return(np.array(self._state(z)), time)
 
     def fixed_point(self) -> FixedPoint:
         from scipy.optimize import brentq
@@ -76,7 +77,7 @@ class Section:
         step = 1e-3 * min(depth, 1.0)
         multiplier = 1 + (gain(depth + step) - gain(depth - step)) / (2 * step)
         gain(depth)
-        return FixedPoint(self._state(z), self._turn(z)[1], multiplier)
+        return FixedPoint(np.array(self._state(z)), self._turn(z)[1], multiplier)
 
     def _checked(self, state: ArrayLike) -> _Vector:
         given = np.asarray(state)
@@ -85,14 +86,15 @@ class Section:
             and given.shape == self.centre.shape
             and np.all(np.isfinite(given) & (given > 0))
         ):
-            names = ", ".join(self.model.states)
+            names = ", ".join(self.states)
             raise InputError(f"state must be one positive number for each of {names}: {state!r}.")
         return given.astype(float)
 
-    def _state(self, z: _Vector) -> _Vector:
-        # Per-capita rates no longer change beyond the clip, and exp stays finite.
-        logs = np.clip(z[-2:], -_LOG_RANGE, _LOG_RANGE)
-        return np.append(z[:-2], self.centre[-2:] * np.exp(logs))
+    def _state(self, z: _Vector) -> list[float]:
+        state = z.tolist()
+        for k in (-2, -1):
+            state[k] = float(self.centre[k]) * math.exp(min(state[k], _LARGEST_LOG))
+        return state
 
     def _turn(self, z: _Vector) -> tuple[_Vector, float]:
         falling = 0.0
@@ -101,32 +103,36 @@ class Section:
         z, rising = self._cross(z, direction=+1)
         return z, falling + rising
 
-    def _rates(self, z: _Vector) -> _Vector:
-        state: Any = self._state(z)
-        # These models' equations are plain arithmetic, so they run on NumPy's numbers as they are.
-        rates = np.array(self.model.rates(0.0, state, _no_past))
-        rates[-2:] /= state[-2:]
-        return rates
+    def _rates(self, z: _Vector) -> list[float]:
+        p = self.p
+        *sound, i, y = self._state(z)
+        s = sound[0] if sound else p.k - i
+        eaten = p.m / (p.a + i)
+        logarithmic = [p.b * s - eaten * y - p.c, p.eps * eaten * i - p.d]
+        if not sound:
+            return logarithmic
+        return [p.r * (s + i) * (1 - (s + i) / p.k) - p.b * s * i, *logarithmic]
 
     def _cross(self, z: _Vector, direction: int) -> tuple[_Vector, float]:
         from scipy.integrate import solve_ivp
 
         budget = iter(range(_MOST_EVALUATIONS))
 
-        def rates(t: float, z: _Vector) -> _Vector:
+        def rates(t: float, z: _Vector) -> list[float]:
             if next(budget, None) is None:
                 raise _no_return()
             return self._rates(z)
 
         height: Any = lambda t, z: z[-2]  # noqa: E731
         height.terminal, height.direction = True, direction
-        span = 0.0, _LONGEST_WAIT / self.slowest_rate
+        p = self.p
+        span = 0.0, _LONGEST_WAIT / min(p.c, p.d, p.eps * p.m - p.d, p.r)
         with np.errstate(all="ignore"):
             run = solve_ivp(
                 rates, span, z, "LSODA", events=height, rtol=_TOLERANCE, atol=_TOLERANCE / 100
             )
         # At E* itself only the solver's noise crosses the section.
-        if run.status != 1 or not 1e3 * _TOLERANCE < abs(run.y[-1, -1]) < _LOG_RANGE:
+        if run.status != 1 or not 1e3 * _TOLERANCE < abs(run.y[-1, -1]) < _LARGEST_LOG:
             raise _no_return()
         return np.append(run.y[:-2, -1], [0.0, run.y[-1, -1]]), float(run.t[-1])
 
@@ -146,10 +152,6 @@ def _bracket(gain: Callable[[float], float]) -> tuple[float, float]:
         "The Poincaré map has no fixed point but E*: solutions spiral in to it. "
         "Raise k beyond the Hopf point."
     )
-
-
-def _no_past(state: str, delay: Any) -> Any:
-    raise AssertionError("these models have no delay")
 
 
 def _no_return() -> NumericalError:

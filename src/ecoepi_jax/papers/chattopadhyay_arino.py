@@ -185,4 +185,4 @@ def _section(model: _Either) -> Section:
             f"The Poincaré section passes through E*, which exists only for k > "
             f"{thresholds(model)['E*']:g}, and here k = {p.k:g}. Raise k, eps or m."
         )
-    return Section(model, interior, slowest_rate=min(p.c, p.d, p.eps * p.m - p.d, p.r))
+    return Section(p, model.states, interior)

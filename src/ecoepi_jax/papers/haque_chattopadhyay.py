@@ -46,7 +46,6 @@ class Sotomayor:
 class CompoundTest:
     """An equilibrium is stable exactly if `abscissa` and `determinant` are both negative."""
 
-    state: Float[np.ndarray, " 3"]
     compound: Float[np.ndarray, "3 3"]  # the second additive compound of the Jacobian
     abscissa: float  # the largest real part of the compound's eigenvalues
     determinant: float  # of the Jacobian
@@ -56,7 +55,7 @@ class CompoundTest:
 def equilibria(model: HaqueChattopadhyay) -> dict[str, Float[np.ndarray, " 3"]]:
     """Those that exist of E0, E1 = (K, 0, 0), E2 = (S, 0, P), E3 = (S, I, 0) and E4 = (S, I, P).
 
-    S4 solves a quadratic. If both of its roots give positive states, the second is "E4b".
+    S4 solves a quadratic, of whose roots at most one gives a positive state.
     """
     p = parameters(model, HaqueChattopadhyay)
     found = {
@@ -64,7 +63,7 @@ def equilibria(model: HaqueChattopadhyay) -> dict[str, Float[np.ndarray, " 3"]]:
         "E1": (p.K, 0.0, 0.0),
         "E2": _disease_free(p),
         "E3": _predator_free(p),
-        **dict(zip(("E4", "E4b"), _interior(p), strict=False)),
+        "E4": _interior(p),
     }
     return {name: np.array(state) for name, state in found.items() if state}
 
@@ -137,27 +136,26 @@ def sotomayor(model: HaqueChattopadhyay) -> Sotomayor:
     return Sotomayor(p.lam, 0.0, state[0], quadratic, transcritical=quadratic != 0)
 
 
-def compound_matrix_test(model: HaqueChattopadhyay) -> list[CompoundTest]:
-    """Lemma 2, the second compound matrix test, at each interior equilibrium.
+def compound_matrix_test(model: HaqueChattopadhyay) -> CompoundTest:
+    """Lemma 2, the second compound matrix test, at E4.
 
-    The test is exact, and no E4 passes it: a negative trace makes the determinant positive.
+    The test is exact, and E4 never passes it: a negative trace makes the determinant positive.
     """
     p = parameters(model, HaqueChattopadhyay)
-    tests = []
-    for state in _interior(p):
-        J = _jacobian(p, state)
-        compound = np.array(
-            [
-                [J[0, 0] + J[1, 1], J[1, 2], -J[0, 2]],
-                [J[2, 1], J[0, 0] + J[2, 2], J[0, 1]],
-                [-J[2, 0], J[1, 0], J[1, 1] + J[2, 2]],
-            ]
-        )
-        abscissa = float(np.linalg.eigvals(compound).real.max())
-        determinant = float(np.linalg.det(J))
-        stable = abscissa < 0 and determinant < 0
-        tests.append(CompoundTest(np.array(state), compound, abscissa, determinant, stable))
-    return tests
+    state = _interior(p)
+    if not state:
+        raise InputError("E4 does not exist at these parameters. See existence(model).")
+    J = _jacobian(p, state)
+    compound = np.array(
+        [
+            [J[0, 0] + J[1, 1], J[1, 2], -J[0, 2]],
+            [J[2, 1], J[0, 0] + J[2, 2], J[0, 1]],
+            [-J[2, 0], J[1, 0], J[1, 1] + J[2, 2]],
+        ]
+    )
+    abscissa = float(np.linalg.eigvals(compound).real.max())
+    determinant = float(np.linalg.det(J))
+    return CompoundTest(compound, abscissa, determinant, abscissa < 0 and determinant < 0)
 
 
 def theorems(model: HaqueChattopadhyay) -> list[Theorem]:
@@ -223,8 +221,8 @@ def _interior_candidates(p: SimpleNamespace) -> list[_Point]:
     return candidates
 
 
-def _interior(p: SimpleNamespace) -> list[_Point]:
-    return [state for state in _interior_candidates(p) if state[1] > 0]
+def _interior(p: SimpleNamespace) -> _Point | None:
+    return next((state for state in _interior_candidates(p) if state[1] > 0), None)
 
 
 def _jacobian(p: SimpleNamespace, state: _Point) -> Float[np.ndarray, "3 3"]:

@@ -1,0 +1,35 @@
+"""The papers' printed claims, each set against the general tools."""
+
+import importlib
+from types import ModuleType
+
+from ..._errors import InputError, unknown_name
+from ..._progress import progress_bar
+from .claim import Claim
+
+PAPERS = ("zhou-cui", "predator-disease", "haque-chattopadhyay", "chattopadhyay-arino")
+
+
+def reproduce(paper: str | None = None) -> list[Claim]:
+    """Recompute the printed numbers and statements of one paper, or of all four."""
+    checks = [(name, check) for name in chosen(paper) for check in _module(name).claims.checks]
+    claims = []
+    with progress_bar("Checking claims", len(checks)) as advance:
+        for name, check in checks:
+            claims.append(check.judge(name))
+            advance(1)
+    return claims
+
+
+def chosen(paper: str | None) -> tuple[str, ...]:
+    """The names that `paper` stands for: itself, or all four if it is None."""
+    if paper is None:
+        return PAPERS
+    if paper not in PAPERS:
+        raise InputError(unknown_name("paper", paper, PAPERS))
+    return (paper,)
+
+
+def _module(paper: str) -> ModuleType:
+    # Imported on demand: the checks bring in every general tool.
+    return importlib.import_module(f".{paper.replace('-', '_')}", __name__)
