@@ -1,0 +1,117 @@
+"""Telling whether a store holds the run that is asked for."""
+
+import hashlib
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._model import Model
+from .._model.system import delays, field, initial_values, structure
+from .._version import __version__
+from .cells import Cells, Columns
+from .job import Job
+
+Fingerprint = dict[str, Any]
+
+_PROBES = 16
+
+
+def fingerprint(job: Job, cells: Cells) -> Fingerprint:
+    """Everything that decides the results, as JSON values.
+
+    The equations are recorded twice. Their trace shows any change, but its text differs between
+    releases of JAX; their values at a few points can be compared under any release.
+    """
+    model, points = job.model, _probe_points(job, cells)
+    starts = {f"{state}(0)": float(value) for state, value in (model._start or {}).items()}
+    given = {**{name: float(value) for name, value in model.parameters.items()}, **starts}
+    trace = jax.make_jaxpr(lambda *point: _probe(model, *point))(*points)
+    text = re.sub(r"0x[0-9a-f]+", "", str(trace))  # addresses differ from run to run
+    values = np.asarray(_compiled_probe(model, *points)).ravel().tolist()
+    return {
+        "kind": job.kind,
+        "states": [list(model.states), sorted(model.signed)],
+        "grid": [list(cells.axes), list(cells.shape), digest(cells.axes.values())],
+        "options": {**job.options, "precision": str(jax.dtypes.canonicalize_dtype(float))},
+        "parameters": {name: value for name, value in given.items() if name not in cells.axes},
+        "software": f"ecoepi-jax {__version__}, jax {jax.__version__}",
+        "trace": [hashlib.sha256(text.encode()).hexdigest(), digest(trace.consts)],
+        "values": [value if np.isfinite(value) else None for value in values],
+    }
+
+
+def difference(stored: Fingerprint, asked: Fingerprint) -> str | None:
+    """How the run in a store differs from the one asked for, in words; None if it does not."""
+    if stored["kind"] != asked["kind"]:
+        return f"it holds a {stored['kind'].replace('_', ' ')}"
+    if stored["states"] != asked["states"]:
+        return f"its model has the states {', '.join(stored['states'][0])}"
+    if stored["grid"] != asked["grid"]:
+        names, shape, _ = stored["grid"]
+        return f"it has another grid, of {' by '.join(map(str, shape))} in {', '.join(names)}"
+    for part in ("options", "parameters"):
+        if changed := _changed_entry(stored[part], asked[part]):
+            return changed
+    retraced = stored["software"] == asked["software"] and stored["trace"] != asked["trace"]
+    if retraced or not _agree(stored["values"], asked["values"]):
+        return "its model has other equations, initial values or history"
+    return None
+
+
+def digest(arrays: Iterable[Any]) -> str:
+    """A hash of the numbers in `arrays` that is the same on every machine."""
+    total = hashlib.sha256()
+    for array in arrays:
+        total.update(np.ascontiguousarray(array, dtype="<f8").data)
+    return total.hexdigest()
+
+
+def _changed_entry(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> str | None:
+    for name in {**stored, **asked}:
+        if stored.get(name) != asked.get(name):
+            return f"it has {name} = {stored.get(name, 'unset')}, not {asked.get(name, 'unset')}"
+    return None
+
+
+def _agree(stored: list[float | None], asked: list[float | None]) -> bool:
+    old, new = np.array(stored, dtype=float), np.array(asked, dtype=float)
+    rounding = np.sqrt(jnp.finfo(float).eps) / 10
+    return old.shape == new.shape and np.allclose(old, new, rounding, 0, equal_nan=True)
+
+
+def _probe_points(job: Job, cells: Cells) -> tuple[Any, ...]:
+    states, lags = len(job.model.states), len(structure(job.model).lag_states)
+    # Scattered in [0, 1) by arithmetic alone: a random generator may change between releases.
+    count = np.arange(1.0, 1 + _PROBES * (2 + states + lags)).reshape(_PROBES, -1)
+    unit = count**2 * 0.6180339887498949 % 1
+    chosen = [cells.at(int(fraction * cells.size)) for fraction in unit[:, 0]]
+    columns = {name: np.array([cell[name] for cell in chosen]) for name in cells.axes}
+    start, end = job.span
+    levels = 10 ** (6 * unit[:, 2:] - 2)
+    return columns, np.float64(start), (end - start) * unit[:, 1], *np.hsplit(levels, [states])
+
+
+def _probe(
+    model: Model,
+    columns: Columns,
+    start: Float[Array, ""],
+    elapsed: Float[Array, " probe"],
+    y: Float[Array, "probe state"],
+    lagged: Float[Array, "probe lag"],
+) -> Float[Array, "probe value"]:
+    def at(cell: dict[str, Array], elapsed: Array, y: Array, lagged: Array) -> Array:
+        member = model.replace(**cell)
+        rates, lags = field(member, start + elapsed, y, lagged), delays(member)
+        past = member.history(start - jnp.max(lags, initial=0.0) / (1 + y[0]))
+        return jnp.hstack([rates, lags, *jax.tree.leaves([initial_values(member, start), past])])
+
+    return jax.vmap(at)(columns, elapsed, y, lagged)
+
+
+_compiled_probe = eqx.filter_jit(_probe)

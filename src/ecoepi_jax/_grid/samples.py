@@ -1,0 +1,66 @@
+"""Tables of parameter sets that cover ranges evenly."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Collection, Mapping
+
+import numpy as np
+import pandas as pd
+
+from .._errors import InputError, unknown_name
+from .cells import LONGEST_AXIS
+
+
+def sobol(
+    ranges: Mapping[str, tuple[float, float]],
+    count: int,
+    *,
+    log: Collection[str] = (),
+    seed: int = 0,
+) -> pd.DataFrame:
+    """`count` scrambled Sobol points within `ranges`, as a table for `sweep` or `stability_map`.
+
+    `ranges` maps names to `(low, high)`. Those named in `log` are spread evenly in their
+    logarithm. The points are most even when `count` is a power of two, and a larger `count` with
+    the same `seed` begins with the same points.
+    """
+    from scipy.stats import qmc
+
+    if not isinstance(ranges, Mapping) or not ranges:
+        raise InputError('ranges must map names to limits, as in {"tau": (0, 3)}.')
+    log = [log] if isinstance(log, str) else list(log)
+    for name in log:
+        if name not in ranges:
+            raise InputError(f"log: {unknown_name('range', name, ranges)}")
+    limits = {name: _read_limits(name, pair, name in log) for name, pair in ranges.items()}
+    _check_whole("count", count, 1, LONGEST_AXIS // len(limits))
+    _check_whole("seed", seed, 0, 2**63)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        points = qmc.Sobol(len(limits), rng=int(seed)).random(int(count))
+    for (name, (low, high)), column in zip(limits.items(), points.T, strict=True):
+        scaled = low * (high / low) ** column if name in log else low + (high - low) * column
+        column[:] = np.clip(scaled, low, high)
+    return pd.DataFrame(points, columns=list(limits), copy=False)
+
+
+def _read_limits(name: str, pair: tuple[float, float], log: bool) -> tuple[float, float]:
+    try:
+        low, high = (float(limit) for limit in np.asarray(pair))
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not 0 < high - low < math.inf:
+        raise InputError(
+            f"The range of {name} is {pair!r}. Give two finite numbers, the lower one first."
+        )
+    if log and low <= 0:
+        raise InputError(f"The range of {name} starts at {low:g}. A log range must be positive.")
+    return low, high
+
+
+def _check_whole(name: str, value: object, low: int, high: int) -> None:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and low <= int(value) <= high):  # pyright: ignore[reportArgumentType]
+        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")

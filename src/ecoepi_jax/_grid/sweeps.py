@@ -1,0 +1,197 @@
+"""`sweep`: a simulation in every cell of a grid, summarised."""
+
+import dataclasses
+import functools
+import itertools
+import math
+import os
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from jaxtyping import ArrayLike, Float
+
+from .._errors import InputError
+from .._model import Model
+from .._model.system import structure
+from .._solve.ensemble import _check as check_run
+from .._solve.ensemble import run_members
+from .._solve.options import Options
+from .._solve.outcomes import Outcome
+from .._solve.simulate import read_times
+from .._solve.status import Status
+from .cells import Cells, Columns, Grid, read_cells
+from .checks import check_known, check_untraced, initial_axes
+from .cluster import Client
+from .devices import Device
+from .fingerprint import digest
+from .job import Job, Variable, in_words, status_variable
+from .runner import run_grid
+from .tiles import TileRule
+from .words import UNKNOWN, name_rows
+
+_TOLERANCES = {"float64": (1e-7, 1e-10), "float32": (1e-5, 1e-7)}
+_OUTCOMES = np.array([in_words(Outcome(code)) for code in range(len(Outcome))], dtype=object)
+_LANE = 32  # members with equal delays run side by side, this many at a time
+
+
+def sweep(
+    model: Model,
+    grid: Grid,
+    ts: Float[ArrayLike, " time"],
+    rtol: float | None = None,
+    atol: float | None = None,
+    *,
+    solver: Any = "tsit5",
+    max_steps: int | None = None,
+    max_step: float | None = None,
+    discard: float = 0.5,
+    trajectories: bool = False,
+    dtype: Any = "float64",
+    store: str | os.PathLike[str] | None = None,
+    client: Client | None = None,
+    memory: float | str | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Simulate the model in every cell of `grid`, from `ts[0]` to `ts[-1]`, and summarise each run.
+
+    The result has `final`, `minimum`, `maximum` and `mean` (the grid's dimensions, then `state`),
+    and for each cell `period`, `outcome`, `survivors` and `status`. A run that fails has NaN for
+    its numbers and its reason in `status`; one `ResultWarning` counts them.
+
+    Args:
+        model: The equations, and the parameters that are not varied.
+        grid: A mapping from parameters, or initial values such as "S(0)", to their values: every
+            combination is a cell. Or a table, such as `sobol` gives: every row is a cell.
+        ts: The start, the end, and between them the times of `trajectories`.
+        rtol: The relative error allowed in each step: 1e-7, or 1e-5 in float32.
+        atol: The absolute error allowed in a signed state: 1e-10, or 1e-7 in float32.
+        solver: As in `simulate`.
+        max_steps: How many steps a run may try; a million by default.
+        max_step: The longest step, for forcing that comes in short pulses.
+        discard: The share of each run that is left out of the summaries, as a transient.
+        trajectories: Also return `trajectory`, the states at each of `ts`.
+        dtype: "float64", or "float32" for speed at the cost of accuracy.
+        store: The path of a zarr store to write tile by tile, or to resume.
+        client: A dask.distributed client whose workers compute the tiles.
+        memory: The budget for results in memory, such as "8GB"; half the machine's by default.
+        progress: Whether to show a bar; by default, for long runs in a terminal or a notebook.
+    """
+    check_untraced(model, ts, rtol, atol)
+    cells, times, dtype = read_cells(grid), np.asarray(read_times(ts)), _read_dtype(dtype)
+    options = Options.checked(
+        rtol=_TOLERANCES[dtype][0] if rtol is None else rtol,
+        atol=_TOLERANCES[dtype][1] if atol is None else atol,
+        solver=solver,
+        max_steps=max_steps,
+        max_step=max_step,
+    )
+    check_run(times, options, discard, dtype)
+    check_known(cells, [*model.parameters, *initial_axes(model)])
+    _check_starts(model, cells)
+    run = _Run(times, options, float(discard), bool(trajectories), dtype)
+    return run_grid(_job(model, cells, run), cells, store, client, memory, progress)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Run:
+    ts: np.ndarray
+    options: Options
+    discard: float
+    trajectories: bool
+    dtype: str
+
+    def compute(self, model: Model, values: Columns, device: Device) -> Columns:
+        results = run_members(
+            model,
+            values,
+            self.ts,
+            self.options,
+            discard=self.discard,
+            trajectories=self.trajectories,
+            dtype=self.dtype,
+            device=device,
+        )
+        survivors = name_rows(results["present"], functools.partial(_community, model.states))
+        survivors[results["outcome"] == Outcome.FAILED] = UNKNOWN
+        return {**results, "outcome": _OUTCOMES[results["outcome"]], "survivors": survivors}
+
+    def record(self) -> dict[str, Any]:
+        """The settings as JSON values. The times between the ends matter only to trajectories."""
+        solver = {name: value for name, value in vars(self.options).items() if value is not None}
+        span = {"start": float(self.ts[0]), "end": float(self.ts[-1]), "discard": self.discard}
+        outputs = {"trajectories": digest([self.ts])[:16]} if self.trajectories else {}
+        return {**span, **solver, "dtype": self.dtype, **outputs}
+
+
+def _job(model: Model, cells: Cells, run: _Run) -> Job:
+    labels = {"state": np.array(model.states, dtype=object)}
+    return Job(
+        kind="sweep",
+        model=model,
+        compute=run.compute,
+        variables=_variables(run),
+        labels={**labels, "time": run.ts} if run.trajectories else labels,
+        options=run.record(),
+        tiles=_tile_rule(model, cells),
+        failures={code: in_words(code) for code in Status if code},
+        advice="Simulate that cell alone to see the cause and the remedy.",
+        span=(run.ts[0], run.ts[-1]),
+    )
+
+
+def _variables(run: _Run) -> tuple[Variable, ...]:
+    def numbers(name: str, meaning: str, *after: str) -> Variable:
+        return Variable(name, run.dtype, {"long_name": meaning}, after=after)
+
+    trajectory = numbers("trajectory", "state at each time", "time", "state")
+    return (
+        numbers("final", "state at the end", "state"),
+        numbers("minimum", "minimum after the transient", "state"),
+        numbers("maximum", "maximum after the transient", "state"),
+        numbers("mean", "mean after the transient", "state"),
+        numbers("period", "period of the cycle"),
+        Variable("outcome", "object", {"long_name": "long-term behaviour"}),
+        Variable("survivors", "object", {"long_name": "states that do not die out"}),
+        status_variable(Status),
+        *([trajectory] if run.trajectories else []),
+    )
+
+
+def _tile_rule(model: Model, cells: Cells) -> TileRule:
+    """Tiles that keep members with equal delays together, and hold at least eight lanes."""
+    in_delays = tuple(name for name in structure(model).delay_parameters if name in cells.axes)
+    sharing = math.prod(len(axis) for name, axis in cells.axes.items() if name not in in_delays)
+    if cells.is_table:
+        sharing = 1 if in_delays else cells.size
+    return TileRule(
+        growth=4,
+        smallest=8 * min(sharing, _LANE),
+        largest=4096,
+        on_accelerator=2**16,
+        short_axes=in_delays,
+        even=False,
+    )
+
+
+def _community(states: tuple[str, ...], present: np.ndarray) -> str:
+    return "+".join(itertools.compress(states, present)) or "none"
+
+
+def _read_dtype(dtype: Any) -> str:
+    """The name of the type that the run will really have."""
+    if dtype in (np.float32, "float32"):
+        return "float32"
+    if dtype in (np.float64, float, "float64"):
+        return str(jax.dtypes.canonicalize_dtype(float))
+    raise InputError(f'dtype must be "float64" or "float32", not {dtype!r}.')
+
+
+def _check_starts(model: Model, cells: Cells) -> None:
+    for name, state in initial_axes(model).items():
+        if name in cells.axes and state not in model.signed and cells.axes[name].min() < 0:
+            raise InputError(
+                f"{name} goes down to {cells.axes[name].min():g}, and {state} is a population. "
+                f"Start it at zero or above, or list {state} among the model's signed states."
+            )
