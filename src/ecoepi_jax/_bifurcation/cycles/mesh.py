@@ -104,7 +104,7 @@ class Profile:
 
     def __call__(self, phases: Phases) -> Float[np.ndarray, "phase component"]:
         nodes, weights, _ = self.mesh.stencil(phases)
-        return self._combine(nodes, weights)
+        return self.combine(nodes, weights)
 
     def on(self, mesh: Mesh) -> "Profile":
         return Profile(mesh, self(mesh.nodes))
@@ -112,7 +112,7 @@ class Profile:
     @property
     def slopes(self) -> Float[np.ndarray, "node component"]:
         nodes, _, weights = self.mesh.own_stencil
-        return self._combine(nodes, weights)
+        return self.combine(nodes, weights)
 
     @property
     def oscillation(self) -> Float[np.ndarray, "node component"]:
@@ -163,5 +163,5 @@ class Profile:
         nodes = self.mesh.own_stencil.nodes[::DEGREE]
         return np.einsum("pt,itc->pic", _TO_POWERS, self.values[nodes])
 
-    def _combine(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def combine(self, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.einsum("pt,ptc->pc", weights, self.values[nodes % len(self.values)])

@@ -1,0 +1,121 @@
+"""The collocation equations of a cycle, and their solution at fixed parameters.
+
+The unknowns are the profile's values at the nodes, then the logarithm of the period.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .cycle import Cycle
+from .mesh import Profile
+
+ROUGH_ERROR = 1e-6  # of the meshes on which a cycle is first sought
+SMALLEST_AMPLITUDE = 1e-7
+
+Vector = Float[np.ndarray, " unknown"]
+
+
+def unknowns(cycle: Cycle) -> Vector:
+    return np.append(cycle.profile.values, np.log(cycle.period))
+
+
+def with_unknowns(cycle: Cycle, u: Vector) -> Cycle:
+    values = cycle.profile.values
+    profile = Profile(cycle.mesh, u[: values.size].reshape(values.shape))
+    return cycle.replace(profile=profile, period=float(np.exp(u[values.size])))
+
+
+def residual(cycle: Cycle) -> Float[np.ndarray, " equation"]:
+    return _weighted(cycle, cycle.profile.slopes - cycle.velocity)
+
+
+def projection(cycle: Cycle, shape: Float[np.ndarray, "node component"]) -> np.ndarray:
+    """The row that takes a profile's values to their component along `shape`."""
+    row = _weighted(cycle, shape)
+    return row / np.sqrt(row @ shape.ravel())
+
+
+def jacobian(
+    cycle: Cycle, conditions: np.ndarray, parameters: Sequence[str] = (), shift: float = 0.0
+) -> sparse.coo_array:
+    """The residual's derivatives by the unknowns and `parameters`, above the rows `conditions`."""
+    size = cycle.profile.values.size
+    rows, columns, values = cycle.within.entries(shift)
+    by_period = cycle.velocity - cycle.by_delays(cycle.delays)
+    border = [-_weighted(cycle, part) for part in (by_period, *map(cycle.by_parameter, parameters))]
+    right, below = sparse.coo_array(np.transpose(border)), sparse.coo_array(conditions)
+    rows = np.concatenate([rows, right.row, below.row + size])
+    columns = np.concatenate([columns % size, right.col + size, below.col])
+    values = np.concatenate([values, right.data, below.data])
+    shape = size + len(conditions), conditions.shape[1]
+    return sparse.coo_array((values, (rows, columns)), shape=shape)
+
+
+def solve_linearised(cycle: Cycle, right: np.ndarray, shift: float = 0.0) -> Vector | None:
+    """The change of the unknowns that changes the residual by `right` and keeps the phase."""
+    with np.errstate(all="ignore"):
+        phase = np.append(projection(cycle, cycle.profile.slopes), 0.0)
+        matrix = jacobian(cycle, phase[None], shift=shift).tocsc()
+    if not np.isfinite(matrix.data).all():
+        return None
+    try:
+        change = splu(matrix).solve(np.append(right, 0.0))
+    except RuntimeError:  # how SuperLU says "singular"
+        return None
+    return change if np.isfinite(change).all() else None
+
+
+def newton(cycle: Cycle, shift: float = 0.0) -> Cycle | None:
+    """The solution near `cycle`, or None. With a shift, neutral directions are left as they are."""
+    previous = np.inf
+    for _ in range(40 if shift else 12):
+        step = _step(cycle, shift)
+        size = np.inf if step is None else np.abs(step).max()
+        if step is None or size > min(3 * previous, 10.0):
+            return None
+        cycle = with_unknowns(cycle, unknowns(cycle) + step)
+        if cycle.profile.amplitude < SMALLEST_AMPLITUDE:
+            return None
+        if size < 1e-11 or 0.9 * previous < size < 1e-7 * cycle.profile.amplitude:
+            return cycle
+        previous = size
+    return None
+
+
+def relax(cycle: Cycle) -> Cycle | None:
+    """Where the slow drift of an almost periodic run leads: a cycle, a point, or None.
+
+    Shifting the Floquet exponents makes a Newton step an implicit Euler step of 1 / shift periods
+    along the drift. Unlike Newton's method, that moves away from an unstable steady state.
+    """
+    shift = 0.3
+    for _ in range(120):
+        step = _step(cycle, shift)
+        if step is None or shift > 30:
+            return None
+        size = np.abs(step[:-1]).max() / cycle.profile.amplitude
+        if size > 0.4:
+            shift *= 4
+            continue
+        cycle = with_unknowns(cycle, unknowns(cycle) + step)
+        if cycle.profile.amplitude < SMALLEST_AMPLITUDE:
+            return cycle
+        if cycle.profile.local_error() > 10 * ROUGH_ERROR * max(1, cycle.profile.amplitude):
+            cycle = cycle.on(cycle.profile.adapted_mesh(ROUGH_ERROR))
+        elif size * shift < 1e-9 and size < 1e-4:
+            return cycle
+        shift *= np.clip(size / 0.2, 1 / 3, 1)
+    return None
+
+
+def _step(cycle: Cycle, shift: float) -> Vector | None:
+    with np.errstate(all="ignore"):
+        return solve_linearised(cycle, -residual(cycle), shift)
+
+
+def _weighted(cycle: Cycle, values: Float[np.ndarray, "node component"]) -> np.ndarray:
+    return (cycle.mesh.weights[:, None] * values).ravel()
