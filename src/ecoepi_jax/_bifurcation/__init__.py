@@ -1,1 +1,5 @@
-"""Branches of equilibria, their bifurcations, and cycles."""
+"""Branches of equilibria, their bifurcations, and cycles. The names load on first use."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -197,8 +197,8 @@ class Diagram:
 class CurvePoint:
     """A point of a bifurcation curve where a second condition holds.
 
-    `kind` is "bautin", "zero-hopf", "double-hopf", "bogdanov-takens" or "cusp". `omegas` are the
-    frequencies of the pairs of roots on the imaginary axis.
+    `kind` is "bautin", "zero-hopf", "double-hopf", "bogdanov-takens", "cusp", or "double-zero"
+    where two unrelated real roots vanish. `omegas` are the frequencies of the imaginary roots.
     """
 
     kind: str

@@ -1,0 +1,177 @@
+"""The coordinates in which the equilibria of one community are followed.
+
+A population is measured by its logarithm and a signed state by its asinh, both relative to a
+typical size. So units do not matter, no step lands on a smaller community, and a branch that
+runs to zero or to infinity straightens out instead of becoming singular.
+"""
+
+import copy
+import dataclasses
+import functools
+from typing import Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._model.system import populations
+from .._stability import community_name
+from .continuation import Limit, Point, Problem, Vector
+from .expansion import Expansion, Family
+
+RANGE_END = "the range ends"
+
+_FAR = 9.0  # a state this many e-folds from its typical size may be on its way to zero or infinity
+_FARTHEST = 230.0  # a factor of 1e100: second derivatives still fit in a float
+_SETTLED = 1e-7  # a relative change in the parameters that counts as none
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Chart:
+    """A vector u starts with the coordinates of the `present` states and ends with parameters.
+
+    If only one community is `wanted`, the others serve to show where its branches start. That
+    does not depend on the delays, so they are taken as zero there, which saves finding many roots.
+    """
+
+    family: Family
+    present: Bool[np.ndarray, " state"]
+    typical: Float[np.ndarray, " state"]
+    ranges: Float[np.ndarray, "varied 2"]
+    wanted: str | None = None
+
+    @property
+    def is_wanted(self) -> bool:
+        """Whether this community's bifurcations are asked for."""
+        return self.wanted in (None, self.community)
+
+    @property
+    def size(self) -> int:
+        """The number of states that are present."""
+        return int(np.count_nonzero(self.present))
+
+    @functools.cached_property
+    def logarithmic(self) -> Bool[np.ndarray, " present"]:
+        """Which coordinates are logarithms."""
+        return populations(self.family.model)[self.present]
+
+    @functools.cached_property
+    def community(self) -> str:
+        """The name of the community."""
+        return community_name(self.family.model, self.present)
+
+    def names(self, mask: Bool[np.ndarray, " state"]) -> tuple[str, ...]:
+        """The names of the states in `mask`."""
+        return tuple(self.family.model.states[index] for index in np.flatnonzero(mask))
+
+    def coordinates(self, state: np.ndarray) -> np.ndarray:
+        """The coordinates of `state`."""
+        ratio = (state / self.typical)[self.present]
+        logarithmic = self.logarithmic
+        return np.where(logarithmic, np.log(np.where(logarithmic, ratio, 1)), np.arcsinh(ratio))
+
+    def state(self, u: Vector) -> Float[np.ndarray, " state"]:
+        """The state at `u`."""
+        state, own = np.zeros(len(self.present)), u[: self.size]
+        state[self.present] = np.where(self.logarithmic, np.exp(own), np.sinh(own))
+        return state * self.typical
+
+    def stretch(self, u: Vector) -> Float[np.ndarray, "state present"]:
+        """The derivative of the state in the coordinates."""
+        own = u[: self.size]
+        slopes = np.where(self.logarithmic, np.exp(own), np.cosh(own))
+        return np.diag(self.typical)[:, self.present] * slopes
+
+    def values(self, u: Vector) -> Float[np.ndarray, " varied"]:
+        """The varied parameters at `u`."""
+        return u[-len(self.ranges) :]
+
+    def plain(self, u: np.ndarray) -> np.ndarray:
+        """The coordinates and the parameters in `u`, without any unknowns between them."""
+        return np.concatenate([u[..., : self.size], u[..., -len(self.ranges) :]], axis=-1)
+
+    def expand(self, u: Vector) -> Expansion:
+        """The model's expansion at `u`."""
+        expansion = self.family.expand(self.state(u), self.values(u), ~self.present)
+        return expansion if self.is_wanted else expansion.without_delays()
+
+    def steady(self, u: Vector, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
+        """The rates, per head for populations, and their Jacobian in coordinates and parameters."""
+        present, logarithmic = self.present, self.logarithmic
+        per = np.where(logarithmic, expansion.state[present], self.typical[present])
+        rates = expansion.rates[present] / per
+        by_state = expansion.jacobian[present] @ self.stretch(u) / per[:, None]
+        by_value = expansion.forcing[present] / per[:, None]
+        return rates, np.hstack([by_state - np.diag(rates * logarithmic), by_value])
+
+    def state_units(self, u: Vector) -> np.ndarray:
+        """Steps lengthen as a state leaves its typical size."""
+        return np.clip(np.abs(u[: self.size]), 1.0, 8.0)
+
+    def value_units(self, u: Vector) -> Float[np.ndarray, " varied"]:
+        """An eighth of each range, and less near zero, so that a range may span decades."""
+        low, high = self.ranges.T
+        floor = np.where(low * high > 0, 0.0, 1e-3 * (high - low))
+        return np.minimum((high - low) / 8, 2 * np.maximum(np.abs(self.values(u)), floor))
+
+    def holds(self, expansion: Expansion) -> bool:
+        """Whether the absent populations stay absent here and nearby."""
+        absent = ~self.present
+        leak = [expansion.rates, expansion.forcing, expansion.jacobian[:, self.present]]
+        return bool(np.all(np.abs(np.column_stack(leak)[absent]) < 1e-25))
+
+    def runaways(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The states that are falling to zero as the curve goes on, and those growing unbounded."""
+        own, motion = point.u[: self.size], (point.tangent / point.problem.scale)[: self.size]
+        outward = (np.abs(own) > _FAR) & (motion * np.sign(own) > 0.02)
+        falling, growing = np.zeros((2, len(self.present)), dtype=bool)
+        falling[self.present] = outward & self.logarithmic & (own < 0)
+        growing[self.present] = outward & ~falling[self.present]
+        return falling, growing
+
+    def runaway_reason(self, point: Point) -> str:
+        """What `runaways` finds, in words."""
+        falling, growing = ("+".join(self.names(mask)) for mask in self.runaways(point))
+        reasons = [falling and f"{falling} falls to zero", growing and f"{growing} grows unbounded"]
+        return " and ".join(filter(None, reasons))
+
+
+class Steady(Problem):
+    """Equilibria as one parameter varies. Subclasses add a parameter and a condition."""
+
+    def __init__(self, chart: Chart, u: Vector) -> None:
+        self.chart = chart
+        self.scale = self._units(u)
+        self.limits = [
+            Limit(index - len(chart.ranges), low, high, RANGE_END)
+            for index, (low, high) in enumerate(chart.ranges)
+        ]
+
+    def equations(self, u: Vector) -> tuple[np.ndarray, np.ndarray]:
+        return self.chart.steady(u, self.chart.expand(u))
+
+    def adapted(self, point: Point) -> Point:
+        return Point(point.u, point.tangent, self.scaled_at(point.u))
+
+    def scaled_at(self, u: Vector) -> Self:
+        """The same problem with the units that suit `u`."""
+        problem = copy.copy(self)
+        problem.scale = self._units(u)
+        return problem
+
+    def stop(self, before: Point, after: Point) -> str | None:
+        chart = self.chart
+        values = chart.values(after.u)
+        size = np.minimum(chart.value_units(after.u), np.abs(values))
+        negligible = np.maximum(_SETTLED * size, 1e-13 * np.ptp(chart.ranges, axis=1))
+        settled = np.all(np.abs(values - chart.values(before.u)) < negligible)
+        moved = np.abs(after.u - before.u)[: chart.size].max(initial=0.0) > 0.05
+        if (settled and moved) or np.abs(after.u[: chart.size]).max(initial=0.0) > _FARTHEST:
+            return chart.runaway_reason(after) or None
+        return None
+
+    def critical_root(self, point: Point) -> complex | None:
+        """The root that lies on the imaginary axis all along the curve."""
+        return None
+
+    def _units(self, u: Vector) -> Vector:
+        return np.concatenate([self.chart.state_units(u), self.chart.value_units(u)])

@@ -1,0 +1,206 @@
+"""`branches`: every branch of equilibria over a range of one parameter, from the model alone."""
+
+import dataclasses
+import warnings
+from collections import deque
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._errors import ResultWarning
+from .._model.base import Model
+from .._progress import progress_bar
+from .._stability import community_mask, community_name
+from . import continuation as core
+from .branch_points import crossing_starts, invasion_start
+from .chart import Chart, Steady
+from .checks import checked_family, checked_name
+from .continuation import Point
+from .expansion import Family
+from .results import Branch, Diagram, SpecialPoint
+from .scan import Row, intervals, scan
+from .seeds import find_seeds
+from .tracing import Trace, trace
+
+MOST_BRANCHES = 500
+
+
+def branches(
+    model: Model,
+    parameter: str,
+    range: Sequence[float],
+    community: str | None = None,
+    *,
+    progress: bool | None = None,
+) -> Diagram:
+    """The branches of non-negative equilibria as `parameter` goes over `range` = (low, high).
+
+    Each is followed round its folds, with its stability and its fold, transcritical, pitchfork
+    and Hopf points. `community` keeps one community's branches. Whatever could not be decided is
+    in the result's `notes`, and is also given as a `ResultWarning`.
+    """
+    return with_warnings(find_diagram(model, parameter, range, community, progress))
+
+
+def with_warnings(diagram: Diagram) -> Diagram:
+    """`diagram`, once the caller of the public function has been warned of its notes."""
+    for note in diagram.notes:
+        warnings.warn(note, ResultWarning, stacklevel=3)
+    return diagram
+
+
+def find_diagram(
+    model: Model, parameter: str, span: Sequence[float], community: str | None, show: bool | None
+) -> Diagram:
+    """`branches` without the warnings."""
+    family, ranges = checked_family(model, {checked_name(parameter): span})
+    everything = np.ones(len(model.states), dtype=bool)
+    # A community's branch may exist only briefly, so its smaller neighbours show where it starts.
+    within = everything if community is None else community_mask(model, community)
+    wanted = None if community is None else community_name(model, within)
+    search = _Search(family, ranges, within, wanted)
+    with progress_bar(f"Branches in {parameter}", 1.0, show) as advance:
+        search.run(advance)
+    kept = [each for each in search.found if each.chart.is_wanted]
+    kept.sort(key=lambda each: (each.chart.size, list(~each.chart.present), each.rows[0].u[-1]))
+    points = [row.special for each in search.found for row in each.rows if row.special]
+    finished = [_branch(each, points) for each in kept]
+    shown = _distinct([point for branch in finished for point in branch.points], search)
+    notes = [text for label, text in search.notes if wanted in (None, label) or not label]
+    low, high = ranges[0].tolist()
+    return Diagram(model, parameter, (low, high), finished, shown, list(dict.fromkeys(notes)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Found:
+    chart: Chart
+    trace: Trace
+    rows: list[Row]
+
+
+class _Search:
+    """Follows a branch from each seed, and from each branch point, that is not on a known one."""
+
+    def __init__(
+        self, family: Family, ranges: np.ndarray, within: np.ndarray, wanted: str | None
+    ) -> None:
+        self.family, self.ranges, self.within, self.wanted = family, ranges, within, wanted
+        self.seeds = find_seeds(family, *ranges[0], within)
+        self.found: list[_Found] = []
+        self.notes = list(self.seeds.notes)
+        self._offshoots: deque[Point] = deque()
+
+    def run(self, advance: Callable[[float], None]) -> None:
+        seeds = self.seeds
+        communities = len(np.unique(seeds.present, axis=0))
+        for value, state, present in zip(seeds.values, seeds.states, seeds.present, strict=True):
+            chart = Chart(self.family, present, seeds.typical, self.ranges, self.wanted)
+            u = np.append(chart.coordinates(state), value)
+            is_new = not self._known(chart)
+            if self._visit(Point(u, np.eye(len(u))[-1], Steady(chart, u))) and is_new:
+                advance(1 / communities)
+        while self._offshoots:
+            self._visit(self._offshoots.popleft())
+
+    def _known(self, chart: Chart) -> list[Trace]:
+        return [f.trace for f in self.found if np.array_equal(f.chart.present, chart.present)]
+
+    def _visit(self, guess: Point) -> bool:
+        """Follow the branch through `guess` if it is a new one."""
+        chart = guess.problem.chart
+        known = self._known(chart)
+        if np.any(chart.present & ~self.within) or any(each.contains(guess) for each in known):
+            return False
+        if len(self.found) >= MOST_BRANCHES:
+            self.notes.append(("", f"Only the first {MOST_BRANCHES} branches are followed."))
+            return False
+        start = core.correct(guess.problem, guess.u, guess.tangent)
+        if start is None or not chart.holds(chart.expand(start.u)):
+            return False
+        low, high = self.ranges[0]
+        path = trace(start) if low <= start.u[-1] <= high else None
+        if path is None or len(path.points) < 2 or _is_vertical(path):
+            return False
+        if any(each.contains(path.points[len(path.points) // 2]) for each in known):
+            return False
+        rows, doubts = scan(path.points)
+        self.found.append(_Found(chart, path, rows))
+        self.notes += [(chart.community, text) for text in [*doubts, *path.failures()]]
+        for row in rows:
+            self._offshoots += _starts_from(chart, row)
+        return True
+
+
+def _is_vertical(path: Trace) -> bool:
+    """Whether the parameter never moves: a continuum of equilibria at one value."""
+    values = [point.u[-1] for point in path.points]
+    return bool(np.ptp(values) < 1e-11 * path.points[0].problem.scale[-1])
+
+
+def _starts_from(chart: Chart, row: Row) -> list[Point]:
+    if row.special is None or row.special.kind not in ("transcritical", "pitchfork"):
+        return []
+    if not row.special.invaders:
+        return crossing_starts(chart, row.u, row.tangent)
+    start = invasion_start(chart, row.u)
+    return [] if start is None else [start]
+
+
+def _branch(found: _Found, points: list[SpecialPoint]) -> Branch:
+    """The finished branch. An end that runs into a smaller community's point is joined to it."""
+    chart, rows = found.chart, list(found.rows)
+    ends = list(found.trace.ends)
+    states = [chart.state(row.u) for row in rows]
+    for side, end in ((0, found.trace.points[0].reversed()), (-1, found.trace.points[-1])):
+        if junction := _junction(chart, end, points):
+            at = 0 if side == 0 else len(rows)
+            rows.insert(at, Row(np.append(end.u[:-1], junction.value), end.tangent, None, junction))
+            states.insert(at, junction.state)
+            ends[side] = f"it meets {junction.community}"
+    return Branch(
+        community=chart.community,
+        values=np.array([row.u[-1] for row in rows]),
+        states=np.array(states),
+        points=[row.special for row in rows if row.special],
+        intervals=intervals(chart, rows),
+        ends=(ends[0], ends[1]),
+        complete=not found.trace.failures(),
+    )
+
+
+def _junction(chart: Chart, end: Point, points: list[SpecialPoint]) -> SpecialPoint | None:
+    falling, _ = chart.runaways(end)
+    if not falling.any():
+        return None
+    smaller = community_name(chart.family.model, chart.present & ~falling)
+    state, unit = np.where(falling, 0.0, chart.state(end.u)), chart.value_units(end.u)[0]
+    for point in points:
+        near = abs(point.value - end.u[-1]) < 1e-5 * unit and _alike(
+            point.state, state, chart.typical, 1e-3
+        )
+        if near and point.community == smaller and point.kind not in ("hopf", "fold"):
+            return point
+    return None
+
+
+def _alike(first: np.ndarray, second: np.ndarray, typical: np.ndarray, tolerance: float) -> bool:
+    return bool(np.all(np.abs(first - second) <= tolerance * (typical + np.abs(first))))
+
+
+def _distinct(points: list[SpecialPoint], search: _Search) -> list[SpecialPoint]:
+    """`points` by value. One where branches meet is on each of them, and is listed once."""
+    width, typical = np.ptp(search.ranges), search.seeds.typical
+
+    def same(first: SpecialPoint, second: SpecialPoint) -> bool:
+        near = abs(first.value - second.value) < 1e-10 * width
+        kinds = first.kind == second.kind and first.kind not in ("hopf", "fold")
+        alike = first.invaders == second.invaders and _alike(
+            first.state, second.state, typical, 1e-7
+        )
+        return near and kinds and alike
+
+    kept: list[SpecialPoint] = []
+    for point in sorted(points, key=lambda point: point.value):
+        if not any(same(point, other) for other in kept):
+            kept.append(point)
+    return kept

@@ -1,0 +1,100 @@
+"""`hopf_points`, and the derivatives of a Hopf point in the other parameters."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._model.base import Model
+from .._model.system import steady_field, structure
+from .._stability import characteristic_matrix, community_mask, linearise
+from .._stability.steady import is_traced
+from .diagram import find_diagram, with_warnings
+from .results import HopfPoint
+
+_EXACT_ORDERS = 4
+
+
+def hopf_points(
+    model: Model,
+    parameter: str,
+    range: Sequence[float],
+    community: str | None = None,
+    *,
+    progress: bool | None = None,
+) -> list[HopfPoint]:
+    """Every Hopf point as `parameter` goes over `range` = (low, high), sorted by value.
+
+    All branches of non-negative equilibria are searched, or those of one `community`. Under
+    `jax.grad` or `jax.jvp`, a point's `value`, `omega` and `state` are differentiable in the
+    other parameters. What could not be decided is given as a `ResultWarning`.
+    """
+    structure(model)
+    constant = jax.tree.map(_without_derivative, model)
+    diagram = with_warnings(find_diagram(constant, parameter, range, community, progress))
+    points = [point for point in diagram.points if isinstance(point, HopfPoint)]
+    return [_moving(model, point) for point in points] if is_traced(model) else points
+
+
+def _without_derivative(leaf: Any) -> Any:
+    if not is_traced(leaf):
+        return leaf
+    constant = jax.lax.stop_gradient(leaf)
+    return constant if is_traced(constant) else np.asarray(constant)[()]
+
+
+def _moving(model: Model, point: HopfPoint) -> HopfPoint:
+    present = tuple(community_mask(model, point.community).tolist())
+    numbers = np.array([point.value, point.omega, point.transversality, point.l1])
+    state, (value, omega, transversality, l1) = _attach(
+        model, point.parameter, present, point.state, point.eigenvector, numbers
+    )
+    return dataclasses.replace(
+        point, value=value, omega=omega, state=state, transversality=transversality, l1=l1
+    )
+
+
+@eqx.filter_jit
+def _attach(
+    model: Model, name: str, present: tuple[bool, ...], state: Array, vector: Array, numbers: Array
+) -> tuple[Array, tuple[Array, ...]]:
+    """The point's numbers, with the derivatives that its defining equations imply."""
+    index = np.flatnonzero(present)
+    parts = np.cumsum([len(index), len(state), len(state), 1])
+
+    def equations(model: Model, u: Array) -> Array:
+        own, real, imaginary, (value,), (omega,) = jnp.split(u, parts)
+        y, v = jnp.zeros(len(state)).at[index].set(own), real + 1j * imaginary
+        varied = model.replace(**{name: value})
+        linear = jax.tree.map(jnp.nan_to_num, linearise(varied, y))
+        null = jnp.append(characteristic_matrix(linear, 1j * omega) @ v, jnp.vdot(vector, v) - 1)
+        return jnp.concatenate([steady_field(varied, y)[index], null.real, null.imag])
+
+    start = jnp.concatenate([state[index], vector.real, vector.imag, numbers[:2]])
+    constant = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, model)
+    inverse = jnp.linalg.inv(jax.jacfwd(lambda u: equations(constant, u))(start))
+
+    def chord_step(u: Array, _: None) -> tuple[Array, None]:
+        # At the solution it moves nothing, and makes one more order of derivatives exact.
+        step = inverse @ equations(model, u)
+        return u - (step - jax.lax.stop_gradient(step)), None
+
+    u, _ = jax.lax.scan(chord_step, start, length=_EXACT_ORDERS)
+    unknown = (_with_unknown_derivative(number, u[-2]) for number in numbers[2:])
+    return state.at[index].set(u[: len(index)]), (u[-2], u[-1], *unknown)
+
+
+@jax.custom_jvp
+def _with_unknown_derivative(number: Array, source: Array) -> Array:
+    """`number`, whose derivative is NaN rather than a zero that would pass for an answer."""
+    return number
+
+
+@_with_unknown_derivative.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _with_unknown_derivative(*primals), jnp.nan * tangents[1]

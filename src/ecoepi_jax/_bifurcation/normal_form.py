@@ -1,0 +1,193 @@
+"""What kind of point a root on the imaginary axis makes, from the field's Taylor coefficients."""
+
+import dataclasses
+
+import numpy as np
+from jaxtyping import Bool
+
+from .chart import Chart
+from .expansion import Expansion
+from .results import HopfPoint, SpecialPoint
+
+Mask = Bool[np.ndarray, " state"]
+
+_CANCELLED = 1e-9  # a sum this much smaller than its terms counts as zero
+
+
+@dataclasses.dataclass(frozen=True)
+class Mode:
+    """A simple root's null vectors, with |right| = 1 and left · Δ'(root) right = 1.
+
+    `invaders` are the absent populations that it moves. `moved` adds the present ones.
+    """
+
+    right: np.ndarray
+    left: np.ndarray
+    invaders: Mask
+    moved: Mask
+
+
+def block(matrix: np.ndarray, mask: Mask) -> np.ndarray:
+    """The rows and columns of `matrix` in `mask`."""
+    return matrix[mask][:, mask]
+
+
+def is_transverse(chart: Chart, expansion: Expansion, root: complex) -> bool:
+    """Whether `root` belongs to the absent populations rather than to the community."""
+    if chart.present.all() or not expansion.smooth:
+        return False
+    matrix = expansion.matrix(root)
+    inside, outside = (
+        np.abs(np.linalg.eigvals(block(matrix, mask))).min(initial=np.inf)
+        for mask in (chart.present, ~chart.present)
+    )
+    return bool(outside < inside)
+
+
+def mode(chart: Chart, expansion: Expansion, root: complex, transverse: bool) -> Mode:
+    """The null vectors at `root`. The matrix is block triangular, so their zeros are exact."""
+    present, matrix = chart.present, expansion.matrix(root)
+    own = ~present if transverse else present
+    right, left = np.zeros((2, len(present)), dtype=matrix.dtype)
+    right[own] = _null_vector(block(matrix, own), chart.typical[own])
+    left[own] = _null_vector(block(matrix, own).T, 1 / chart.typical[own])
+    if transverse:
+        right[present] = -_solve(block(matrix, present), matrix[present] @ right)
+    right /= np.linalg.norm(right)
+    with np.errstate(all="ignore"):  # a multiple root has no such scaling
+        left /= left @ expansion.matrix_slope(root) @ right
+    invaders = ~present & (right != 0)
+    return Mode(right, left, invaders, present | _reached(expansion, invaders))
+
+
+def first_lyapunov(
+    chart: Chart, expansion: Expansion, omega: float, pair: Mode
+) -> tuple[float, str]:
+    """l1, and the criticality that it implies."""
+    hessian, moved = expansion.hessian, pair.moved
+    cubic = chart.family.cubic(expansion, ~chart.present)
+    wave = expansion.readings(1j * omega) @ pair.right
+
+    def response(root: complex, forcing: np.ndarray) -> np.ndarray:
+        shape = np.zeros(len(moved), dtype=complex)
+        shape[moved] = _solve(block(expansion.matrix(root), moved), forcing[moved])
+        return expansion.readings(root) @ shape
+
+    doubled = response(2j * omega, hessian @ wave @ wave)
+    mean = response(0j, hessian @ wave @ wave.conj())
+    total, size = _contract(
+        pair.left,
+        (hessian, wave.conj(), doubled),
+        (2 * hessian, wave, mean),
+        (cubic, wave, wave, wave.conj()),
+    )
+    l1 = float(total.real / (2 * omega))
+    if not abs(total.real) > 1e-3 * _CANCELLED * size:
+        return l1, "degenerate"
+    return l1, "supercritical" if l1 < 0 else "subcritical"
+
+
+def hopf_point(chart: Chart, expansion: Expansion, omega: float, unstable_roots: int) -> HopfPoint:
+    """The Hopf point of a branch where the roots ±i `omega` are."""
+    root = 1j * omega
+    pair = mode(chart, expansion, root, is_transverse(chart, expansion, root))
+    drift = np.zeros(len(chart.present))
+    drift[chart.present] = -_solve(
+        block(expansion.jacobian, chart.present), expansion.forcing[chart.present, 0]
+    )
+    speed = -pair.left @ expansion.matrix_change(root, drift, np.ones(1)) @ pair.right
+    l1, criticality = first_lyapunov(chart, expansion, omega, pair)
+    return HopfPoint(
+        **location(chart, expansion),
+        invaders=chart.names(pair.invaders),
+        omega=omega,
+        transversality=float(speed.real),
+        l1=l1,
+        criticality=criticality,
+        eigenvector=pair.right,
+        unstable_roots=unstable_roots,
+    )
+
+
+def branch_point(chart: Chart, expansion: Expansion, transverse: bool) -> SpecialPoint:
+    """The point where two branches cross, told by the first term that bends the zero root."""
+    null = mode(chart, expansion, 0.0, transverse)
+    hessian, moved = expansion.hessian, null.moved
+    direction = expansion.lift @ null.right
+
+    def response(forcing: np.ndarray) -> np.ndarray:
+        """The readings of the steady shift that `forcing` causes, the null direction apart."""
+        bordered = np.block(
+            [[block(expansion.jacobian, moved), null.right[moved, None]], [null.left[moved], 0.0]]
+        )
+        return expansion.lift[:, moved] @ _solve(bordered, np.append(-forcing[moved], 0.0))[:-1]
+
+    quadratic, quadratic_size = _contract(null.left, (hessian, direction, direction))
+    cubic, cubic_size = _contract(
+        null.left,
+        (chart.family.cubic(expansion, ~chart.present), direction, direction, direction),
+        (3 * hessian, direction, response(hessian @ direction @ direction)),
+    )
+    speed, _ = _contract(
+        null.left,
+        (hessian, direction, response(expansion.forcing[:, 0])),
+        (expansion.mixed[:, 0], direction),
+    )
+    # The cubic term turns the new branch after quadratic² / (cubic speed) in the parameter.
+    resolution = 1e-12 * chart.value_units(expansion.values)[0]
+    turns_at_once = quadratic**2 < abs(cubic * speed) * resolution
+    if abs(quadratic) > _CANCELLED * quadratic_size and not turns_at_once:
+        kind = "transcritical"
+    else:
+        kind = "pitchfork" if abs(cubic) > _CANCELLED * cubic_size else "degenerate"
+    return SpecialPoint(
+        kind=kind, **location(chart, expansion), invaders=chart.names(null.invaders)
+    )
+
+
+def location(chart: Chart, expansion: Expansion) -> dict:
+    """The fields that every special point has."""
+    return {
+        "parameter": chart.family.names[0],
+        "value": float(expansion.values[0]),
+        "state": expansion.state,
+        "community": chart.community,
+    }
+
+
+def _contract(left: np.ndarray, *terms: tuple[np.ndarray, ...]) -> tuple[complex, float]:
+    """The sum of left · tensor(vectors) over `terms`, and that sum without cancellation."""
+    total, size = 0.0, 0.0
+    for tensor, *vectors in terms:
+        value, bound = tensor, np.abs(tensor)
+        for vector in vectors:
+            value, bound = value @ vector, bound @ np.abs(vector)
+        total, size = total + left @ value, size + np.abs(left) @ bound
+    return total, size
+
+
+def _reached(expansion: Expansion, start: Mask) -> Mask:
+    """The states that those in `start` feed, through linear or quadratic terms."""
+    reached = start
+    for _ in start:
+        read = expansion.lift @ reached
+        fed = np.abs(expansion.gradient) @ read + np.abs(expansion.hessian) @ read @ read
+        reached = reached | (fed > 0)
+    return reached
+
+
+def _null_vector(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    # Unlike the SVD, eig balances the matrix, so states of any scale keep their digits.
+    values, vectors = np.linalg.eig(matrix)
+    vector = vectors[:, np.argmin(np.abs(values))]
+    relative = np.abs(vector) / sizes
+    largest = vector[np.argmax(relative)]
+    vector = np.where(relative > 1e-13 * relative.max(), vector * abs(largest) / largest, 0.0)
+    return vector if np.iscomplexobj(matrix) else vector.real
+
+
+def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return np.full(len(right), np.nan)
