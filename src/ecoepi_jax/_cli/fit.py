@@ -1,0 +1,269 @@
+"""`ecoepi fit`."""
+
+import contextlib
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import Error, InputError, ResultWarning, unknown_name
+from .._export import provenance, write_columns
+from . import fit_options as flags
+from . import options
+from .options import given, parse_assignments, parse_number
+from .output import note, print_json, print_model, print_table, save_plot, say
+
+if TYPE_CHECKING:
+    from .._fitting import Fit, TimeSeries
+    from .._model import Model
+    from .._stability import Equilibrium
+
+Intervals = dict[str, tuple[float, float]]
+
+
+def command(
+    source: options.ModelArgument,
+    path: flags.Data,
+    free: flags.Free = None,
+    ranges: flags.Ranges = None,
+    settings: options.SetOption = None,
+    column: flags.Column = None,
+    time: flags.Time = None,
+    where: flags.Where = None,
+    between: flags.Between = None,
+    replicate: flags.Replicate = None,
+    long: flags.Long = None,
+    time_scale: flags.TimeScale = None,
+    repeats: flags.Repeats = None,
+    missing: flags.Missing = None,
+    skip: flags.Skip = None,
+    decimal: flags.Decimal = None,
+    date_format: flags.DateFormat = None,
+    encoding: flags.Encoding = None,
+    sheet: flags.Sheet = None,
+    noise: flags.Noise = None,
+    zeros: flags.Zeros = None,
+    sigma: flags.Sigma = None,
+    dispersion: flags.Dispersion = None,
+    seed: flags.Seed = 0,
+    starts: flags.Starts = None,
+    profile: flags.Profile = False,
+    rtol: options.RtolOption = None,
+    solver: options.SolverOption = None,
+    max_steps: options.MaxStepsOption = None,
+    as_json: options.JsonOption = False,
+    out: flags.Out = None,
+    plot: options.PlotOption = None,
+) -> None:
+    """Fit a model to measured time series.
+
+    Example: ecoepi fit nicholson flies.csv --column N=count --free tau=5:25 --free P=1:30
+    """
+    _protect(path, [*(out or ()), plot])
+    model, bounds = _model_and_bounds(source, settings, free, ranges)
+    from .._fitting import fit, read_series
+
+    reading = given(
+        time=time, columns=parse_assignments(column, "--column", "N=count") or None,
+        where=_filters(where), between=_pair(between, ":", "--between 0:200"),
+        long=_pair(long, ",", "--long species,count"), replicate=replicate, time_scale=time_scale,
+        repeats=repeats, missing=missing, skip=skip, decimal=decimal, date_format=date_format,
+        encoding=encoding, sheet=sheet,
+    )  # fmt: skip
+    fitting = given(
+        noise=noise, zeros=_word_or_number(zeros), sigma=_word_or_number(sigma), seed=seed,
+        dispersion=dispersion, starts=starts, rtol=rtol, solver=solver, max_steps=max_steps,
+    )  # fmt: skip
+    with _in_terms_of_flags() as messages:
+        data = read_series(path, **reading)
+        result = fit(model, data if column else _states_in(data, model), bounds, **fitting)
+        intervals = result.profile_intervals() if profile else result.intervals()
+        equilibria = _stability(result)
+    method = "profile" if profile else "wald"
+    record = {"data": path, "free": bounds, "reading": reading, "options": fitting}
+    if as_json:
+        summary = _summary(result) | {"intervals": intervals, "interval_method": method}
+        print_json(result.model, **record, **summary, equilibria=equilibria, warnings=messages)
+    else:
+        _print_estimates(result, intervals, profile)
+        _print_stability(equilibria)
+    _write(result, record, out or [], plot)
+
+
+def _protect(data: Path, outputs: list[Path | None]) -> None:
+    for path in outputs:
+        if path and path.exists() and data.exists() and path.samefile(data):
+            raise InputError(f"{path} is the data file. Write the result under another name.")
+
+
+def _model_and_bounds(
+    source: str, settings: list[str] | None, free: list[str] | None, ranges: str | None
+) -> tuple["Model", Intervals]:
+    """--set and --free take precedence over what --ranges gives."""
+    parsed = options.parse_ranges(free, "--free")
+    if counted := [name for name, (_, _, count) in parsed.items() if count]:
+        raise InputError(f"--free {counted[0]} takes only LOW:HIGH. Remove the third number.")
+    bounds = {name: (low, high) for name, (low, high, _) in parsed.items()}
+    if not bounds and not ranges:
+        raise InputError("Nothing is free. Give what to fit, with bounds: --free tau=5:25.")
+    model = options.chosen_model(source, settings)
+    if ranges is None:
+        return model, bounds
+    from ..models._ranges import RANGES
+
+    if ranges not in RANGES:
+        raise InputError(unknown_name("set of ranges", ranges, RANGES))
+    named, chosen = RANGES[ranges], parse_assignments(settings, "--set", "tau=0.5")
+    if not {*named.free, *named.fixed} <= set(model.parameters):
+        raise InputError(f"The ranges {ranges} are for the model {named.model}.")
+    model = model.replace(**{name: x for name, x in named.fixed.items() if name not in chosen})
+    return model, {name: x for name, x in named.free.items() if name not in chosen} | bounds
+
+
+def _filters(texts: list[str] | None) -> dict[str, list[str]] | None:
+    filters: dict[str, list[str]] = {}
+    for text in texts or ():
+        for name, value in parse_assignments([text], "--where", "set=4").items():
+            filters.setdefault(name, []).append(value)
+    return filters or None
+
+
+def _pair(text: str | None, separator: str, example: str) -> list[str | None] | None:
+    if text is None:
+        return None
+    if text.count(separator) != 1:
+        raise InputError(f"{example.split()[0]} {text}: give two parts, as in {example}.")
+    return [part.strip() or None for part in text.split(separator)]
+
+
+def _word_or_number(text: str | None) -> str | float | None:
+    try:
+        return text and parse_number(text, "")
+    except InputError:
+        return text
+
+
+@contextlib.contextmanager
+def _in_terms_of_flags() -> Iterator[list[str]]:
+    """Reword the library's errors and warnings, and collect the warnings."""
+    messages: list[str] = []
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        messages.append(flags.with_flags(str(message)))
+        note(f"Warning: {messages[-1]}")
+
+    with warnings.catch_warnings(action="always", category=ResultWarning):
+        warnings.showwarning = show
+        try:
+            yield messages
+        except Error as error:
+            raise type(error)(flags.with_flags(str(error))) from None
+
+
+def _states_in(data: "TimeSeries", model: "Model") -> "TimeSeries":
+    """The series that are named after states; or the only series, for the only state."""
+    from .._fitting.observations import state_called
+
+    states = {name: state for name in data.names if (state := state_called(model, name))}
+    if not states and len(data.names) == len(model.states) == 1:
+        states = {data.names[0]: model.states[0]}
+        note(f"The column {data.names[0]} is taken as {model.states[0]}.")
+    if not states:
+        return data  # fit explains what is missing
+    if unused := [name for name in data.names if name not in states]:
+        note(f"Not fitted: {', '.join(unused)}. To choose the columns, give --column.")
+    return dataclasses.replace(
+        data,
+        names=tuple(states.values()),
+        ys=data.ys[:, [data.names.index(name) for name in states]],
+        units={state: data.units[name] for name, state in states.items() if name in data.units},
+    )
+
+
+def _stability(result: "Fit") -> "list[Equilibrium] | None":
+    from .._model.system import structure
+
+    if not structure(result.model).autonomous:
+        return None
+    try:
+        return result.stability()
+    except Error as error:  # the fit stands without it
+        warnings.warn(f"Stability is not known. {error}", ResultWarning, stacklevel=1)
+        return None
+
+
+def _summary(result: "Fit") -> dict[str, Any]:
+    keys = ("standard_errors", "correlations", "noise", "sigma", "dispersion", "sse")
+    keys += ("log_likelihood", "aic", "observations", "autocorrelation")
+    keys += ("starts", "agreeing_starts")
+    return {"estimates": result.parameters} | {key: getattr(result, key) for key in keys}
+
+
+def _print_estimates(result: "Fit", intervals: Intervals, profile: bool) -> None:
+    from .._fitting.diagnostics import autocorrelation_remarks
+
+    print_model(result.model)
+    names, errors = list(result.parameters), result.standard_errors
+    print_table(
+        f"Estimates, with 95% {'profile-likelihood ' if profile else ''}intervals",
+        ["name", "estimate", "standard error", "from", "to"],
+        [[name, result.parameters[name], errors[name], *intervals[name]] for name in names],
+    )
+    pairs = [
+        [names[i], names[j], round(float(result.correlations[i, j]), 3)]
+        for i, j in itertools.combinations(range(len(names)), 2)
+        if abs(result.correlations[i, j]) >= 0.5
+    ]
+    if pairs:
+        pairs.sort(key=lambda pair: -abs(pair[2]))
+        print_table("Strongest correlations", ["of", "with", "correlation"], pairs[:10])
+    spread = "".join(f", sigma of {name} {x:.4g}" for name, x in (result.sigma or {}).items())
+    spread += f", dispersion {result.dispersion:.4g}" if result.dispersion else ""
+    say(f"\n{result.observations} observations, {result.noise} noise{spread}")
+    say(f"SSE {result.sse:.7g}, log-likelihood {result.log_likelihood:.6g}, AIC {result.aic:.6g}")
+    say(f"{result.starts} starts; {result.agreeing_starts} independent descents ended at this fit")
+    for remark in autocorrelation_remarks(result.autocorrelation, result.observations):
+        say(remark)
+
+
+def _print_stability(equilibria: "list[Equilibrium] | None") -> None:
+    verdicts = {True: "stable", False: "unstable", None: "undecided"}
+    if equilibria:
+        print_table(
+            "Equilibria of the fitted model",
+            ["community", "state", "stability", "rightmost root"],
+            [
+                [
+                    e.community,
+                    ", ".join(f"{x:.6g}" for x in e.state),
+                    verdicts[e.stable],
+                    e.rightmost_root,
+                ]
+                for e in equilibria
+            ],
+        )
+
+
+def _write(result: "Fit", record: dict[str, Any], paths: list[Path], plot: Path | None) -> None:
+    data = result.data
+    columns = (
+        {"t": data.ts} if data.replicate is None else {"replicate": data.replicate, "t": data.ts}
+    )
+    for i, name in enumerate(data.names):
+        columns[name] = data.ys[:, i]
+        columns |= {
+            f"{name} fitted": result.fitted[:, i],
+            f"{name} residual": result.residuals[:, i],
+        }
+    for path in paths:
+        if path.suffix.lower() == ".toml":
+            result.save(path)
+        else:
+            write_columns(path, columns, provenance(result.model, **record, **_summary(result)))
+        note(f"Wrote {path}")
+    if plot:
+        from ..plot.fits import fit
+
+        save_plot(fit(result), plot)

@@ -1,0 +1,101 @@
+"""What a user must be told about a fit before relying on its numbers."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._solve import Status
+from .descent import Quadratic
+from .noise import DISPERSION_RANGE
+from .result import Fit
+from .unknowns import Points, Unknowns
+
+_Z95 = 1.96
+
+
+def concerns(fit: Fit, optima: Quadratic, converged: bool) -> Iterator[str]:
+    yield from _bounds_reached(fit._objective.unknowns, fit._point)
+    yield from _unidentified(fit)
+    yield from _rivals(fit, optima)
+    yield from _doubts_about_the_solution(fit)
+    yield from _doubts_about_the_counts(fit)
+    if not converged:
+        yield (
+            "The search did not confirm this optimum, so a better one may exist. "
+            "Narrow the bounds, raise starts=, or compare seeds."
+        )
+
+
+def _bounds_reached(unknowns: Unknowns, point: Points) -> Iterator[str]:
+    values = unknowns.values(point)
+    reached = [
+        f"{name} is on its {'lower' if place < 0.5 else 'upper'} bound, {value:g}"
+        for name, place, value in zip(unknowns.names, point, values, strict=True)
+        if min(place, 1 - place) < 1e-6
+    ]
+    if reached:
+        yield (
+            f"{'; '.join(reached)}. The best fit may lie beyond, and standard errors do not hold "
+            "on a bound. Widen the range, or fix the value."
+        )
+
+
+def _unidentified(fit: Fit) -> Iterator[str]:
+    unknowns, spread = fit._objective.unknowns, fit._spread
+    names, values = np.array(unknowns.names), unknowns.values(fit._point)
+    if spread.flat.any():
+        yield (
+            f"The data cannot identify {', '.join(names[spread.flat])}: other values fit equally "
+            "well, so these estimates are arbitrary. Fix one of them, or observe more states."
+        )
+    errors = np.array(list(fit.standard_errors.values()))
+    vague = (_Z95 * spread.errors > 1) | ((unknowns.lower > 0) & (errors > values))
+    if (vague := vague & ~spread.flat).any():
+        yield (
+            f"The data can hardly identify {', '.join(names[vague])}: the uncertainty exceeds the "
+            "estimate or its whole range. See the correlations and the profile intervals."
+        )
+
+
+def _rivals(fit: Fit, optima: Quadratic) -> Iterator[str]:
+    """Another optimum that the data do not reject, and that the standard errors do not cover."""
+    unknowns = fit._objective.unknowns
+    for point, loss in zip(optima.points[1:], optima.loss[1:], strict=True):
+        apart = np.abs(point - fit._point) > np.maximum(4 * fit._spread.errors, 0.01)
+        if loss - optima.loss[0] < _Z95**2 / 2 and apart.any():
+            values = unknowns.by_name(unknowns.values(point))
+            there = ", ".join(f"{n} = {values[n]:.4g}" for n in np.array(unknowns.names)[apart])
+            yield (
+                f"A second optimum, with {there}, fits almost as well (log-likelihood lower by "
+                f"{loss - optima.loss[0]:.2g}). The standard errors describe only the first."
+            )
+            return
+
+
+def _doubts_about_the_solution(fit: Fit) -> Iterator[str]:
+    objective, point = fit._objective, fit._point[None]
+    found = objective.predict(point)
+    if (found.status == Status.NEGATIVE).any():
+        yield "The fitted equations take a population below zero. Check the model."
+    rtol = objective.options.rtol
+    other = objective.with_options(rtol=10 * rtol).predict(point).means
+    change = np.abs(other - found.means)[0][objective.mask]
+    if not change.max() <= max(1e-3, 100 * rtol) * np.abs(found.means[0][objective.mask]).max():
+        yield (
+            "The fitted trajectory changes with the solver's tolerance, as chaotic ones do, so the "
+            "fit is not reproducible. Fit a shorter span, or lower rtol=."
+        )
+
+
+def _doubts_about_the_counts(fit: Fit) -> Iterator[str]:
+    noise = fit._objective.noise
+    freedom = fit.observations - len(fit.parameters)
+    if fit.noise == "poisson" and freedom > 0:
+        ratio = np.nansum(fit.residuals**2) / freedom
+        if ratio > max(2, 1 + 4 * np.sqrt(2 / freedom)):
+            yield (
+                f"The counts vary {ratio:.3g} times as much as Poisson noise allows, so the "
+                "standard errors are too small. Choose noise='negative-binomial'."
+            )
+    if noise.estimated and fit.dispersion and fit.dispersion > 0.99 * DISPERSION_RANGE[1]:
+        yield "The counts vary no more than Poisson noise allows. Choose noise='poisson'."

@@ -1,0 +1,71 @@
+"""What the residuals and the Jacobian say about a fit."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .noise import Mask, Values
+
+# A singular value below this is a flat direction, once the Jacobian's columns have unit length.
+_FLAT = 1e-6
+
+
+def autocorrelation(residuals: Values, mask: Mask, lag: int = 1) -> float:
+    """The correlation of residuals `lag` times apart, pooled over replicates and series."""
+    scales = np.sqrt((residuals**2).sum((0, 1)) / np.maximum(mask.sum((0, 1)), 1))
+    scaled = residuals / np.where(scales > 0, scales, 1)
+    return float((scaled[:, lag:] * scaled[:, :-lag]).sum() / mask.sum())
+
+
+def autocorrelation_remarks(value: float, count: int) -> list[str]:
+    """A sentence for a summary, if neighbouring residuals are clearly alike."""
+    if value < max(0.2, 3 / count**0.5):
+        return []
+    return [
+        f"Neighbouring residuals are correlated ({value:.2f}): the model misses some of the "
+        "pattern, and the standard errors are optimistic."
+    ]
+
+
+def looks_like_noise(residuals: Values, mask: Mask) -> bool:
+    """Whether the residuals pass a Ljung-Box test and one at lag 1; too few do not."""
+    from scipy.special import chdtrc
+
+    count = mask.sum()
+    pairs = {lag: (mask[:, lag:] & mask[:, :-lag]).sum() for lag in range(1, 9)}
+    terms = [
+        (count * autocorrelation(residuals, mask, lag)) ** 2 / number
+        for lag, number in pairs.items()
+        if number >= max(count / 2, 20)
+    ]
+    return bool(terms and chdtrc(len(terms), sum(terms)) > 0.03 and chdtrc(1, terms[0]) > 0.02)
+
+
+class Spread(NamedTuple):
+    """The covariance in the unit cube. It leaves out the directions in which the fit is flat."""
+
+    covariance: Float[np.ndarray, "unknown unknown"]
+    flat: Bool[np.ndarray, " unknown"]  # takes part in such a direction
+
+    @property
+    def errors(self) -> Float[np.ndarray, " unknown"]:
+        return np.where(self.flat, np.inf, np.sqrt(np.diag(self.covariance)))
+
+    @property
+    def correlations(self) -> Float[np.ndarray, "unknown unknown"]:
+        errors = np.where(self.flat, np.nan, self.errors)
+        correlations = np.clip(self.covariance / np.outer(errors, errors), -1, 1)
+        np.fill_diagonal(correlations, 1)
+        return correlations
+
+
+def spread_of(jacobian: Float[np.ndarray, "row unknown"], inflation: float) -> Spread:
+    """`inflation` times the inverse of the information, from the standardised Jacobian."""
+    lengths = np.linalg.norm(jacobian, axis=0)
+    inert = lengths <= 1e-12 * lengths.max()
+    lengths = np.where(inert, np.inf, lengths)
+    _, values, vectors = np.linalg.svd(jacobian / lengths, full_matrices=False)
+    flat = values <= _FLAT
+    root = vectors[~flat] / values[~flat, None] / lengths
+    return Spread(inflation * root.T @ root, np.linalg.norm(vectors[flat], axis=0) > 1e-3)

@@ -1,0 +1,167 @@
+"""`fit`: checks its arguments, searches, polishes, and says what needs attention."""
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any, Literal, NoReturn
+
+import numpy as np
+
+from .._errors import InputError, NumericalError, ResultWarning
+from .._model import Model
+from .._model.system import structure
+from .._progress import progress_bar
+from .._solve import Status
+from .._solve.options import LARGEST_RING, Options
+from .concerns import concerns
+from .descent import Quadratic, trust_region
+from .noise import choose_noise
+from .objective import Objective
+from .observations import Observations
+from .predictor import RING_SIZE, Predictor
+from .result import Fit, describe_fit
+from .search import MOST_ROUNDS, search
+from .series import TimeSeries
+from .unknowns import Unknowns
+
+MAX_STARTS = 10_000
+_SEARCH_RTOL = 1e-5
+_RIVAL_LOSS = 3.0  # optima this near the best are polished too
+
+
+def fit(
+    model: Model,
+    data: TimeSeries,
+    free: Mapping[str, tuple[float, float]],
+    noise: str = "lognormal",
+    seed: int = 0,
+    *,
+    zeros: Literal["omit"] | float | None = None,
+    sigma: Literal["each"] | float | Mapping[str, float] | None = None,
+    dispersion: float | None = None,
+    starts: int = 64,
+    rtol: float = 1e-10,
+    solver: Any = "tsit5",
+    max_steps: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """The maximum-likelihood fit of `model` to `data`, found from bounds alone.
+
+    Args:
+        model: The equations, and the values of everything that is not free.
+        data: From `read_series`. Each series is named after a state or an expression.
+        free: {name: (lower, upper)} for parameters, delays and initial values. "N(0)" is N at
+            the first time of the data; each replicate has its own.
+        noise: "normal", "lognormal", "poisson" or "negative-binomial".
+        seed: The same seed gives the same fit.
+        zeros: For lognormal noise: "omit", or a number to add to data and model.
+        sigma: The errors' standard deviation, if known, or "each" to estimate one for each
+            series. By default one is estimated for all.
+        dispersion: The negative binomial's k, if known.
+        starts: How many starts each round of the search has.
+        rtol: The solver's tolerance in the final polish.
+        solver: As in `simulate`.
+        max_steps: A simulation that needs more steps counts as failed.
+        progress: Whether to show a progress bar; by default, in a terminal or notebook.
+    """
+    structure(model)
+    random = seeded(seed)
+    check_starts(starts)
+    errors = choose_noise(Observations.of(model, data), noise, zeros, sigma, dispersion)
+    unknowns = Unknowns.of(model, free, data.replicates)
+    predictor = Predictor(model, unknowns.free, errors.observed.programs)
+    # Near zero, a signed state needs an absolute tolerance in the units of the data.
+    size = np.abs(errors.observed.values[errors.observed.present]).max(initial=0) or 1
+    options = Options.checked(
+        rtol=rtol, atol=1e-12 * min(size, 1), solver=solver, max_steps=max_steps
+    )
+    objective = Objective(predictor, unknowns, errors, options)
+    _check_enough_data(objective)
+
+    with progress_bar("Fitting", MOST_ROUNDS + 1, progress) as advance:
+        loose = objective.with_options(rtol=max(_SEARCH_RTOL, options.rtol))
+        found = search(loose, starts, random, advance)
+        if not found.optima.loss.size:
+            _explain_failure(loose, unknowns.sample(random, 16))
+        objective, optima, converged = _polish(objective, found.optima)
+        advance(MOST_ROUNDS + 1)
+    _check_possible(objective, optima.points[0])
+    result = describe_fit(objective, optima.points[0], found.starts, found.agreeing)
+    result.warnings.extend(concerns(result, optima, converged and found.settled))
+    for message in result.warnings:
+        warnings.warn(message, ResultWarning, stacklevel=2)
+    return result
+
+
+def seeded(seed: Any) -> np.random.Generator:
+    if not isinstance(seed, numbers.Integral) or int(seed) < 0:
+        raise InputError(f"seed must be a whole number from 0, not {seed!r}.")
+    return np.random.default_rng(int(seed))
+
+
+def check_starts(starts: Any) -> None:
+    if not isinstance(starts, numbers.Integral) or not 1 <= int(starts) <= MAX_STARTS:
+        raise InputError(f"starts must be a whole number from 1 to {MAX_STARTS:,}, not {starts!r}.")
+
+
+def _check_enough_data(objective: Objective) -> None:
+    observed = objective.observed
+    needed = len(objective.unknowns) + objective.noise.estimated
+    if observed.count < needed:
+        raise InputError(
+            f"{observed.count} observations cannot determine {needed} unknowns, the noise's "
+            "included. Free fewer parameters, or use more data."
+        )
+    if not np.ptp(observed.ts, axis=1).any():
+        raise InputError("The data have only one time. A fit needs two or more; check time=.")
+    for name, any_left in zip(observed.data.names, observed.present.any((0, 1)), strict=True):
+        if not any_left:
+            raise InputError(f"{name} is zero throughout, so nothing is left of it. Leave it out.")
+
+
+def _polish(objective: Objective, optima: Quadratic) -> tuple[Objective, Quadratic, bool]:
+    """The best optima at full precision, and whether the first has converged."""
+    points = optima.points[optima.loss <= optima.loss[0] + _RIVAL_LOSS][:4]
+    while (objective.predict(points[:1]).status == Status.RING_FULL).any():
+        size = 32 * (objective.options.ring_size or RING_SIZE)
+        if size > LARGEST_RING:
+            break
+        objective = objective.with_options(ring_size=size)
+    now, settled = trust_region(objective, objective(points), 20, 1e-11, radius=0.01)
+    if not np.isfinite(now.loss).any():
+        _explain_failure(objective, points)
+    first = np.argmin(now.loss)
+    best, converged = now.take([first]), settled[first]
+    if not converged:
+        best, _ = trust_region(objective, best, 300, 1e-11, radius=0.01)
+        again, _ = trust_region(objective, best, 10, 1e-11, radius=0.01)
+        best, converged = again, best.loss[0] - again.loss[0] < 1e-4
+    now.put([first], best)
+    return objective, now.best(len(points)), bool(converged)
+
+
+def _explain_failure(objective: Objective, points: np.ndarray) -> NoReturn:
+    brief = objective.with_options(max_steps=objective.options.max_steps or 20_000)
+    status = Status(np.bincount(brief.predict(points).status.ravel()).argmax())
+    causes = {
+        Status.STEP_LIMIT: "need too many steps. Narrow the bounds, raise max_steps= or, if the "
+        "equations are stiff, give solver='kvaerno5'",
+        Status.RING_FULL: "need too many steps in one delay. Try solver='kvaerno5'",
+        Status.BAD_INPUT: "have a negative delay or initial population. Check the bounds",
+        Status.BLOW_UP: "blow up. Check the equations and the bounds",
+    }
+    cause = causes.get(
+        status, "give values or derivatives that are not finite. Check the equations, the "
+        "observed expressions and the initial values",
+    )  # fmt: skip
+    raise NumericalError(f"No start gave a usable simulation: most {cause}.")
+
+
+def _check_possible(objective: Objective, point: np.ndarray) -> None:
+    means = objective.predict(point[None]).means[0]
+    if (impossible := objective.mask & ~objective.noise.possible(means)).any():
+        raise NumericalError(
+            f"{objective.observed.describe(impossible)}, where the best model found gives "
+            f"{means[impossible][0]:g}: that is impossible under {objective.noise.name} noise. "
+            "Free that state's initial value, change the bounds, or choose normal noise."
+        )

@@ -1,0 +1,65 @@
+"""The log-likelihood as a plain JAX function."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._errors import InputError, NumericalError
+from .._model import Model
+from .._model.base import Scalar
+from .._model.system import structure
+from .._solve import simulate
+from .noise import choose_noise
+from .observations import Observations, observe
+from .series import TimeSeries
+from .unknowns import replicate_key
+
+
+def log_likelihood(
+    model: Model,
+    data: TimeSeries,
+    parameters: Mapping[str, Scalar] | None = None,
+    noise: str = "lognormal",
+    *,
+    zeros: Literal["omit"] | float | None = None,
+    sigma: Literal["each"] | Scalar | Mapping[str, Scalar] | None = None,
+    dispersion: Scalar | None = None,
+    **solver_options: Any,
+) -> Float[Array, ""]:
+    """The log-likelihood of `data`, constants included; minus infinity if the simulation fails.
+
+    It works under `jit`, `vmap`, `grad` and `hessian`, in the model, `parameters`, `sigma` and
+    `dispersion`. `parameters` replace the model's, and are keyed as a fit's are. The noise is
+    given as in `fit`, except that the negative binomial needs its `dispersion`.
+    Further keywords go to `simulate`.
+    """
+    structure(model)
+    errors = choose_noise(Observations.of(model, data), noise, zeros, sigma, dispersion)
+    if errors.name == "negative-binomial" and dispersion is None:
+        raise InputError("Negative binomial noise needs dispersion=, such as a fit's dispersion.")
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(f"parameters must be a dict such as {{'tau': 13.4}}, not {parameters!r}.")
+    observed, series = errors.observed, []
+    models = _by_replicate(model, dict(parameters or {}), data.replicates)
+    for ts, own in zip(observed.ts, models, strict=True):
+        try:
+            ys = simulate(own, ts, **solver_options).ys
+        except NumericalError:
+            return jnp.asarray(-jnp.inf)
+        series.append(observe(observed.programs, own, ts, ys))
+    means = jnp.stack(series)
+    usable = jnp.isfinite(means) & errors.possible(means)
+    total = errors.log_density(jnp.where(usable, means, 1), observed.present, jnp)
+    return jnp.where((usable | ~observed.present).all(), total, -jnp.inf)
+
+
+def _by_replicate(model: Model, values: dict[str, Scalar], labels: tuple[str, ...]) -> list[Model]:
+    starts = [f"{state}(0)" for state in model.states]
+    own = [
+        {name: values.pop(key) for name in starts if (key := replicate_key(name, label)) in values}
+        for label in labels
+    ]
+    shared = model.replace(**values)
+    return [shared.replace(**changes) for changes in own] or [shared]
