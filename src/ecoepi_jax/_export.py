@@ -25,7 +25,8 @@ TABLE_SUFFIXES = (".csv", ".nc")
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 # A spreadsheet runs a cell that starts like a formula, and splits comments into cells too.
-_FORMULA = re.compile(r"""(^|[,;\t])(?=["\s]*[=+\-@](?![0-9.eE+\-]+(?:$|[,\]}])))""")
+_NEGATIVE_NUMBER = r"-[0-9.]+(?:e[-+]?[0-9]+)?(?:$|[,\]}])"
+_FORMULA = re.compile(rf"""(^|[,;\t])(?=["\s]*(?!{_NEGATIVE_NUMBER})[=+\-@])""")
 
 
 def check_suffix(path: str | os.PathLike[str], suffixes: Sequence[str]) -> str:
@@ -108,6 +109,7 @@ def write_dataset(path: str | os.PathLike[str], dataset: "xarray.Dataset") -> No
 
 
 def _attribute(value: Any) -> str | float:
+    value = plain_data(value)
     simple = isinstance(value, str | int | float) and not isinstance(value, bool)
     return value if simple else json_text(value)
 

@@ -1,13 +1,12 @@
 """What the commands print: results on standard output, and remarks on standard error."""
 
-import numbers
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._export import json_text, provenance
-from .._tables import cell_text
+from .._tables import cell_text, numeric_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +41,7 @@ def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[Any]
     lines = [list(headers), *([cell_text(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
-    numeric = [any(_is_number(row[i]) for row in rows) for i in range(len(headers))]
+    numeric = numeric_columns(rows, len(headers))
     say(f"\n{title}" if title else "")
     for line in lines:
         cells = zip(line, widths, numeric, strict=True)
@@ -55,10 +54,6 @@ def save_plot(figure: "Figure", path: Path) -> None:
 
     save(figure, path)
     note(f"Wrote {path}")
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Number) and not isinstance(value, bool)
 
 
 def _harmless(text: str) -> str:

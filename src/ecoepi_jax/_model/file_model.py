@@ -148,6 +148,8 @@ def _check_free(name: str, section: str, taken: Mapping[str, str]) -> None:
         raise InputError(f"{name} is also in [{taken[name]}]. Rename one of the two.")
     if name == "t":
         raise InputError("t is time. Choose another name.")
+    if name == "self":
+        raise InputError("self cannot be a keyword argument in Python. Choose another name.")
     if name in FUNCTIONS and section != "parameters":
         raise InputError(f"{name} is a function. Choose another name.")
     if name == "none" and section == "equations":

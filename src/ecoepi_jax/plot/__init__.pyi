@@ -1,5 +1,9 @@
 from .bifurcations import diagram as diagram
 from .fits import fit as fit
+from .maps import basins as basins
+from .maps import regimes as regimes
+from .maps import stability_map as stability_map
+from .maps import sweep as sweep
 from .spectra import spectrum as spectrum
 from .trajectories import phase_portrait as phase_portrait
 from .trajectories import time_series as time_series

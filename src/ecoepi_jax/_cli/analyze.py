@@ -1,0 +1,165 @@
+"""`ecoepi analyze`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from .._errors import InputError, NumericalError
+from .._export import provenance, write_columns
+from .._files import replacing
+from .options import (
+    JsonOption,
+    ModelArgument,
+    OutOption,
+    PlotOption,
+    SetOption,
+    chosen_model,
+    output_file,
+    parse_ranges,
+)
+from .output import note, print_json, print_model, print_table, save_plot, say
+
+if TYPE_CHECKING:
+    from .._report.analysis import Analysis
+
+
+def command(
+    source: ModelArgument,
+    settings: SetOption = None,
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--vary", metavar="NAME=LOW:HIGH", help="Find the bifurcations over this range."
+        ),
+    ] = None,
+    community: Annotated[
+        str | None,
+        typer.Option("--community", metavar="NAME", help="Only this community, such as S+I+P."),
+    ] = None,
+    root_count: Annotated[
+        int, typer.Option("--roots", min=1, max=200, help="How many roots to list.")
+    ] = 6,
+    as_json: JsonOption = False,
+    out: OutOption = None,
+    plot: PlotOption = None,
+    report: Annotated[
+        Path | None,
+        typer.Option(
+            "--report",
+            metavar="FILE",
+            callback=output_file(".html", ".htm"),
+            help="Write everything, with pictures, to one .html page.",
+        ),
+    ] = None,
+    latex: Annotated[
+        Path | None,
+        typer.Option(
+            "--latex",
+            metavar="FILE",
+            callback=output_file(".tex"),
+            help="Write the equations and tables to a .tex file.",
+        ),
+    ] = None,
+) -> None:
+    """Find the equilibria, their stability, R0 and, with --vary, the bifurcations."""
+    ranges = [(name, (low, high)) for name, (low, high, _) in parse_ranges(vary).items()]
+    if len(ranges) > 1:
+        raise InputError("analyze varies one parameter. Keep one --vary, or use ecoepi map.")
+    model = chosen_model(source, settings)
+    from .._model.system import require_autonomous, structure
+    from .._report.analysis import analyse
+
+    if not (report or latex):
+        require_autonomous(model, "equilibria")
+    analysis = analyse(model, ranges[0] if ranges else None, community, root_count)
+    (_print_json if as_json else _print_tables)(analysis)
+    _write_files(analysis, out, plot, report, latex)
+    unfinished = analysis.findings is None or (ranges and analysis.diagram is None)
+    if unfinished and structure(model).autonomous:
+        raise NumericalError("The analysis is incomplete, for the reason given above.")
+
+
+def _print_json(analysis: "Analysis") -> None:
+    diagram, bifurcations = analysis.diagram, None
+    if diagram is not None:
+        parts = ("parameter", "range", "points", "intervals")
+        bifurcations = {part: getattr(diagram, part) for part in parts}
+    print_json(
+        analysis.model,
+        states=analysis.model.states,
+        equilibria=analysis.findings,
+        bifurcations=bifurcations,
+        theorems=analysis.theorems,
+        notes=[remark._asdict() for remark in analysis.notes],
+    )
+    _print_notes(analysis)
+
+
+def _print_tables(analysis: "Analysis") -> None:
+    from .._report.tables import tables
+
+    print_model(analysis.model)
+    if analysis.findings == []:
+        say("\nNo equilibrium was found.")
+    for table in tables(analysis):
+        print_table(table.title, table.headers, table.rows)
+    _print_notes(analysis)
+
+
+def _print_notes(analysis: "Analysis") -> None:
+    for remark in analysis.notes:
+        note(f"Note ({remark.part}): {remark.text}")
+
+
+def _write_files(
+    analysis: "Analysis",
+    out: Path | None,
+    plot: Path | None,
+    report: Path | None,
+    latex: Path | None,
+) -> None:
+    if out and analysis.findings is not None:
+        write_columns(out, _columns(analysis), provenance(analysis.model))
+        note(f"Wrote {out}")
+    elif out:
+        note(f"There are no equilibria to write, so {out} is not written.")
+    if latex:
+        from .._report.latex import latex_text
+
+        _write_text(latex, latex_text(analysis))
+    if report:
+        from .._report.page import page_text
+
+        _write_text(report, page_text(analysis))
+    if plot:
+        from .._report.pictures import diagram_picture, spectrum_picture
+
+        if figure := diagram_picture(analysis) or spectrum_picture(analysis):
+            save_plot(figure, plot)
+        else:
+            note(f"There are no roots to draw, so {plot} is not written.")
+
+
+def _write_text(path: Path, text: str) -> None:
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+    note(f"Wrote {path}")
+
+
+def _columns(analysis: "Analysis") -> dict[str, list[Any]]:
+    """One row for each equilibrium. The star in S* keeps a state from hiding another column."""
+    from .._report.tables import stability_word
+
+    nan = float("nan")
+    points = [found.equilibrium for found in analysis.findings or ()]
+    roots = [complex(nan, nan) if p.rightmost_root is None else p.rightmost_root for p in points]
+    return {
+        "community": [point.community for point in points],
+        **{f"{s}*": [p.state[i] for p in points] for i, s in enumerate(analysis.model.states)},
+        "kind": [point.kind for point in points],
+        "stability": [stability_word(point.stable) for point in points],
+        "unstable_roots": [nan if p.unstable_roots is None else p.unstable_roots for p in points],
+        "abscissa": [root.real for root in roots],
+        "frequency": [abs(root.imag) for root in roots],
+    }

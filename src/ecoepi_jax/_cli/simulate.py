@@ -1,0 +1,112 @@
+"""`ecoepi simulate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from .._errors import InputError, unknown_name
+from .._export import PICTURE_SUFFIXES, provenance, write_columns
+from .options import (
+    AtolOption,
+    JsonOption,
+    MaxStepsOption,
+    ModelArgument,
+    OutOption,
+    PlotOption,
+    RtolOption,
+    SetOption,
+    SolverOption,
+    chosen_model,
+    output_file,
+    parse_times,
+)
+from .output import note, print_json, print_model, print_table, save_plot
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from .._model import Model
+    from .._solve import Solution
+
+_POINTS = 2001
+_MOST_POINTS = 10_000_000
+
+
+def command(
+    source: ModelArgument,
+    settings: SetOption = None,
+    time: Annotated[
+        str,
+        typer.Option(
+            "--time",
+            metavar="[START:]END[:COUNT]",
+            help=f"The span of the run, and the number of outputs ({_POINTS} unless given).",
+        ),
+    ] = "0:100",
+    solver: SolverOption = None,
+    rtol: RtolOption = None,
+    atol: AtolOption = None,
+    max_steps: MaxStepsOption = None,
+    as_json: JsonOption = False,
+    out: OutOption = None,
+    plot: PlotOption = None,
+    phase: Annotated[
+        Path | None,
+        typer.Option(
+            "--phase",
+            metavar="FILE",
+            callback=output_file(*PICTURE_SUFFIXES),
+            help="Draw a phase portrait in a .png, .pdf or .svg file.",
+        ),
+    ] = None,
+    drawn: Annotated[
+        list[str] | None,
+        typer.Option("--state", metavar="NAME", help="Draw only this state. Repeatable."),
+    ] = None,
+    log: Annotated[bool, typer.Option("--log", help="Give --plot a logarithmic axis.")] = False,
+) -> None:
+    """Solve the equations over time."""
+    start, end, count = parse_times(time, _POINTS)
+    if count is None or count > _MOST_POINTS:
+        raise InputError(f"--time {time}: ask for at most {_MOST_POINTS:,} outputs.")
+    model = chosen_model(source, settings)
+    for state in drawn or ():
+        if state not in model.states:
+            raise InputError(f"--state: {unknown_name('state', state, model.states)}")
+    import numpy as np
+
+    from .._solve import Status, simulate
+    from .._solve.options import Options
+
+    options = Options.checked(solver=solver, rtol=rtol, atol=atol)
+    method = {"solver": options.solver, "rtol": options.rtol, "atol": options.atol}
+    solution = simulate(model, np.linspace(start, end, count), max_steps=max_steps, **method)
+    ts, ys = np.asarray(solution.ts), np.asarray(solution.ys)
+    record = {**method, "status": Status(int(solution.status)), "steps": int(solution.steps)}
+    if out:
+        columns = {"t": ts, **dict(zip(model.states, ys.T, strict=True))}
+        write_columns(out, columns, provenance(model, **record))
+        note(f"Wrote {out}")
+    if as_json:
+        print_json(model, **record, states=model.states, ts=ts, ys=ys)
+    else:
+        print_model(model)
+        print_table(
+            f"t = {start:g} to {end:g} in {record['steps']} steps; extremes of {count} outputs",
+            ("state", "start", "end", "minimum", "maximum"),
+            zip(model.states, ys[0], ys[-1], ys.min(axis=0), ys.max(axis=0), strict=True),
+        )
+    if plot:
+        from ..plot.trajectories import time_series
+
+        save_plot(time_series(solution, drawn, log=log), plot)
+    if phase:
+        save_plot(_portrait(model, solution, drawn), phase)
+
+
+def _portrait(model: "Model", solution: "Solution", drawn: list[str] | None) -> "Figure":
+    from .._model.system import delays
+    from ..plot.trajectories import phase_portrait
+
+    return phase_portrait(solution, drawn, lag=max(delays(model).tolist(), default=None))

@@ -1,0 +1,1 @@
+"""A whole analysis of one model, as tables, an HTML page or LaTeX."""

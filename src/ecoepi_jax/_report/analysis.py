@@ -1,0 +1,161 @@
+"""Everything that `analyze` finds. A part that fails leaves a note, and the rest goes on."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import numpy as np
+
+from .. import _stability as stability
+from .._errors import InputError, NumericalError, ResultWarning, unknown_name
+from .._model import Model
+from .._model.system import by_state, populations, structure
+from ..papers import Theorem, applicable
+
+if TYPE_CHECKING:
+    from .._bifurcation.results import Diagram
+
+T = TypeVar("T")
+
+
+class Note(NamedTuple):
+    part: str
+    text: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """An equilibrium and what follows from its linearisation; None where that is not defined."""
+
+    label: str  # the community, numbered if it has several equilibria
+    equilibrium: stability.Equilibrium
+    roots: np.ndarray | None = None
+    sensitivities: dict[str, complex] | None = None
+    reproduction_number: float | None = None
+    invasion_rates: dict[str, float] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        point = self.equilibrium
+        return {
+            "community": point.community,
+            "state": point.state,
+            "kind": point.kind,
+            "stable": point.stable,
+            "unstable_roots": point.unstable_roots,
+            "roots": self.roots,
+            "sensitivities": self.sensitivities,
+            "reproduction_number": self.reproduction_number,
+            "invasion_rates": self.invasion_rates,
+        }
+
+
+@dataclasses.dataclass
+class Analysis:
+    """`findings` is None if the equilibria, and `diagram` if the branches, were not computed."""
+
+    model: Model
+    infected: list[int]  # the states that have an incidence
+    theorems: list[Theorem]
+    findings: list[Findings] | None = None
+    diagram: "Diagram | None" = None
+    notes: list[Note] = dataclasses.field(default_factory=list)
+
+    @property
+    def leading(self) -> list[Findings]:
+        """The stable equilibria; failing those, the least unstable of the fullest community."""
+        isolated = [f for f in self.findings or () if f.sensitivities is not None]
+
+        def order(found: Findings) -> tuple[int, float]:
+            point = found.equilibrium
+            return -int(np.count_nonzero(point.state)), (point.rightmost_root or 0).real
+
+        return [f for f in isolated if f.equilibrium.stable] or sorted(isolated, key=order)[:1]
+
+    def ranked_sensitivities(self, found: Findings) -> list[tuple[str, complex, float]]:
+        """Each parameter p with d root/dp and p d Re(root)/dp, the last largest first."""
+        values = self.model.parameters
+        rows = [
+            (p, slope, values[p] * slope.real) for p, slope in (found.sensitivities or {}).items()
+        ]
+        return sorted(rows, key=lambda row: -np.nan_to_num(abs(row[2])))
+
+    def remark(self, part: str, text: str) -> None:
+        self.notes.append(Note(part, text))
+
+    def attempt(self, part: str, compute: Callable[[], T], about: str = "") -> T | None:
+        """`compute()`, or None if it fails numerically. Failures and warnings become notes."""
+        result, texts = None, []
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ResultWarning)
+            try:
+                result = compute()
+            except NumericalError as error:
+                texts.append(str(error))
+        texts += [str(w.message) for w in caught if issubclass(w.category, ResultWarning)]
+        self.notes += [Note(part, f"{about}: {t}" if about else t) for t in dict.fromkeys(texts)]
+        return result
+
+
+def analyse(
+    model: Model,
+    varied: tuple[str, tuple[float, float]] | None = None,
+    community: str | None = None,
+    root_count: int = 6,
+) -> Analysis:
+    """The equilibria of `model`, and their bifurcations over the `varied` parameter's range."""
+    if varied and varied[0] not in model.parameters:
+        raise InputError(unknown_name("parameter", varied[0], model.parameters))
+    analysis = Analysis(model, _infected_states(model), applicable(model))
+    if not structure(model).autonomous:
+        reason = "The equations depend on t, so the model has no equilibria and no bifurcations."
+        analysis.remark("equilibria", reason)
+        return analysis
+    found = analysis.attempt("equilibria", lambda: stability.equilibria(model, community))
+    if found is not None:
+        analysis.findings = [
+            _examine(analysis, Findings(label, point), root_count)
+            for label, point in zip(_labels(found), found, strict=True)
+        ]
+    if varied:
+        from .._bifurcation import branches
+
+        analysis.diagram = analysis.attempt(
+            "bifurcations", lambda: branches(model, *varied, community)
+        )
+    return analysis
+
+
+def _labels(found: Sequence[stability.Equilibrium]) -> list[str]:
+    names = [point.community for point in found]
+    return [
+        f"{name} ({names[: i + 1].count(name)})" if names.count(name) > 1 else name
+        for i, name in enumerate(names)
+    ]
+
+
+def _infected_states(model: Model) -> list[int]:
+    def incidence(y: Any) -> dict[str, Any]:
+        return by_state(model, model.incidence(0.0, y, lambda state, delay: y[0]), "incidence")
+
+    names = eqx.filter_eval_shape(incidence, np.ones(len(model.states)))
+    return [model.states.index(name) for name in names]
+
+
+def _examine(analysis: Analysis, found: Findings, count: int) -> Findings:
+    model, state, kind = analysis.model, found.equilibrium.state, found.equilibrium.kind
+    if kind == "singular":
+        return found
+
+    def attempt(part: str, compute: Callable[..., T], *more: Any) -> T | None:
+        return analysis.attempt(part, lambda: compute(model, state, *more), f"At {found.label}")
+
+    parts: dict[str, Any] = {"roots": attempt("roots", stability.roots, count)}
+    if kind == "isolated" and parts["roots"] is not None:
+        parts["sensitivities"] = attempt("sensitivities", stability.sensitivities)
+    if analysis.infected and state.any() and not state[analysis.infected].any():
+        parts["reproduction_number"] = attempt("invasion", stability.reproduction_number)
+    if (populations(model) & (state == 0)).any():
+        parts["invasion_rates"] = attempt("invasion", stability.invasion_rates)
+    return dataclasses.replace(found, **parts)

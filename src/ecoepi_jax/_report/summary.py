@@ -1,0 +1,121 @@
+"""What an analysis means, in a few plain sentences."""
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from .analysis import Analysis, Findings
+
+if TYPE_CHECKING:
+    from .._bifurcation.results import Diagram, SpecialPoint
+
+_MOST_POINTS = 4
+_CYCLES = {
+    "supercritical": "Where the equilibrium is unstable, a small stable cycle takes its place.",
+    "subcritical": "Its cycle is unstable, so the change is abrupt, and a large disturbance can "
+    "bring it on early.",
+    "degenerate": "The point is degenerate, so whether a cycle appears is undecided.",
+}
+
+
+def sentences(analysis: Analysis) -> list[str]:
+    """Only what the tables show: nothing is said of a part that was not computed."""
+    found = analysis.findings
+    if found is None:
+        return ["The equilibria were not computed; their section says why."]
+    return [
+        *_stability(found),
+        *_behaviour(analysis),
+        *_disease(found),
+        *(_bifurcations(analysis.diagram) if analysis.diagram is not None else ()),
+    ]
+
+
+def changes_stability(diagram: "Diagram", point: "SpecialPoint") -> bool:
+    """Whether a stable interval of `point`'s community ends at it."""
+    near = 1e-9 * (diagram.range[1] - diagram.range[0])
+    return any(
+        interval.stable
+        and interval.community == point.community
+        and min(abs(interval.low - point.value), abs(interval.high - point.value)) <= near
+        for interval in diagram.intervals
+    )
+
+
+def _listed(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
+def _stability(found: list[Findings]) -> Iterator[str]:
+    stable = [f.label for f in found if f.equilibrium.stable]
+    continua = [f.label for f in found if f.equilibrium.kind == "continuum"]
+    undecided = [f.label for f in found if f.equilibrium.stable is None and f.label not in continua]
+    if not found:
+        yield "No equilibrium was found."
+    elif not stable:
+        yield "No equilibrium is shown to be stable at these parameters."
+    elif len(stable) == 1:
+        yield f"The equilibrium {stable[0]} is stable: small disturbances die away."
+    else:
+        yield f"The equilibria {_listed(stable)} are stable: the start decides the outcome."
+    if continua:
+        yield f"The equilibria of {_listed(continua)} are not isolated: each lies in a continuum."
+    if undecided:
+        yield f"Linearisation cannot decide the stability of {_listed(undecided)}."
+
+
+def _behaviour(analysis: Analysis) -> Iterator[str]:
+    for found in analysis.leading:
+        root = found.equilibrium.rightmost_root
+        if root is None or found.equilibrium.stable is None:
+            continue
+        change = "halves" if found.equilibrium.stable else "doubles"
+        swings = (
+            f" oscillates with period {2 * math.pi / abs(root.imag):.3g} and" if root.imag else ""
+        )
+        yield (
+            f"A small disturbance of {found.label}{swings} {change} "
+            f"every {math.log(2) / abs(root.real):.3g} units of time."
+        )
+        for name, slope, scaled in analysis.ranked_sensitivities(found)[:1]:
+            if abs(scaled) > 0:
+                effect = "destabilises" if slope.real > 0 else "stabilises"
+                yield (
+                    f"For equal relative changes, {name} moves its rightmost root most: "
+                    f"raising {name} {effect} it."
+                )
+
+
+def _disease(found: list[Findings]) -> Iterator[str]:
+    for findings in found:
+        if (number := findings.reproduction_number) is None:
+            continue
+        fate = "can invade" if number > 1 else "dies out when rare"
+        fate = "is at its threshold" if math.isclose(number, 1) else fate
+        place = "the listed point of " if findings.equilibrium.kind == "continuum" else ""
+        yield f"At {place}{findings.label}, R0 is {number:.4g}, so the disease {fate}."
+
+
+def _bifurcations(diagram: "Diagram") -> Iterator[str]:
+    from .._bifurcation.results import HopfPoint
+
+    name, (low, high) = diagram.parameter, diagram.range
+    points = [point for point in diagram.points if changes_stability(diagram, point)]
+    if not points and not any(
+        i.stable and (i.low > low or i.high < high) for i in diagram.intervals
+    ):
+        yield f"No change of stability was found for {name} from {low:g} to {high:g}."
+    for point in points[:_MOST_POINTS]:
+        place = f"{name} = {point.value:.5g}"
+        if isinstance(point, HopfPoint):
+            change = "loses" if point.transversality > 0 else "regains"
+            yield (
+                f"As {name} rises through {point.value:.5g}, {point.community} {change} stability "
+                f"at a Hopf point, where oscillations have period {point.period:.3g}."
+            )
+            if not point.invaders:
+                yield _CYCLES[point.criticality]
+        else:
+            yield f"At {place}, {point.community} changes stability at a {point.description}."
+    if len(points) > _MOST_POINTS:
+        yield "The tables list further changes of stability."

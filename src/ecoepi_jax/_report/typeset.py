@@ -1,0 +1,198 @@
+"""Expressions as a paper would set them, in MathML or in LaTeX."""
+
+import dataclasses
+import html
+import re
+from collections.abc import Callable, Iterator, Sequence
+
+from .._model import Model
+from .._model.expression import (
+    ATOM,
+    POWER,
+    PRODUCT,
+    SIGN,
+    SUM,
+    Call,
+    Chain,
+    Expression,
+    Name,
+    Negative,
+    Number,
+    Power,
+    binding,
+    number_text,
+)
+from .._model.names import GREEK, symbol_parts
+from .._model.program import FUNCTIONS
+from .._model.saving import model_source
+
+_LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # TeX has no \Alpha
+_TEX_LETTERS = {letter: _LIKE_LATIN.get(letter, f"\\{word}") for word, letter in GREEK.items()}
+_TEX_TEXT = str.maketrans(
+    {sign: f"\\{sign}" for sign in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"\ensuremath{\pm}"}
+    | {"[": "{[}", "*": "{*}"}  # either, at the start of a row, would be an option of \\
+    | {letter: f"\\ensuremath{{{command}}}" for letter, command in _TEX_LETTERS.items()}
+)
+
+
+def latex_escaped(text: str) -> str:
+    """`text` as LaTeX that prints it and does nothing else."""
+    return text.translate(_TEX_TEXT)
+
+
+@dataclasses.dataclass(frozen=True)
+class Notation:
+    """The markup of one language. Each template takes its parts in place of %s."""
+
+    escaped: Callable[[str], str]
+    letter: Callable[[str], str]
+    word: str
+    digits: str
+    operators: dict[str, str]
+    group: str
+    fraction: str
+    power: str
+    subscript: str
+    brackets: str
+    enclosing: dict[str, str]  # functions that are drawn round their argument
+
+    def equations(self, model: Model) -> list[tuple[str, list[str]]]:
+        """The left side, and the right side's terms, of each equation and then each definition."""
+        sections = model_source(model, ("equations", "incidence")).sections
+        d = self.word % "d"
+        return [
+            (self.fraction % (d + self.symbol(state), d + self.symbol("t")), self.terms(tree))
+            for state, tree in sections["equations"].items()
+        ] + [
+            (self.symbol(name), self.terms(tree)) for name, tree in sections["definitions"].items()
+        ]
+
+    def symbol(self, name: str) -> str:
+        parts = tuple(self._name(part) for part in symbol_parts(name) if part)
+        return self.subscript % parts if len(parts) == 2 else parts[0]
+
+    def terms(self, tree: Expression) -> list[str]:
+        """The terms of a sum, each with its sign; a line may break between them."""
+        if not isinstance(tree, Chain) or binding(tree) != SUM:
+            return [self.render(tree)]
+        rest = [self.operators[sign] + self.render(term, PRODUCT) for sign, term in tree.rest]
+        return [self.render(tree.first), *rest]
+
+    def render(self, tree: Expression, at_least: int = SUM) -> str:
+        if binding(tree) < at_least:
+            return self.brackets % self.render(tree)
+        match tree:
+            case Number(value):
+                return self.number(number_text(value))
+            case Name(text):
+                return self.symbol(text)
+            case Call():
+                return self._call(tree)
+            case Negative(operand):
+                return self.group % (self.operators["-"] + self.render(operand, PRODUCT))
+            case Power(base, exponent):
+                below = self.render(base, ATOM + _is_raised(base))
+                return self.power % (below, self.render(exponent))
+            case Chain() if binding(tree) == SUM:
+                return "".join(self.terms(tree))
+            case Chain():
+                return self.operators[" "].join(self._quotients(tree))
+
+    def number(self, text: str) -> str:
+        """A number, given as Python prints it, with a power of ten in place of the e."""
+        if text.startswith("-"):
+            return self.group % (self.operators["-"] + self.number(text[1:]))
+        mantissa, _, exponent = text.partition("e")
+        if not exponent:
+            return self.digits % mantissa
+        scale = self.power % (self.digits % "10", self.number(str(int(exponent))))
+        return self.digits % mantissa + self.operators["×"] + scale
+
+    def _name(self, text: str) -> str:
+        if re.fullmatch("[0-9]+", text):
+            return self.digits % text
+        return self.letter(text) if len(text) == 1 else self.word % self.escaped(text)
+
+    def _call(self, call: Call) -> str:
+        arguments = self.operators[","].join(self.render(argument) for argument in call.arguments)
+        if call.name in self.enclosing:
+            return self.enclosing[call.name] % arguments
+        name = self.word % call.name if call.name in FUNCTIONS else self.symbol(call.name)
+        return name + self.brackets % arguments
+
+    def _quotients(self, product: Chain) -> Iterator[str]:
+        """a*b/c*d as the fraction ab over c, and then d."""
+        parts: list[tuple[list[Expression], list[Expression]]] = [([product.first], [])]
+        for operator, factor in product.rest:
+            if operator == "*" and parts[-1][1]:
+                parts.append(([], []))
+            parts[-1][operator == "/"].append(factor)
+        for index, (above, below) in enumerate(parts):
+            if below:
+                quotient = self.fraction % (self._factors(above, True), self._factors(below, True))
+            else:
+                quotient = self._factors(above, False, SIGN if index == 0 else POWER)
+            dotted = index and _has_digits_first(above[0])
+            yield self.operators["·"] + quotient if dotted else quotient
+
+    def _factors(self, factors: Sequence[Expression], alone: bool, first: int = SIGN) -> str:
+        if alone and len(factors) == 1:
+            return self.render(factors[0])
+        text = self.render(factors[0], first)
+        for factor in factors[1:]:
+            text += self.operators["·" if _has_digits_first(factor) else " "]
+            text += self.render(factor, POWER)
+        return text
+
+
+def _has_digits_first(tree: Expression) -> bool:
+    return isinstance(tree.base if isinstance(tree, Power) else tree, Number)
+
+
+def _is_raised(tree: Expression) -> bool:
+    """Whether `tree` is set with an exponent of its own, although it is written without one."""
+    if isinstance(tree, Number):
+        return "e" in number_text(tree.value)
+    return isinstance(tree, Call) and tree.name == "exp"
+
+
+def _tex_letter(letter: str) -> str:
+    if letter in _TEX_LETTERS:
+        return f"{{{_TEX_LETTERS[letter]}}}"
+    return letter if re.fullmatch("[A-Za-z]", letter) else f"\\textit{{{latex_escaped(letter)}}}"
+
+
+MATHML = Notation(
+    escaped=html.escape,
+    letter=lambda letter: f"<mi>{html.escape(letter)}</mi>",
+    word="<mtext>%s</mtext>",
+    digits="<mn>%s</mn>",
+    operators={sign: f"<mo>{sign}</mo>" for sign in "+,×·"}
+    | {"-": "<mo>−</mo>", " ": '<mspace width="0.17em"></mspace>'},
+    group="<mrow>%s</mrow>",
+    fraction="<mfrac><mrow>%s</mrow><mrow>%s</mrow></mfrac>",
+    power="<msup><mrow>%s</mrow><mrow>%s</mrow></msup>",
+    subscript="<msub>%s%s</msub>",
+    brackets="<mrow><mo>(</mo><mrow>%s</mrow><mo>)</mo></mrow>",
+    enclosing={
+        "exp": "<msup><mtext>e</mtext><mrow>%s</mrow></msup>",
+        "sqrt": "<msqrt>%s</msqrt>",
+        "abs": "<mrow><mo>|</mo><mrow>%s</mrow><mo>|</mo></mrow>",
+    },
+)
+
+LATEX = Notation(
+    escaped=latex_escaped,
+    letter=_tex_letter,
+    word=r"\text{%s}",
+    digits="%s",
+    operators={"+": " + ", "-": " - ", ",": ", ", "×": r" \times ", "·": r" \cdot ", " ": r"\,"},
+    group="{%s}",
+    fraction=r"\frac{%s}{%s}",
+    power="{%s}^{%s}",
+    subscript="%s_{%s}",
+    brackets=r"{\left(%s\right)}",
+    enclosing={"exp": r"\text{e}^{%s}", "sqrt": r"\sqrt{%s}", "abs": r"{\left|%s\right|}"},
+)

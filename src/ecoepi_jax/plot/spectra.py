@@ -1,0 +1,58 @@
+"""Characteristic roots in the complex plane."""
+
+import itertools
+from collections.abc import Mapping
+
+import numpy as np
+from jaxtyping import ArrayLike
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._errors import InputError
+from ._style import GUIDE, UNSTABLE, figure_and_axes, literal, new_figure, styled
+
+_COLUMNS = 3
+
+
+@styled
+def spectrum(roots: ArrayLike | Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Figure:
+    """`roots` in the complex plane, its unstable half shaded. A mapping gives titled panels."""
+    if not isinstance(roots, Mapping):
+        figure, ax = figure_and_axes(ax, 5.0, 4.0)
+        _draw(ax, roots)
+        return figure
+    if not roots or ax is not None:
+        raise InputError("Give at least one set of roots, and with ax= exactly one, as an array.")
+    columns = 2 if len(roots) == 4 else min(len(roots), _COLUMNS)
+    rows = -(-len(roots) // columns)
+    figure = new_figure(1.8 + 2.6 * columns, 0.4 + 2.8 * rows)
+    for index, (title, values) in zip(itertools.count(1), roots.items()):
+        panel = figure.add_subplot(rows, columns, index)
+        _draw(panel, values)
+        panel.set_title(literal(title))
+    return figure
+
+
+def _draw(ax: Axes, roots: ArrayLike) -> None:
+    values = np.asarray(roots, dtype=complex).ravel()
+    values = values[np.isfinite(values)]
+    real, imaginary = np.append(values.real, 0), np.abs(values.imag).max(initial=0)
+    width = np.ptp(real) or imaginary or 1.0
+    left, right = real.min() - 0.08 * width, real.max() + 0.15 * width
+    # Roots far along the axis would press those that decide stability into one dot.
+    near = np.abs(values[:2]).max(initial=0)
+    height = 1.15 * (imaginary or width / 2)
+    if near and width > 30 * near:
+        linear = 10.0 ** np.floor(np.log10(near))
+        ax.set_xscale("symlog", linthresh=linear)
+        left, right = min(2 * real.min(), -linear), max(2 * real.max(), linear)
+        ax.xaxis.get_major_locator().set_params(numticks=6)  # pyright: ignore[reportCallIssue]
+    if values[:1].imag.any() and imaginary > 30 * near:
+        ax.set_yscale("symlog", linthresh=10.0 ** np.floor(np.log10(near)))
+        height = 2 * imaginary
+    ax.axvspan(0, right, color=UNSTABLE, alpha=0.08, linewidth=0)
+    ax.axvline(0, color=GUIDE, linewidth=0.8)
+    ax.axhline(0, color=GUIDE, linewidth=0.4)
+    ax.plot(values.real, values.imag, "o", markersize=5)
+    ax.set(xlim=(left, right), ylim=(-height, height))
+    ax.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")
