@@ -86,11 +86,16 @@ def read_cells(grid: Grid) -> Cells:
     return Cells(axes, is_table)
 
 
-def _read_axis(name: str, values: Any) -> np.ndarray:
-    if isinstance(values, Sized) and getattr(values, "ndim", 1) and len(values) > LONGEST_AXIS:
+def check_length(name: str, count: int) -> None:
+    if count > LONGEST_AXIS:
         raise InputError(
-            f"{name} has {len(values):,} values, and the limit is {LONGEST_AXIS:,}. Split the run."
+            f"{name} has {count:,} values, and the limit is {LONGEST_AXIS:,}. Split the run."
         )
+
+
+def _read_axis(name: str, values: Any) -> np.ndarray:
+    if isinstance(values, Sized) and getattr(values, "ndim", 1):
+        check_length(name, len(values))
     numbers = np.atleast_1d(_real_numbers(name, values))
     if numbers.ndim > 1:
         raise InputError(

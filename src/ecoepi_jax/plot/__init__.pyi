@@ -1,3 +1,4 @@
+from .bifurcations import curves as curves
 from .bifurcations import diagram as diagram
 from .fits import fit as fit
 from .maps import basins as basins

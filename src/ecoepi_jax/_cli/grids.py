@@ -1,0 +1,219 @@
+"""What `ecoepi map` and `ecoepi sweep` share: the cells, where they run, and the report."""
+
+import contextlib
+import itertools
+import json
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from .._errors import InputError, unknown_name
+from .._export import TABLE_SUFFIXES, write_dataset
+from .options import Range, output_file, parse_ranges
+from .output import note, print_table, say
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from .._grid.cells import Grid
+
+_LONGEST_DEFAULT_AXIS = 200
+_CELLS_READ_AT_ONCE = 2**18
+_MOST_STRETCHES = 30
+
+LogOption = Annotated[
+    list[str] | None,
+    typer.Option("--log", metavar="NAME", help="Space this range logarithmically. Repeatable."),
+]
+SobolOption = Annotated[
+    int | None,
+    typer.Option("--sobol", metavar="COUNT", help="Take Sobol samples within the --vary ranges."),
+]
+TableOption = Annotated[
+    Path | None,
+    typer.Option("--table", metavar="FILE", help="Take one parameter set from each row of a CSV."),
+]
+GridOutOption = Annotated[
+    Path | None,
+    typer.Option(
+        "--out",
+        metavar="FILE",
+        callback=output_file(*TABLE_SUFFIXES, ".zarr"),
+        help="Write the data to a .csv or .nc file, or tile by tile to a .zarr store that resumes.",
+    ),
+]
+WorkersOption = Annotated[
+    int | None,
+    typer.Option("--workers", metavar="N", min=1, max=256, help="Use N local dask processes."),
+]
+SchedulerOption = Annotated[
+    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Use this dask cluster.")
+]
+MemoryOption = Annotated[
+    str | None,
+    typer.Option("--memory", metavar="SIZE", help="The budget for results in memory, such as 8GB."),
+]
+
+
+def chosen_grid(
+    vary: Sequence[str] | None,
+    log: Sequence[str] | None,
+    sobol: int | None,
+    table: Path | None,
+    default_cells: int,
+) -> "Grid":
+    """The cells that the options describe. Ranges without a count share `default_cells`."""
+    if table is not None:
+        if vary or log or sobol is not None:
+            raise InputError("--table gives the cells itself. Leave out --vary, --log and --sobol.")
+        return _read_table(table)
+    ranges = parse_ranges(vary)
+    if not ranges:
+        raise InputError("Say what to vary, as in --vary tau=0:3, or give a --table.")
+    for name in log or ():
+        if name not in ranges:
+            raise InputError(f"--log: {unknown_name('range', name, ranges)}")
+        if ranges[name].low <= 0:
+            raise InputError(f"--log {name}: a logarithmic range must start above zero.")
+    if sobol is None:
+        count = min(max(round(default_cells ** (1 / len(ranges))), 2), _LONGEST_DEFAULT_AXIS)
+        return {name: _axis(name, ranges[name], count, name in (log or ())) for name in ranges}
+    if any(count for _, _, count in ranges.values()):
+        raise InputError("--sobol counts the samples. Give each range as NAME=LOW:HIGH.")
+    from .._grid import sobol as sample
+
+    return sample({name: span[:2] for name, span in ranges.items()}, sobol, log=log or ())
+
+
+def check_drawable(grid: "Grid", plot: Path | None) -> None:
+    """Refuse a picture that cannot be drawn before the run, rather than after it."""
+    if plot and isinstance(grid, dict) and len(grid) > 2:
+        raise InputError(
+            f"--plot shows one or two axes, and this grid has {len(grid)}. Fix the others with "
+            "--set, or write the data with --out and draw slices of it from Python."
+        )
+
+
+@contextlib.contextmanager
+def placement(
+    out: Path | None, workers: int | None, scheduler: str | None, memory: str | None
+) -> Iterator[dict[str, Any]]:
+    """The arguments that say where a grid runs and where its results go."""
+    from .._grid.cluster import connected
+
+    store = out if _is_store(out) else None
+    try:
+        with connected(workers, scheduler) as client:
+            yield {"store": store, "client": client, "memory": memory}
+    except KeyboardInterrupt:
+        if store and store.exists():
+            note(f"Stopped. {store} keeps the finished tiles, and the same command continues.")
+        raise
+
+
+def save(result: "xr.Dataset", out: Path | None) -> None:
+    if out:
+        if not _is_store(out):
+            write_dataset(out, result)
+        note(f"Wrote {out}")
+
+
+def as_data(result: "xr.Dataset", out: Path | None) -> dict[str, Any]:
+    """The JSON of a result: how it was made, and its arrays unless they went to a file."""
+
+    def arrays(variables: Any) -> dict[str, Any]:
+        return {name: {"dims": v.dims, "data": v.to_numpy()} for name, v in variables.items()}
+
+    record = {name: json.loads(result.attrs[name]) for name in ("varied", "options")}
+    record |= {"sizes": dict(result.sizes), "out": out}
+    if out:
+        return record
+    return record | {"coords": arrays(result.coords), "variables": arrays(result.data_vars)}
+
+
+def print_cells(result: "xr.Dataset", per_cell: str) -> None:
+    """A line that says which cells were computed."""
+    cells = result[per_cell]
+    spans = (
+        f"{name} from {float(axis.min()):g} to {float(axis.max()):g}"
+        for name, axis in cells.coords.items()
+    )
+    say(f"{' by '.join(f'{length:,}' for length in cells.shape)} cells: {', '.join(spans)}")
+
+
+def print_stretches(result: "xr.Dataset", *variables: str) -> None:
+    """For a grid with one axis, the stretches of it over which the words in `variables` hold."""
+    axis, *others = result[variables[0]].dims
+    if others or axis not in result.coords or result.sizes[axis] > _CELLS_READ_AT_ONCE:
+        return
+    cells = zip(*(result[name].to_numpy().tolist() for name in (axis, *variables)), strict=True)
+    runs = [list(run) for _, run in itertools.groupby(cells, key=lambda cell: cell[1:])]
+    if len(runs) <= _MOST_STRETCHES:
+        rows = [(run[0][0], *run[-1]) for run in runs]
+        print_table(f"Along {axis}", ("first cell", "last cell", *variables), rows)
+
+
+def blocks(result: "xr.Dataset", *variables: str) -> Iterator["xr.Dataset"]:
+    """`variables` in pieces that fit in memory. The first has only the grid's dimensions."""
+    from .._grid.tiles import cut, tile_shape
+
+    dims, shape = result[variables[0]].dims, result[variables[0]].shape
+    for tile in cut(shape, tile_shape(shape, _CELLS_READ_AT_ONCE, [False] * len(shape))):
+        yield result[list(variables)].isel(dict(zip(dims, tile, strict=True))).compute()
+
+
+def count_words(*words: "xr.DataArray") -> Counter[tuple[str, ...]]:
+    """How many cells have each combination of `words`."""
+    return Counter(zip(*(array.to_numpy().ravel().tolist() for array in words), strict=True))
+
+
+def shares(counts: Counter[tuple[str, ...]]) -> list[tuple[Any, ...]]:
+    """Table rows: the words, their number of cells and its share, the commonest first."""
+    return [(*words, n, f"{n / counts.total():6.1%}") for words, n in counts.most_common()]
+
+
+def _is_store(out: Path | None) -> bool:
+    return out is not None and out.suffix.lower() == ".zarr"
+
+
+def _axis(name: str, span: Range, default_count: int, log: bool) -> Any:
+    import numpy as np
+
+    from .._grid.cells import check_length
+
+    count = span.count or default_count
+    check_length(name, count)
+    return (np.geomspace if log else np.linspace)(span.low, span.high, count)
+
+
+def _read_table(path: Path) -> "pd.DataFrame":
+    import pandas as pd
+
+    form = "It needs parameter names in its first line, and below them numbers between commas."
+    try:
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)  # a row that is too long
+            table = pd.read_csv(
+                file,
+                comment="#",
+                skipinitialspace=True,
+                index_col=False,
+                float_precision="round_trip",
+            )
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+    except (ValueError, pd.errors.ParserWarning) as error:
+        reason = str(error).strip().rstrip(".")
+        raise InputError(f"Cannot read {path}: {reason}. {form}") from None
+    # R and pandas write row numbers in a first column without a name.
+    table = table.drop(columns="Unnamed: 0", errors="ignore").rename(columns=str.strip)
+    for name, column in table.items():
+        wrong = pd.to_numeric(column, errors="coerce").isna().to_numpy()  # pyright: ignore
+        if wrong.any():
+            raise InputError(f"{path}: row {wrong.argmax() + 1} has no number for {name}. {form}")
+    return table

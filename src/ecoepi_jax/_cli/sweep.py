@@ -1,0 +1,118 @@
+"""`ecoepi sweep`."""
+
+from collections import Counter
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from .._errors import InputError
+from . import grids
+from .options import (
+    AtolOption,
+    JsonOption,
+    MaxStepsOption,
+    ModelArgument,
+    PlotOption,
+    RtolOption,
+    SetOption,
+    SolverOption,
+    VaryOption,
+    chosen_model,
+    given,
+    parse_times,
+)
+from .output import note, print_json, print_model, print_table, save_plot
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_DEFAULT_CELLS = 1024
+_POINTS = 501
+_MOST_POINTS = 10_000_000
+_MOST_GROUPED = 2**21  # members that are sorted into attractors, which takes them all at once
+
+
+def command(
+    source: ModelArgument,
+    vary: VaryOption = None,
+    settings: SetOption = None,
+    time: Annotated[
+        str,
+        typer.Option(
+            "--time",
+            metavar="[START:]END[:COUNT]",
+            help=f"The span of each run, and the outputs of --trajectories ({_POINTS} by default).",
+        ),
+    ] = "0:1000",
+    discard: Annotated[
+        float, typer.Option("--discard", help="The share of each run left out as a transient.")
+    ] = 0.5,
+    trajectories: Annotated[
+        bool, typer.Option("--trajectories", help="Keep whole trajectories, for --out or --json.")
+    ] = False,
+    log: grids.LogOption = None,
+    sobol: grids.SobolOption = None,
+    table: grids.TableOption = None,
+    solver: SolverOption = None,
+    rtol: RtolOption = None,
+    atol: AtolOption = None,
+    max_steps: MaxStepsOption = None,
+    dtype: Annotated[
+        str, typer.Option("--dtype", metavar="TYPE", help="float64, or the less accurate float32.")
+    ] = "float64",
+    as_json: JsonOption = False,
+    out: grids.GridOutOption = None,
+    plot: PlotOption = None,
+    workers: grids.WorkersOption = None,
+    scheduler: grids.SchedulerOption = None,
+    memory: grids.MemoryOption = None,
+) -> None:
+    """Simulate over parameters or initial values, and say how each run ends."""
+    start, end, count = parse_times(time, _POINTS)
+    if count is None or count > _MOST_POINTS:
+        raise InputError(f"--time {time}: ask for at most {_MOST_POINTS:,} outputs.")
+    grid = grids.chosen_grid(vary, log, sobol, table, _DEFAULT_CELLS)
+    grids.check_drawable(grid, plot)
+    model = chosen_model(source, settings)
+    import numpy as np
+
+    from .._grid import sweep
+
+    ts = np.linspace(start, end, count if trajectories else 2)
+    options = given(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, dtype=dtype)
+    with grids.placement(out, workers, scheduler, memory) as place:
+        result = sweep(
+            model, grid, ts, discard=discard, trajectories=trajectories, **options, **place
+        )
+    grids.save(result, out)
+    outcomes: Counter[tuple[str, ...]] = Counter()
+    for block in grids.blocks(result, "outcome", "survivors"):
+        outcomes += grids.count_words(block["outcome"], block["survivors"])
+    headers = ("outcome", "survivors", "cells")
+    if as_json:
+        rows = [dict(zip(headers, row, strict=False)) for row in grids.shares(outcomes)]
+        print_json(model, outcomes=rows, **grids.as_data(result, out))
+    else:
+        print_model(model)
+        grids.print_cells(result, "outcome")
+        print_table(f"t = {start:g} to {end:g}", (*headers, "share"), grids.shares(outcomes))
+        _print_details(result)
+    if any(outcome == "undecided" for outcome, _ in outcomes):
+        note("Undecided runs had not settled by the end. A longer --time may decide them.")
+    if plot:
+        from ..plot import maps
+
+        save_plot((maps.basins if _only_starts(result) else maps.overview)(result), plot)
+
+
+def _print_details(result: "xr.Dataset") -> None:
+    from .._grid.basins import attractors
+
+    if _only_starts(result) and result["outcome"].size <= _MOST_GROUPED:
+        rows = grids.shares(grids.count_words(attractors(result)))
+        print_table("Basins of attraction", ("attractor", "cells", "share"), rows)
+    grids.print_stretches(result, "outcome", "survivors")
+
+
+def _only_starts(result: "xr.Dataset") -> bool:
+    return all(str(name).endswith("(0)") for name in result["outcome"].coords)

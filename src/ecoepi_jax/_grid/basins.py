@@ -1,0 +1,76 @@
+"""Telling apart the attractors that the members of a sweep reach."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+_SAME = 0.05  # of a state's size on the attractor: members this close have reached the same one
+_FLOOR = 1e-3  # of its largest size in the sweep: a state that tends to zero is never exactly there
+_MOST = 8  # attractors of one kind; more are a continuum, and share one name
+_SETTLED = ("steady", "cycle", "extinct")
+
+
+def fate(outcome: str, survivors: str) -> str:
+    """A member's outcome and survivors in a few words."""
+    if outcome == "extinct":
+        return "all extinct" if survivors == "none" else f"only {survivors} left"
+    return f"{outcome}, {survivors}" if outcome in ("steady", "cycle", "irregular") else outcome
+
+
+def fates(result: xr.Dataset) -> xr.DataArray:
+    """The `fate` of each member of a sweep."""
+    (i, outcomes), (j, survivors) = (
+        pd.factorize(result[name].to_numpy().astype(object).ravel())
+        for name in ("outcome", "survivors")
+    )
+    words = np.array([[fate(a, b) for b in survivors] for a in outcomes], dtype=object)
+    return result["outcome"].copy(data=words[i, j].reshape(result["outcome"].shape))
+
+
+def attractors(result: xr.Dataset) -> xr.DataArray:
+    """A name for the attractor of each member of a sweep over initial values.
+
+    Members of one fate are grouped by where they end, or by the extremes of their cycle.
+    """
+    named = fates(result)
+    names = named.to_numpy().ravel().copy()
+    states = [str(state) for state in result["state"].to_numpy()]
+    final, low, high = (
+        result[name].transpose(*named.dims, "state").to_numpy().reshape(len(names), -1)
+        for name in ("final", "minimum", "maximum")
+    )
+    outcome, survivors, period = (
+        result[name].to_numpy().ravel() for name in ("outcome", "survivors", "period")
+    )
+    resting = np.isnan(period)[:, None]
+    extent = np.stack([np.where(resting, final, low), np.where(resting, final, high)], axis=1)
+    floor = _FLOOR * np.nan_to_num(np.fmax(np.abs(low), np.abs(high))).max(axis=0)
+    kinds, labels = pd.factorize(names)
+    for kind, label in enumerate(labels):
+        members = np.flatnonzero(kinds == kind)
+        left = np.isin(states, str(survivors[members[0]]).split("+"))
+        if outcome[members[0]] in _SETTLED and left.any():
+            for group in _groups(extent[members][..., left], floor[left]):
+                typical = np.median(extent[members[group]], axis=0).T
+                where = ", ".join(_describe(states[i], *typical[i]) for i in np.flatnonzero(left))
+                names[members[group]] = f"{label}: {where}"
+    return named.copy(data=names.reshape(named.shape))
+
+
+def _groups(extent: np.ndarray, floor: np.ndarray) -> list[np.ndarray]:
+    """The members, of `extent` (member, 2, state), that lie together; none if they are strewn."""
+    groups, rest = [], np.arange(len(extent))
+    while len(rest) and len(groups) < _MOST:
+        # The member nearest the median is well inside its group, where a straggler would split it.
+        middle = np.quantile(extent[rest], 0.5, axis=0, method="lower")
+        leader = extent[rest[np.abs(extent[rest] - middle).sum(axis=(1, 2)).argmin()]]
+        tolerance = _SAME * np.abs(leader).max(axis=0) + floor
+        near = (np.abs(extent[rest] - leader) <= tolerance).all(axis=(1, 2))
+        groups.append(rest[near])
+        rest = rest[~near]
+    return [] if len(rest) else groups
+
+
+def _describe(state: str, low: float, high: float) -> str:
+    first, last = (f"{float(f'{value:.3g}'):g}" for value in (low, high))
+    return f"{state} = {first}" if first == last else f"{state} = {first} to {last}"
