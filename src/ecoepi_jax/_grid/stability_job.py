@@ -1,5 +1,6 @@
 """One tile of a stability map."""
 
+import dataclasses
 import enum
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,6 +16,8 @@ from .._stability.newton import Examined
 from .._stability.search import MAX_EQUILIBRIA, Found, Problems
 from .stability_layout import Layout, layout
 from .stability_tracking import track
+
+_WORTH_COMPILING = 4096  # cells times communities
 
 
 class MapStatus(enum.IntEnum):
@@ -45,8 +48,11 @@ def map_tile(
     most stable equilibrium, and are NaN without one that is verified.
     """
     require_autonomous(model, "equilibria")
-    cells = Cells.of(model, values, device)
+    cells = Cells.of(model, values)
     count = cells.parameters.shape[1]
+    cells = dataclasses.replace(
+        cells, device=device, compiled=count * len(communities) >= _WORTH_COMPILING
+    )
     nearby = layout([np.asarray(column) for column in values.values()] or [np.zeros(1)])
     starts = _random_starts(count, len(model.states), len(communities))
     columns = []

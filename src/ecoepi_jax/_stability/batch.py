@@ -183,7 +183,7 @@ def _polished(
                 np.where(guess.imag == 0, np.minimum(lift, 0.02 * np.abs(guess.real)), guess.imag),
             ]
         )
-        x, y, error = run_lanes(polish_root, None, *expansion, start, device=device)[0]
+        x, y, error = run_lanes(polish_root, None, *expansion, start, device=device)
         real = y <= error + 1e-14 * np.abs(x)
         found.append(
             np.stack([np.where(error < np.inf, x, -np.inf), np.where(real, 0, y), error, 2 - real])

@@ -10,8 +10,8 @@ import numpy as np
 from .._errors import InputError
 from .._model.base import Model
 from .._model.system import initial_values, populations
-from .lanes import run_lanes
-from .newton import Examined, examine, seek
+from .lanes import Kernel, run_interpreted, run_lanes
+from .newton import ROUNDS, Examined, examine, seek
 
 NEWTON = 1e-4  # the caution for a start that is already close
 ACCEPTED = 1e-12  # the largest relative residual of an equilibrium
@@ -26,9 +26,10 @@ class Cells:
     typical: np.ndarray  # a positive size for each state
     signed: np.ndarray
     device: Any = None
+    compiled: bool = False  # whether the work is large enough to repay compiling the kernels
 
     @classmethod
-    def of(cls, model: Model, values: Mapping[str, Any] | None = None, device: Any = None) -> Self:
+    def of(cls, model: Model, values: Mapping[str, Any] | None = None) -> Self:
         """`model` with the parameters in `values` (cell,) replaced; one cell without them."""
         require_double_precision()
         values = values or {}
@@ -36,7 +37,7 @@ class Cells:
         table = np.empty((len(model.parameters), count))
         for row, (name, value) in zip(table, model.parameters.items(), strict=True):
             row[:] = values.get(name, value)
-        return cls(model, table, _typical_sizes(model), ~populations(model), device)
+        return cls(model, table, _typical_sizes(model), ~populations(model))
 
     @property
     def floor(self) -> np.ndarray:
@@ -48,19 +49,37 @@ class Cells:
     ) -> np.ndarray:
         """Where the iterations from `starts` end, which need not be at an equilibrium."""
         floor = np.broadcast_to(self.floor if floor is None else floor, starts.shape)
-        lanes = self.parameters.take(cell, axis=1), starts, floor, np.full(len(cell), caution)
-        return run_lanes(seek, self.model, *lanes, device=self.device)[0]
+        lanes = [self._columns(cell), starts, floor, np.full(len(cell), caution)]
+        ends, moving = self._run(seek, *lanes)
+        index = np.arange(len(cell))
+        # Between rounds the lanes that have settled make room for those that have not.
+        for _ in range(ROUNDS - 1):
+            if not moving.any():
+                break
+            index, lanes = index[moving], [part.compress(moving, axis=-1) for part in lanes]
+            lanes[1] = ends.take(index, axis=1)
+            ends[:, index], moving = self._run(seek, *lanes)
+        return ends
 
     def examine(self, cell: np.ndarray, states: np.ndarray) -> Examined:
         """The residual and the linearisation at `states`."""
         floor = np.broadcast_to(self.floor, states.shape)
-        lanes = self.parameters.take(cell, axis=1), states, floor
-        return Examined(*run_lanes(examine, self.model, *lanes, device=self.device))
+        lanes = self._columns(cell), states, floor
+        return Examined(*self._run(examine, *lanes))
 
     def distance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The largest relative difference between two states, in each lane."""
         size = np.maximum(np.abs(first), np.abs(second)) + (self.floor + 1e-300)
         return (np.abs(first - second) / size).max(axis=0)
+
+    def _run(self, kernel: Kernel, *lanes: np.ndarray) -> list[np.ndarray]:
+        if self.compiled:
+            return run_lanes(kernel, self.model, *lanes, device=self.device)
+        return run_interpreted(kernel, self.model, *lanes)
+
+    def _columns(self, cell: np.ndarray) -> np.ndarray:
+        every = len(cell) == self.parameters.shape[1] and (np.diff(cell) == 1).all()
+        return self.parameters if every else self.parameters.take(cell, axis=1)
 
 
 def require_double_precision() -> None:

@@ -11,6 +11,7 @@ from .._errors import InputError, NumericalError
 from .._model.base import Model, State
 from .._model.system import by_state, populations, structure
 from .derivatives import attach, circles
+from .lanes import namespace
 from .linear import Linearisation, assemble, groups, linearise, nonzero, on_host, restrict
 from .spectrum import rightmost_roots
 from .steady import Guess, follow, is_traced, locate
@@ -66,7 +67,7 @@ def reproduction_number(model: Model, state: Guess) -> Any:
             "The infected states' equations have no derivative at this equilibrium (a term such "
             "as 0/0), so R0 is not defined there."
         )
-    transitions = _transitions(np, model, state, linear, new)
+    transitions = _transitions(model, state, linear, new)
     if not np.isfinite(transitions).all() or np.linalg.eigvals(transitions).real.min() <= 0:
         raise NumericalError(
             "Without new infections the infected states do not die out here, so R0 is not "
@@ -101,7 +102,7 @@ def _new_infections(model: Model, state: State) -> Any:
     return jax.jacfwd(incidence)(state)
 
 
-def _transitions(xp: Any, model: Model, state: Any, linear: Linearisation, new: Any) -> Any:
+def _transitions(model: Model, state: Any, linear: Linearisation, new: Any) -> Any:
     """V, with the identity in place of the states that are not infected.
 
     The infected states are the absent ones on a path from a new infection to the next.
@@ -114,14 +115,14 @@ def _transitions(xp: Any, model: Model, state: Any, linear: Linearisation, new: 
         reached = reached | (links & reached).any(axis=1)
         infectious = infectious | (links.T & infectious).any(axis=1)
     infected = reached & infectious
-    return xp.where(infected & infected[:, None], -flows, np.eye(len(state)))
+    return namespace(flows).where(infected & infected[:, None], -flows, np.eye(len(state)))
 
 
 @eqx.filter_jit
 def _traced_number(model: Model, state: State, sources: tuple[int, ...]) -> Any:
     moving = follow(model, state)
     new = _new_infections(model, moving)
-    transitions = _transitions(jnp, model, state, linearise(model, moving), new)
+    transitions = _transitions(model, state, linearise(model, moving), new)
     number = jnp.abs(jnp.linalg.eigvals(jnp.linalg.solve(transitions.T, new.T))).max()
     decays = jnp.linalg.eigvals(jax.lax.stop_gradient(transitions)).real.min() > 0
     return number * jnp.where(decays & (state[np.array(sources)] == 0).all(), 1, jnp.nan)

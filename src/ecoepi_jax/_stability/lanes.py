@@ -3,7 +3,9 @@
 A kernel takes and returns arrays whose last axis runs over the problems, its lanes.
 """
 
-from collections.abc import Callable
+import functools
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,67 +13,93 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-# Lanes in one call, and in one group. A group iterates until its slowest lane is done, and on
-# the CPU it should fit the first-level cache.
-_CPU_SIZES = 2048, 128
-_ACCELERATOR_SIZES = 65_536, 65_536
+Kernel = Callable[..., Sequence[Any]]
 
 
-def lane_sizes(platform: str) -> tuple[int, int]:
-    """The lanes in one call of `over_groups`, and in each of its groups."""
-    return _CPU_SIZES if platform == "cpu" else _ACCELERATOR_SIZES
-
-
-def run_lanes(kernel: Callable[..., Any], shared: Any, *arrays: Any, device: Any = None) -> Any:
-    """`kernel(shared, *arrays)`, as a tuple of NumPy arrays. `shared` serves every lane."""
-    platform = device.platform if device else jax.default_backend()
-    size, width = lane_sizes(platform)
+def run_lanes(kernel: Kernel, shared: Any, *arrays: Any, device: Any = None) -> list[np.ndarray]:
+    """`kernel(shared, *arrays)`, as NumPy arrays. `shared`, a pytree, serves every lane."""
     total = arrays[0].shape[-1]
-    results = []
+    width = _width(device.platform if device else jax.default_backend(), arrays)
+    call, numbers = compiled(kernel, shared)
+    results: list[np.ndarray] = []
     # Concrete work stays concrete inside a caller's jit.
-    with jax.default_device(device), jax.core.eval_context():  # pyright: ignore
-        for start in range(0, max(total, 1), size):
-            used = min(size, total - start)
-            chunk = [_padded(array[..., start : start + used], size, width) for array in arrays]
-            parts = over_groups(kernel, platform, shared, np.asarray(-(-used // width)), *chunk)
-            results.append([np.asarray(part)[..., :used] for part in parts])
-    return tuple(np.concatenate(parts, axis=-1) for parts in zip(*results, strict=True))
+    with jax.default_device(device), jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+        for start in range(0, max(total, 1), width):
+            lanes = slice(start, start + width)
+            parts = call(numbers, *(_padded(array[..., lanes], width) for array in arrays))
+            results = results or [np.empty((*p.shape[:-1], total), p.dtype) for p in parts]
+            for result, part in zip(results, parts, strict=True):
+                result[..., lanes] = np.asarray(part)[..., : total - start]
+    return results
 
 
-@eqx.filter_jit
-def over_groups(
-    kernel: Callable[..., Any], platform: str, shared: Any, count: Any, *arrays: Any
-) -> Any:
-    """`kernel` on the first `count` groups of lanes."""
-    size, width = lane_sizes(platform)
-    if size == width:
-        return kernel(shared, *arrays)
-    numbers, rest = eqx.partition(shared, eqx.is_array)
-    on_group = jax.jit(lambda numbers, *group: kernel(eqx.combine(numbers, rest), *group))
-
-    def loop(numbers: Any, count: Any, *arrays: Any) -> Any:
-        def group(index: Any) -> Any:
-            parts = [jax.lax.dynamic_slice_in_dim(a, index * width, width, -1) for a in arrays]
-            return on_group(numbers, *parts)
-
-        def step(index: Any, results: Any) -> Any:
-            return [
-                jax.lax.dynamic_update_slice_in_dim(whole, part, index * width, -1)
-                for whole, part in zip(results, group(index), strict=True)
-            ]
-
-        empty = [jnp.zeros((*s.shape[:-1], size), s.dtype) for s in jax.eval_shape(group, 0)]
-        return jax.lax.fori_loop(0, count, step, empty)
-
-    return loop(numbers, count, *arrays)
+def compiled(kernel: Kernel, shared: Any) -> tuple[Any, list[Any]]:
+    """`kernel` as a jitted function of the arrays in `shared` and the lanes; and those arrays."""
+    leaves, tree = jax.tree.flatten(shared)
+    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    return _jitted(kernel, tree, others), [leaf for leaf in leaves if eqx.is_array(leaf)]
 
 
-def _padded(array: np.ndarray, size: int, width: int) -> np.ndarray:
+@functools.lru_cache(maxsize=256)
+def _jitted(kernel: Kernel, tree: Any, others: tuple[Any, ...]) -> Any:
+    # Plain jit: a filtered one takes longer to dispatch than a kernel takes to run.
+    def call(numbers: list[Any], *arrays: Any) -> Sequence[Any]:
+        given = iter(numbers)
+        leaves = [next(given) if other is None else other for other in others]
+        return kernel(jax.tree.unflatten(tree, leaves), *arrays)
+
+    return jax.jit(call)
+
+
+def _width(platform: str, arrays: Sequence[Any]) -> int:
+    """The lanes in one call. They wait for the slowest, and on a CPU they should fit its cache."""
+    rows = sum(math.prod(array.shape[:-1]) for array in arrays)
+    if platform != "cpu":
+        return 32_768 if rows < 40 else 8192
+    return 1024 if rows < 32 else 256
+
+
+def _padded(array: np.ndarray, width: int) -> np.ndarray:
     used = array.shape[-1]
-    if used == size:
+    if used == width:
         return array
-    padded = np.empty((*array.shape[:-1], size), array.dtype)
+    padded = np.empty((*array.shape[:-1], width), array.dtype)
     padded[..., :used] = array
-    if used:
-        padded[..., used : used + width] = array[..., -1:]
+    padded[..., used:] = array[..., -1:] if used else np.nan
     return padded
+
+
+def run_interpreted(kernel: Kernel, shared: Any, *arrays: np.ndarray) -> list[np.ndarray]:
+    """`run_lanes` in NumPy: several times slower, but without seconds of compilation.
+
+    The kernel must take its functions from `namespace` and its loops from `repeat_while`.
+    """
+    starts = range(0, max(arrays[0].shape[-1], 1), 1024)
+    with np.errstate(all="ignore"):
+        parts = [kernel(shared, *(array[..., i : i + 1024] for array in arrays)) for i in starts]
+    return [np.concatenate(results, axis=-1) for results in zip(*parts, strict=True)]
+
+
+def namespace(*arrays: Any) -> Any:
+    """jax.numpy if any of the arrays is JAX's, and otherwise NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def repeat_while(
+    step: Callable[[Any, Any], Any],
+    start: Any,
+    limit: int,
+    unfinished: Callable[[Any], Any] = lambda _: True,
+) -> Any:
+    """Replace `start` by `step(count, start)` while it is `unfinished`, at most `limit` times."""
+    if namespace(*jax.tree.leaves(start)) is jnp:
+        return jax.lax.while_loop(
+            lambda carry: unfinished(carry[1]) & (carry[0] < limit),
+            lambda carry: (carry[0] + 1, step(*carry)),
+            (0, start),
+        )[1]
+    for count in range(limit):
+        if not unfinished(start):
+            break
+        start = step(count, start)
+    return start

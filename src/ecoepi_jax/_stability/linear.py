@@ -9,6 +9,7 @@ import numpy as np
 
 from .._model.base import Model, State
 from .._model.system import Structure, delays, field, structure
+from .lanes import namespace
 
 # Beyond this exponent a delayed term that is zero would become 0 * inf.
 LARGEST_EXPONENT = 600.0
@@ -59,7 +60,7 @@ def characteristic_slope(linear: Linearisation, root: Any) -> Any:
 
 
 def _delay_factors(linear: Linearisation, root: Any) -> tuple[Any, Any, Any]:
-    xp = jnp if any(isinstance(part, jax.Array) for part in (*linear, root)) else np
+    xp = namespace(*linear, root)
     root = xp.asarray(root)
     exponent = -root[..., None] * linear.delays
     return xp, root, xp.exp(xp.where(exponent.real > LARGEST_EXPONENT, LARGEST_EXPONENT, exponent))

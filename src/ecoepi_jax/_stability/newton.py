@@ -5,23 +5,23 @@ is measured in units of |state| + floor. Where the floor is zero the state is a 
 stays absent if it starts at zero, and stays positive otherwise.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.base import Model
-from .._model.system import delays, field, steady_field, structure
+from .evaluation import Rows, by_state, evaluate, sources
+from .lanes import namespace, repeat_while
+from .least_squares import least_squares, smallest_pivot
 
-Lanes = Float[Array, "row lane"]
+Lanes = Float[Array, "row lane"] | Float[np.ndarray, "row lane"]
 
-SMALLEST, LARGEST = 1e-20, 1e20  # a search that leaves this range is abandoned
+STEPS, ROUNDS = 15, 4  # steps in one call of `seek`, and calls before a start is given up
+_SMALLEST, _LARGEST = 1e-20, 1e20  # a search that leaves this range is abandoned
 _TRACE = 1e-60  # stands for an absent population, so that 0/0 takes a limit
 _JIGGLE = 2.0**-20
-_ITERATIONS = 60
+_SETTLED = 1e-16  # the squared relative length of the last step
 
 
 class Examined(NamedTuple):
@@ -35,131 +35,91 @@ class Examined(NamedTuple):
     delays: Any  # (delay, lane)
 
 
-def seek(model: Model, parameters: Lanes, state: Lanes, floor: Lanes, caution: Any) -> tuple[Lanes]:
-    """Levenberg-Marquardt iterations from `state`. NaN where they leave the range.
+def seek(
+    model: Model, parameters: Lanes, state: Lanes, floor: Lanes, caution: Any
+) -> tuple[Lanes, Any]:
+    """Some Levenberg-Marquardt steps: the new state (NaN if out of range), and if it moves on.
 
     A population's equation is divided by the population, which removes the equilibria that lack
     it. `caution` (lane,) is the damping: near zero the steps are Newton's.
     """
+    xp, n, read = namespace(state), len(state), sources(model)
     absent = (state == 0) & (floor == 0)
     positive = (floor == 0) & ~absent
-    identity = np.eye(len(state))[:, :, None]
+    identity = np.eye(n)[:, :, None]
 
-    def iterate(carry: tuple[Lanes, Any, Any]) -> tuple[Lanes, Any, Any]:
-        y, moving, iteration = carry
-        unit = jnp.where(absent, 0, jnp.abs(y) + floor)
-        rates, slopes = _with_jacobian(
-            lambda y: _on_lanes(steady_field, model, parameters, y), jnp.where(absent, _TRACE, y)
-        )
-        slopes = slopes * unit - identity * jnp.where(positive, rates, 0)
-        rates = jnp.where(absent, 0, rates)
-        slopes = jnp.where(absent | absent[:, None], 0, slopes)
-        weight = _reciprocal(_total(jnp.abs(slopes), 1) + jnp.abs(rates))
-        rates = rates * weight
-        damping = 1e-22 + caution**2 * _total(rates**2, 0)
-        step, _ = _least_squares(slopes * weight[:, None], -rates, damping)
-        moved = jnp.where(absent, 0, _advance(y, step, unit, positive))
-        lost = (jnp.abs(moved) > LARGEST) | (positive & (moved < SMALLEST))
-        y = jnp.where(moving, jnp.where(lost, jnp.nan, moved), y)
-        return y, moving & (_total(step**2, 0) > 1e-16), iteration + 1
+    def iterate(_: Any, carry: tuple[Rows, Any]) -> tuple[Rows, Any]:
+        y, length = carry
+        unit = [xp.abs(value) + least for value, least in zip(y, floor, strict=True)]
+        inside = [xp.where(absent[i], _TRACE, y[i]) for i in read]
+        rates, slopes, _ = evaluate(model, list(parameters), inside)
+        rows, target, units = [], [], xp.stack(unit)
+        for i, rate in enumerate(rates):
+            row = by_state(slopes[i], read, n) * units - identity[i] * (positive[i] * rate)
+            row, rate = xp.where(absent | absent[i], 0, row), xp.where(absent[i], 0, rate)
+            size = sum(xp.abs(row)) + xp.abs(rate)
+            weight = (size > _TRACE**0.6) / (size + 1e-300)  # what only a trace drives is at rest
+            rows.append(row * weight)
+            target.append(-rate * weight)
+        step = least_squares(rows, target, 1e-22 + caution**2 * sum(t**2 for t in target))
+        moving = length > _SETTLED
+        moved = map(_advance, y, step, unit, positive)
+        y = [xp.where(moving, new, old) for new, old in zip(moved, y, strict=True)]
+        return y, xp.where(moving, sum(part**2 for part in step), 0)
 
-    def unfinished(carry: tuple[Lanes, Any, Any]) -> Any:
-        return carry[1].any() & (carry[2] < _ITERATIONS)
+    start = list(state), xp.ones(state.shape[1])
+    y, length = repeat_while(iterate, start, STEPS, lambda carry: (carry[1] > _SETTLED).any())
+    return xp.stack(y), length > _SETTLED
 
-    return jax.lax.while_loop(unfinished, iterate, (state, jnp.ones(state.shape[1], bool), 0))[:1]
 
-
-def _advance(y: Lanes, step: Lanes, unit: Lanes, positive: Any) -> Lanes:
-    free = y + step * unit
-    free = jnp.where(jnp.abs(free) < 1e-7 * jnp.abs(y) + 1e-15 * unit, 0, free)
-    return jnp.where(positive, y * jnp.clip(1 + step, 0.2, 20), free)
+def _advance(y: Any, step: Any, unit: Any, positive: Any) -> Any:
+    xp, free = namespace(y), y + step * unit
+    free = xp.where(xp.abs(free) < 1e-7 * xp.abs(y) + 1e-15 * unit, 0, free)
+    moved = xp.where(positive, y * xp.minimum(xp.maximum(1 + step, 0.2), 20), free)
+    return xp.where((xp.abs(moved) > _LARGEST) | (positive & (moved < _SMALLEST)), xp.nan, moved)
 
 
 def examine(model: Model, parameters: Lanes, state: Lanes, floor: Lanes) -> tuple[Any, ...]:
-    """The fields of `Examined`.
+    """The fields of `Examined`."""
+    xp, n, read = namespace(state), len(state), sources(model)
+    absent = (state == 0) & (floor == 0)
+    unit = xp.abs(state) + floor
+    *three_ways, lags = evaluate(model, *_three_ways(parameters, state, absent, read))
+    residual, rates, jacobian, sizes, scaled = 0, [], [], [], []
+    for i, (rate, slopes) in enumerate(zip(*three_ways, strict=True)):
+        usable = _finite(slopes[:, 0], _finite(slopes[:, 2], 0))
+        size = xp.abs(usable) + _finite(xp.abs(slopes[:, 1] - slopes[:, 0]) * (1 / _JIGGLE), 0)
+        terms = _finite(xp.abs(rate[1] - rate[0]) * (1 / _JIGGLE), 0)
+        weight = 1 / (terms + sum(size[j] * unit[k] for j, k in enumerate(read)) + 1e-300)
+        limit = xp.where(xp.abs(rate[2]) < _TRACE**0.4, 0, rate[2])
+        rates.append(xp.where(xp.isnan(rate[0]), limit, rate[0]))
+        residual += xp.abs(rates[i]) * weight
+        jacobian.append(slopes[:, 0])
+        sizes.append(size)
+        ignored = absent[i] & ~xp.isfinite(sum(slopes[:, 0]))
+        scaled.append(xp.where(ignored, 0, by_state(usable, read, n) * unit * weight))
+    tables = rates, jacobian, sizes, [lag[0] for lag in lags]
+    stacked = (xp.stack(rows) if rows else state[:0] for rows in tables)
+    return residual, smallest_pivot(scaled, absent), *stacked
+
+
+def _three_ways(
+    parameters: Lanes, state: Lanes, absent: Any, read: np.ndarray
+) -> tuple[Rows, Rows]:
+    """Parameters and arguments (3, lane): as given, jiggled, and from inside.
 
     Rounding is relative to the terms of a sum, not to the sum. Their size shows in how much the
-    sum changes when every parameter and state is changed a little, each by its own amount.
+    sum changes when every parameter and state is jiggled, each by its own amount. From inside,
+    absent populations are traces, which gives 0/0 its limit.
     """
-    shape, n = structure(model), len(state)
-    absent = (state == 0) & (floor == 0)
-    sources = [*range(n), *shape.lag_states]
-    weights = 1 + _JIGGLE * 3 * np.sin(1 + np.arange(n + len(parameters)) ** 2)[:, None]
-    # Three points side by side: the state, the changed state, and the limit from inside.
-    points = jnp.hstack([state, state * weights[:n], jnp.where(absent, _TRACE, state)])
-    values = jnp.hstack([parameters, parameters * weights[n:], parameters])
-    rates, slopes = _with_jacobian(
-        lambda z: _on_lanes(lambda m, z: field(m, 0.0, z[:n], z[n:]), model, values, z),
-        jnp.stack([points[i] for i in sources]),
-    )
-    rates, changed_rates, limit_rates = jnp.split(rates, 3, axis=-1)
-    jacobian, changed, limit = jnp.split(slopes, 3, axis=-1)
-    size = jnp.abs(_finite(jacobian, limit)) + _finite(jnp.abs(changed - jacobian) / _JIGGLE, 0)
-
-    unit = jnp.where(absent, 0, jnp.abs(state) + floor)
-    scale = sum(_finite(size[:, j] * unit[i], 0) for j, i in enumerate(sources))
-    weight = _reciprocal(scale + _finite(jnp.abs(changed_rates - rates) / _JIGGLE, 0))
-    rates = jnp.where(jnp.isnan(rates), limit_rates * (jnp.abs(limit_rates) > _TRACE**0.4), rates)
-    residual = jnp.where(rates == 0, 0, jnp.abs(rates) * jnp.where(weight > 0, weight, jnp.inf))
-
-    usable = _finite(jacobian, jnp.where(absent[:, None], 0, limit))
-    columns = [sum(usable[:, j] for j, s in enumerate(sources) if s == i) for i in range(n)]
-    scaled = _finite(jnp.stack(columns, axis=1) * unit * weight[:, None], 0)
-    _, pivots = _least_squares(scaled, jnp.zeros_like(state), 1e-32)
-    conditioning = jnp.sqrt(jnp.where(absent, 1, pivots).min(axis=0))
-    lags = _on_lanes(lambda m, _: delays(m), model, parameters, state)
-    return _total(residual, 0), conditioning, rates, jacobian, size, lags
-
-
-def _on_lanes(function: Callable[..., Any], model: Model, parameters: Lanes, y: Lanes) -> Lanes:
-    """`function(model, y)` in each lane."""
-    names = list(model.parameters)
-
-    # Lists of rows, rather than mapped axes, leave XLA with the lanes contiguous and no transposes.
-    def one(values: list[Any], y: list[Any]) -> list[Any]:
-        return list(function(model.replace(**dict(zip(names, values, strict=True))), jnp.stack(y)))
-
-    rows = jax.vmap(one)(list(parameters), list(y))
-    return jnp.stack(rows) if rows else y[:0]
-
-
-def _with_jacobian(function: Callable[[Lanes], Lanes], y: Lanes) -> tuple[Lanes, Any]:
-    directions = jnp.broadcast_to(jnp.eye(len(y))[:, :, None], (len(y), *y.shape))
-    return jax.vmap(lambda d: jax.jvp(function, (y,), (d,)), out_axes=(None, 1))(directions)
-
-
-def _least_squares(matrix: Any, target: Lanes, damping: Any) -> tuple[Lanes, Lanes]:
-    """The damped solution of matrix x = target in each lane, and the squared pivots.
-
-    Modified Gram-Schmidt needs no row exchanges and copes with a singular matrix. The rows
-    appended below record the column operations, so the solution appears in the last column.
-    """
-    n = len(matrix)
-    norms = _total(matrix**2, 0)
-    weights = jnp.concatenate([jnp.ones_like(norms), jnp.where(norms > 0, damping * norms, 1)])
-    record = jnp.broadcast_to(jnp.eye(n, n + 1)[:, :, None], (n, n + 1, target.shape[1]))
-    table = jnp.concatenate([jnp.concatenate([matrix, -target[:, None]], axis=1), record])
-
-    def eliminate(k: Any, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        table, pivots = carry
-        column = jax.lax.dynamic_index_in_dim(table, k, 1)
-        products = _total(column * weights[:, None] * table, 0)
-        pivot = jax.lax.dynamic_index_in_dim(products, k, 0)
-        pivots = jax.lax.dynamic_update_index_in_dim(pivots, pivot, k, 0)
-        return table - column * (products / pivot), pivots
-
-    table, pivots = jax.lax.fori_loop(0, n, eliminate, (table, norms))
-    return table[n:, n], jnp.where(norms > 0, pivots, 0)
-
-
-def _total(array: Any, axis: int) -> Any:
-    """A sum over a short axis, written out: XLA vectorises this, but not a reduction."""
-    return sum(jnp.unstack(array, axis=axis))
+    xp, n = namespace(state), len(state)
+    amounts = 3 * _JIGGLE * np.sin(1 + np.arange(n + len(parameters)) ** 2)
+    factors = 1 + amounts[:, None, None] * np.array([[0], [1], [0]])
+    trace = np.array([[0], [0], [_TRACE]])
+    values = [value * factor for value, factor in zip(parameters, factors[n:], strict=True)]
+    return values, [xp.where(absent[i], trace, state[i] * factors[i]) for i in read]
 
 
 def _finite(array: Any, otherwise: Any) -> Any:
-    return jnp.where(jnp.isfinite(array), array, otherwise)
-
-
-def _reciprocal(array: Any) -> Any:
-    return jnp.where(array == 0, 0, 1 / array)
+    xp = namespace(array)
+    return xp.where(xp.isfinite(array), array, otherwise)

@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .._errors import InputError, NumericalError, ResultWarning
+from .._model import base
 from .._model.base import Model, State
 from .._model.system import by_state, check_delays, populations, require_autonomous, steady_field
 from .cells import ACCEPTED, NEWTON, Cells, require_double_precision
-from .newton import Examined, examine, seek
+from .lanes import namespace
+from .newton import ROUNDS, Examined, examine, seek
 
 Guess = ArrayLike | Sequence[Any] | Mapping[str, Any]
 
@@ -32,7 +34,7 @@ def steady_state(model: Model, guess: Guess) -> State:
 
 def is_traced(*trees: Any) -> bool:
     """Whether a JAX transformation is following any of the leaves."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore
+    return any(map(base.is_traced, jax.tree.leaves(trees)))
 
 
 def locate(model: Model, guess: Guess) -> tuple[Any, Examined]:
@@ -46,11 +48,11 @@ def locate(model: Model, guess: Guess) -> tuple[Any, Examined]:
     if not np.isfinite(guess).all():
         raise InputError(f"The state {guess.tolist()} is not finite. Give a number for each state.")
     cells, cell = Cells.of(model), np.zeros(len(_CAUTIONS), dtype=int)
-    starts, floor = _attempts(np, guess, cells.signed)
+    starts, floor = _attempts(guess, cells.signed)
     ends = cells.seek(cell, starts, _CAUTIONS, floor)
     examined = cells.examine(cell, ends)
     check_delays(model, examined.delays[:, 0])
-    state, examined = _nearest(np, guess, ends, examined)
+    state, examined = _nearest(guess, ends, examined)
     _report(model, guess, state)
     return state, examined
 
@@ -73,21 +75,21 @@ def _constant(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
-def _attempts(xp: Any, guess: Any, signed: np.ndarray) -> tuple[Any, Any]:
+def _attempts(guess: Any, signed: np.ndarray) -> tuple[Any, Any]:
     """Starts and floors for four ways of refining a guess.
 
     The first keeps the absent populations absent, the second frees them, and the last two also
     keep the present ones present, which converges from further away.
     """
-    size = xp.abs(guess)
+    xp, size = namespace(guess), abs(guess)
     free = xp.where(size > 0, size, xp.where(size.max() > 0, size.max(), 1.0))
     kept = xp.where(signed | (guess < 0), free, 0)
     floor = xp.stack([xp.where(signed, free, size), free, kept, kept], axis=1)
     return xp.stack([guess] * len(_CAUTIONS), axis=1), floor
 
 
-def _nearest(xp: Any, guess: Any, ends: Any, examined: Examined) -> tuple[Any, Examined]:
-    guess = guess[:, None]
+def _nearest(guess: Any, ends: Any, examined: Examined) -> tuple[Any, Examined]:
+    xp, guess = namespace(ends), guess[:, None]
     distance = (xp.abs(ends - guess) / (xp.abs(ends) + xp.abs(guess) + 1e-300)).sum(axis=0)
     good = (
         (examined.residual < ACCEPTED) & xp.isfinite(distance) & (examined.delays >= 0).all(axis=0)
@@ -102,10 +104,12 @@ def _locate_traced(model: Model, guess: State) -> tuple[State, Examined]:
     values = jnp.asarray(list(model.parameters.values()), dtype=float)
     parameters = jnp.tile(values[:, None], len(_CAUTIONS))
     signed = ~populations(model)
-    starts, floor = _attempts(jnp, guess, signed)
-    (ends,) = seek(model, parameters, starts, floor, _CAUTIONS)
+    starts, floor = _attempts(guess, signed)
+    ends = jax.lax.fori_loop(
+        0, ROUNDS, lambda _, y: seek(model, parameters, y, floor, _CAUTIONS)[0], starts
+    )
     examined = Examined(*examine(model, parameters, ends, floor * signed[:, None]))
-    return _nearest(jnp, guess, ends, examined)
+    return _nearest(guess, ends, examined)
 
 
 def _report(model: Model, guess: np.ndarray, state: np.ndarray) -> None:
