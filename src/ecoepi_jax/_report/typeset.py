@@ -91,7 +91,7 @@ class Notation:
             case Call():
                 return self._call(tree)
             case Negative(operand):
-                return self.group % (self.operators["-"] + self.render(operand, PRODUCT))
+                return self.group % (self.operators["-"].strip() + self.render(operand, PRODUCT))
             case Power(base, exponent):
                 below = self.render(base, ATOM + _is_raised(base))
                 return self.power % (below, self.render(exponent))
@@ -103,7 +103,7 @@ class Notation:
     def number(self, text: str) -> str:
         """A number, given as Python prints it, with a power of ten in place of the e."""
         if text.startswith("-"):
-            return self.group % (self.operators["-"] + self.number(text[1:]))
+            return self.group % (self.operators["-"].strip() + self.number(text[1:]))
         mantissa, _, exponent = text.partition("e")
         if not exponent:
             return self.digits % mantissa

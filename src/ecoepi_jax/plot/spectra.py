@@ -1,6 +1,5 @@
 """Characteristic roots in the complex plane."""
 
-import itertools
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._errors import InputError
-from ._style import GUIDE, UNSTABLE, figure_and_axes, literal, new_figure, styled
+from ._style import GUIDE, STABLE, UNSTABLE, figure_and_axes, literal, new_figure, styled
 
 _COLUMNS = 3
 
@@ -26,7 +25,7 @@ def spectrum(roots: ArrayLike | Mapping[str, ArrayLike], *, ax: Axes | None = No
     columns = 2 if len(roots) == 4 else min(len(roots), _COLUMNS)
     rows = -(-len(roots) // columns)
     figure = new_figure(1.8 + 2.6 * columns, 0.4 + 2.8 * rows)
-    for index, (title, values) in zip(itertools.count(1), roots.items()):
+    for index, (title, values) in enumerate(roots.items(), 1):
         panel = figure.add_subplot(rows, columns, index)
         _draw(panel, values)
         panel.set_title(literal(title))
@@ -36,6 +35,8 @@ def spectrum(roots: ArrayLike | Mapping[str, ArrayLike], *, ax: Axes | None = No
 def _draw(ax: Axes, roots: ArrayLike) -> None:
     values = np.asarray(roots, dtype=complex).ravel()
     values = values[np.isfinite(values)]
+    # The equations are real, so a list that ends in the middle of a pair implies the other root.
+    values = np.append(values, np.setdiff1d(values.conj(), values))
     real, imaginary = np.append(values.real, 0), np.abs(values.imag).max(initial=0)
     width = np.ptp(real) or imaginary or 1.0
     left, right = real.min() - 0.08 * width, real.max() + 0.15 * width
@@ -47,12 +48,14 @@ def _draw(ax: Axes, roots: ArrayLike) -> None:
         ax.set_xscale("symlog", linthresh=linear)
         left, right = min(2 * real.min(), -linear), max(2 * real.max(), linear)
         ax.xaxis.get_major_locator().set_params(numticks=6)  # pyright: ignore[reportCallIssue]
-    if values[:1].imag.any() and imaginary > 30 * near:
-        ax.set_yscale("symlog", linthresh=10.0 ** np.floor(np.log10(near)))
+    slowest = np.abs(values.imag[values.imag != 0]).min(initial=np.inf)
+    if imaginary > 30 * slowest:
+        ax.set_yscale("symlog", linthresh=10.0 ** np.floor(np.log10(slowest)))
         height = 2 * imaginary
     ax.axvspan(0, right, color=UNSTABLE, alpha=0.08, linewidth=0)
     ax.axvline(0, color=GUIDE, linewidth=0.8)
     ax.axhline(0, color=GUIDE, linewidth=0.4)
-    ax.plot(values.real, values.imag, "o", markersize=5)
+    colours = [UNSTABLE if value.real > 0 else STABLE for value in values]
+    ax.scatter(values.real, values.imag, s=25, c=colours, zorder=3)
     ax.set(xlim=(left, right), ylim=(-height, height))
     ax.set(xlabel=r"Re $\lambda$", ylabel=r"Im $\lambda$")

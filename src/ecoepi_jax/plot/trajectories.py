@@ -79,6 +79,7 @@ def phase_portrait(
     if ax is None and len(curve) == 3:
         ax = new_figure(6.0, 5.0).add_subplot(projection="3d")
         ax.set_box_aspect(None, zoom=0.88)  # pyright: ignore[reportCallIssue]
+        ax.locator_params(nbins=5)
     figure, ax = figure_and_axes(ax, 5.4, 4.4)
     ax.plot(*curve, color=COLOURS[0], linewidth=0.9)
     ax.plot(*curve[:, :1], "s", color=COLOURS[2], label="start")
