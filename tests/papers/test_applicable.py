@@ -9,7 +9,13 @@ from paper_samples import named, near
 import ecoepi_jax as ee
 from ecoepi_jax import papers
 
-BUILT_IN = [getattr(ee.models, name)() for name in ee.models.__all__]
+BUILT_IN = [
+    ee.models.ZhouCui(),
+    ee.models.PredatorDisease(),
+    ee.models.HaqueChattopadhyay(),
+    ee.models.ChattopadhyayArino(),
+    ee.models.ChattopadhyayArinoReduced(),
+]
 
 
 @settings(max_examples=300)

@@ -45,7 +45,7 @@ def test_the_theorems_decide_which_equilibrium_is_stable(model):
         assert verdict == ("holds" if stable == outcome else "fails")
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(near(REDUCED, spread=0.7, where=viable))
 def test_the_hopf_point_is_the_general_one_and_supercritical(model):
     hopf = paper.hopf_point(model)

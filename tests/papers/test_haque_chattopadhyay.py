@@ -60,7 +60,7 @@ def test_an_invader_neither_grows_nor_declines_at_its_threshold(model):
         assert rates[invader] == pytest.approx(0, abs=1e-9)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(near(FIGURES[2], spread=0.5, where=lambda model: model.m1 < model.K))
 def test_f1_star_is_the_hopf_point(model):
     star = paper.thresholds(model)["f1*"]

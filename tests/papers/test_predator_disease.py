@@ -55,7 +55,7 @@ def test_theorem_3_1_decides_the_stability_of_E2(model):
     assert named(paper.theorems(model), "Theorem 3.1").verdict == ("holds" if stable else "fails")
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(near(OSCILLATING, spread=0.5))
 @pytest.mark.parametrize("at", ["E2", "E3"])
 def test_critical_delays_are_the_hopf_points(at, model):

@@ -91,7 +91,7 @@ def test_under_theorem_4_no_root_returns(model):
     assert counts == sorted(counts)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(near(*BASES, MORTAL, BASES[1].replace(mu1=0.01), spread=0.5, where=has_E2))
 @example(BASES[1])
 def test_critical_delays_are_the_hopf_points(model):

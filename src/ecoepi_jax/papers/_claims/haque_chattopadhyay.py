@@ -50,7 +50,7 @@ def _transcritical() -> Finding:
     return Finding(text, found, agree(found, paper.sotomayor(FIGURE_2).lam))
 
 
-@claims.statement("Existence of E2", "if f1 K/(m1+K) < d < f1", "reversed: d < f1 K/(m1+K)")
+@claims.statement("Existence of E2", "if f1 K/(m1+K) < d < f1", "if d < f1 K/(m1+K)")
 def _existence_of_E2() -> Finding:
     models, d = (FIGURE_1, FIGURE_2), FIGURE_1.d
     growth = np.array([p.f1 * p.K / (p.m1 + p.K) for p in models])
@@ -127,7 +127,7 @@ def _hopf() -> Finding:
 
 @claims.statement(
     "Theorem 4(1)",
-    "E4 is stable under conditions (a) to (d)",
+    "E4 can be stable, under conditions (a) to (d)",
     "(d) can never be met, and E4 is always unstable",
 )
 def _interior_stability() -> Finding:
@@ -153,7 +153,7 @@ def _negative_bound() -> Finding:
 
 
 @claims.statement(
-    "Figure 3", "one outcome, a cycle", "bistable: a disease-free cycle beside a stable E3"
+    "Figure 3", "one outcome, a cycle", "bistable, with a disease-free cycle beside a stable E3"
 )
 def _bistable_cycle() -> Finding:
     orbit, rest = periodic_orbit(FIGURE_3), tools.equilibrium(FIGURE_3, E3)
@@ -165,7 +165,7 @@ def _bistable_cycle() -> Finding:
     )
 
 
-@claims.statement("Figure 4", "one outcome, E3", "bistable: E2 is stable too")
+@claims.statement("Figure 4", "one outcome, E3", "bistable, as E2 is stable too")
 def _bistable_equilibria() -> Finding:
     stable = {found.community for found in equilibria(FIGURE_4) if found.stable}
     return Finding(

@@ -26,10 +26,10 @@ def _H5(p: PredatorDisease) -> list[float]:
 
 
 claims.number("Example 4.3: E2", _PRINTED_E2, lambda: tools.state(EXAMPLE_3, E2))
-claims.number("Example 4.3: beta K b - c d, r c - K a b", "-0.4, 3.4", lambda: _H5(EXAMPLE_3)[:2])
+claims.number("Example 4.3: the margins of (H4)", "-0.4, 3.4", lambda: _H5(EXAMPLE_3)[:2])
 claims.number("Example 4.4: E3", "1.7881, 0.2119, 0.0596", lambda: tools.state(EXAMPLE_4, E3))
 claims.number(
-    "Example 4.4: beta K b - c d, K a b - r c, beta - K b alpha",
+    "Example 4.4: the margins of (H5)",
     "0.4, -3.4, 1.400",
     lambda: np.multiply(_H5(EXAMPLE_4), [1, -1, 1]),
 )
@@ -52,7 +52,7 @@ def _caption() -> Finding:
 def _axial_root() -> Finding:
     model = EXAMPLE_4.replace(r=0.5, K=0.7)
     found = tools.spectrum(model, "x")
-    real = found.real[found.imag == 0]
+    real = [root.real for root in found if root.imag == 0]
     return Finding(
         "r = 0.5, K = 0.7: the real roots are " + ", ".join(["{}"] * len(real)),
         real,

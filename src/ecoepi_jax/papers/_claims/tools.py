@@ -1,6 +1,6 @@
 """The general tools, in the forms that the checks ask of them."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
@@ -11,6 +11,8 @@ from ..._model import Model
 from ..._solve import Solution, simulate
 from ..._stability import equilibria, invasion_rates, roots
 from .claim import Finding, slots
+
+M = TypeVar("M", bound=Model)
 
 _OUTPUTS = 2001  # the same for every run, so that each model compiles once
 
@@ -31,8 +33,8 @@ def exists(model: Model, community: str) -> bool:
     return any(found.community == community for found in equilibria(model))
 
 
-def spectrum(model: Model, community: str, count: int = 6) -> np.ndarray:
-    return np.asarray(roots(model, state(model, community), count))
+def spectrum(model: Model, community: str) -> np.ndarray:
+    return np.asarray(roots(model, state(model, community)))
 
 
 def abscissa(model: Model, community: str) -> float:
@@ -73,8 +75,9 @@ def settles(model: Model, duration: float, community: str) -> Finding:
     """Whether the run from the model's start ends at the stable equilibrium of `community`."""
     end, target = final_state(model, duration), equilibrium(model, community)
     arrived = np.allclose(end, target.state, rtol=1e-5, atol=1e-6)
-    return Finding(f"({slots(len(end))}) at t = {duration:g}", end, arrived and target.stable)
+    shown = end.round(10)  # a dying population's digits would only be clutter
+    return Finding(f"({slots(len(end))}) at t = {duration:g}", shown, arrived and target.stable)
 
 
-def starting_at(model: Model, start: Any) -> Model:
+def starting_at(model: M, start: Any) -> M:
     return model.replace(**{f"{name}(0)": x for name, x in zip(model.states, start, strict=True)})

@@ -1,5 +1,6 @@
 """The printed claims of Zhou and Cui. Parameters are those of their Table 1 unless stated."""
 
+import functools
 import math
 
 import numpy as np
@@ -18,7 +19,7 @@ TABLE_1, E2 = ZhouCui(), "S+I+P"
 
 def _coefficients(model: ZhouCui = TABLE_1) -> dict[str, float]:
     """Those of (3.3) and (3.7), from the Jacobians by automatic differentiation."""
-    now, (delayed,), _ = linearise(model, tools.state(model, E2))
+    now, (delayed,), _ = linearise(model, tools.equilibrium(model, E2).state)
     _, A1, A2, A3 = P = np.poly(now)
     # One delayed state makes the determinant linear in exp(-lambda tau).
     _, B1, B2, B3 = np.poly(now + delayed) - P
@@ -32,15 +33,21 @@ def _eigenvalues() -> list[float]:
     return [real.real, pair.real, pair.imag]
 
 
-def _first_hopf(model: ZhouCui = TABLE_1, up_to: float = 3) -> tuple[float, float]:
+def _first_hopf(model: ZhouCui, up_to: float) -> tuple[float, float]:
     point = tools.first_hopf(model, "tau", (0, up_to), E2)
     return point.value, point.omega
 
 
+@functools.cache
+def _onset() -> tuple[float, float]:
+    """tau0 and nu0, which three checks need."""
+    return _first_hopf(TABLE_1, 3)
+
+
 claims.number("E2", "56.50365052, 192.3284945, 384.6569891", lambda: tools.state(TABLE_1, E2))
 claims.number(
-    "Eigenvalues at E2, tau = 0 (real one; pair)",
-    "-0.1998912343, -0.009226206361 ± 0.1518129302i",
+    "Eigenvalues at E2, tau = 0",
+    "λ = -0.1998912343 and -0.009226206361 ± 0.1518129302i",
     _eigenvalues,
 )
 claims.number("b1", "0.04044586767", lambda: _coefficients()["b1"])
@@ -51,8 +58,8 @@ claims.number(
     "a zero is missing after the decimal point",
     lambda: paper.coefficients(TABLE_1)["b3"],
 )
-claims.number("nu0", "0.1463234602", lambda: _first_hopf()[1])
-claims.number("tau0", "0.8836114514", lambda: _first_hopf()[0])
+claims.number("nu0", "0.1463234602", lambda: _onset()[1])
+claims.number("tau0", "0.8836114514", lambda: _onset()[0])
 claims.statement("Figure 1, tau = 0", "tends to E2")(
     lambda: tools.settles(TABLE_1.replace(tau=0), 5000, E2)
 )
@@ -73,25 +80,25 @@ def _existence() -> Finding:
     models = p, _ = TABLE_1, TABLE_1.replace(beta=5e-5)
     third = np.array([p.r * (p.d + p.c / (p.m + p.h) - p.K * model.beta) for model in models])
     found = np.array([tools.exists(model, E2) for model in models])
-    text = [f"{{}}: {'exists' if there else 'none'}" for there in found]
+    text = [f"{{}} and E2 {'exists' if there else 'is absent'}" for there in found]
     return Finding(
-        f"Table 1, {text[0]}; beta = 5e-5, {text[1]}",
+        f"in Table 1 it is {text[0]}; at beta = 5e-5 it is {text[1]}",
         third,
         np.all(found == (third > 0)),
         np.all(found == (third < 0)),
     )
 
 
-@claims.statement("A3", "has delta c h/(m+h)^2 twice", "once: A3 = r S2 delta (d + c/(m+h))/K")
+@claims.statement("A3", "has delta c h/(m+h)^2 twice", "A3 = r S2 delta (d + c/(m+h))/K")
 def _A3() -> Finding:
     p, S = TABLE_1, tools.state(TABLE_1, E2)[0]
     printed = p.r * S / p.K * p.delta * (p.d + p.c * (p.m + 2 * p.h) / (p.m + p.h) ** 2)
     A3, ours = _coefficients()["A3"], paper.coefficients(p)["A3"]
-    return Finding("{}; the formula gives {}", [A3, printed], agree(A3, printed), agree(A3, ours))
+    return Finding("A3 = {}, against {}", [A3, printed], agree(A3, printed), agree(A3, ours))
 
 
 @claims.statement(
-    "b2, written out", "has no term in beta but S2", "b2 = A2^2 - B2^2 - 2 A1 A3 + 2 B1 B3"
+    "b2, written out", "leaves out B1, B2 and B3", "b2 = A2^2 - B2^2 - 2 A1 A3 + 2 B1 B3"
 )
 def _b2() -> Finding:
     p, S = TABLE_1, tools.state(TABLE_1, E2)[0]
@@ -100,7 +107,7 @@ def _b2() -> Finding:
     printed = (p.delta * w) ** 2 + (s * (p.delta + w)) ** 2 + z + 2 * z * p.delta * w
     printed -= 2 * s**2 * (p.delta * w + z)
     b2, ours = _coefficients()["b2"], paper.coefficients(p)["b2"]
-    return Finding("{}; the formula gives {}", [b2, printed], agree(b2, printed), agree(b2, ours))
+    return Finding("b2 = {}, against {}", [b2, printed], agree(b2, printed), agree(b2, ours))
 
 
 @claims.statement(
@@ -145,7 +152,7 @@ def _nyquist() -> Finding:
     K1 = abs(B1 * eta**2 + A1 * B2 - B3) * eta**2 / 2
     K2 = abs(B2 - A1 * B1) * eta**2 + A1 * abs(B3)
     printed = np.roots([K1, K2, -(A1 * A2 - A3 - B3 + A1 * B2 + B1**2 * eta)]).max()
-    ours, (tau0, _) = paper.nyquist_bound(TABLE_1), _first_hopf()
+    ours, (tau0, _) = paper.nyquist_bound(TABLE_1), _onset()
     text = "tau+ = {} as printed and {} corrected; stability ends at {}"
     return Finding(text, [printed, ours, tau0], printed <= tau0, 0 < ours <= tau0)
 
