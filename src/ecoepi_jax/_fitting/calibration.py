@@ -26,7 +26,7 @@ Slopes = Callable[[Points], tuple[np.ndarray, np.ndarray]]
 class Calibration:
     """What `calibrate` returns."""
 
-    model: Model
+    model: Model = dataclasses.field(repr=False)
     parameters: dict[str, float]
     value: Any  # the quantity there: a float, or an array
     reached: bool

@@ -11,10 +11,8 @@ from jaxtyping import Array, Float, Int
 from .._grid.devices import spread
 from .._model import Model
 from .._model.program import Program
-from .._solve.methods import method
+from .._solve import simulate
 from .._solve.options import Options
-from .._solve.problem import pack_limits
-from .._solve.single import Inputs, solve_single
 from .observations import observe
 
 RING_SIZE = 1024
@@ -49,7 +47,7 @@ class Predictor:
         options: Options,
     ) -> Predictions:
         size = 16 if jax.default_backend() == "cpu" else 256
-        count, limits = len(values), pack_limits(options, _MAX_STEPS)
+        limits = np.array([options.rtol, options.atol, options.max_steps or _MAX_STEPS], float)
         ring_size = options.ring_size or RING_SIZE
 
         def run(members: np.ndarray, device: Any) -> list[np.ndarray]:
@@ -63,7 +61,7 @@ class Predictor:
                 )  # fmt: skip
             return [np.asarray(result)[: len(members)] for result in results]
 
-        chunks = np.array_split(np.arange(count), -(-count // size))
+        chunks = np.array_split(np.arange(len(values)), -(-len(values) // size))
         finished = sorted(spread(run, chunks), key=lambda done: done[0][0])
         return Predictions(*map(np.concatenate, zip(*(done[1] for done in finished), strict=True)))
 
@@ -73,16 +71,17 @@ def _batch(
     model: Model,
     values: Float[Array, "member free"],
     ts: Float[Array, "member time"],
-    limits: Float[Array, " limit"],
+    limits: Float[Array, " 3"],
     free: tuple[str, ...],
     programs: tuple[Program, ...],
     solver: str,
     ring_size: int,
 ) -> tuple[Array, Array, Array, Array]:
+    tolerances: dict[str, Any] = {"rtol": limits[0], "atol": limits[1], "max_steps": limits[2]}
+
     def series(values: Array, ts: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         varied = model.replace(**{name: values[i] for i, name in enumerate(free)})
-        inputs = Inputs(model=varied, ts=ts, y0={}, history=None, earlier=None, limits=limits)
-        solution, _ = solve_single(inputs, method(solver), ring_size)
+        solution = simulate(varied, ts, solver=solver, ring_size=ring_size, **tolerances)
         means = observe(programs, varied, ts, solution.ys)
         return means, (means, solution.status, solution.steps)
 

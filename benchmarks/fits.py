@@ -1,0 +1,111 @@
+"""The blowfly fit, against SciPy's differential evolution over jitcdde.
+
+The data are Nicholson's fourth experiment, days 0 to 200: blowflies.csv of the R package pomp,
+at the path in ECOEPI_BLOWFLIES. Without that file, simulated counts stand in, and the line says so.
+The peer searches the same bounds on a log scale and is stopped the moment that it comes within
+1e-4 of our loss; `fit` runs to its end, standard errors included.
+"""
+
+import contextlib
+import io
+import itertools
+import os
+import time
+import warnings
+from pathlib import Path
+
+import jitcdde
+import numpy as np
+import symengine
+from harness import Line, Peer, main, timed
+from scipy.optimize import differential_evolution
+
+import ecoepi_jax as ee
+
+BESIDE_THE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared/data/blowflies.csv"
+FREE = {"P": (1, 30), "N0": (100, 3000), "delta": (0.05, 1), "tau": (5, 25), "N(0)": (100, 5000)}
+SAME_LOSS = 1e-4
+
+
+class Reached(Exception):
+    pass
+
+
+def blowflies(model):
+    path = Path(os.environ.get("ECOEPI_BLOWFLIES", BESIDE_THE_CHECKOUT))
+    if path.is_file():
+        return ee.read_series(path, "day", {"N": "count"}, {"set": 4}, (0, 200)), "measured"
+    ts = np.arange(0.0, 201, 2)
+    noise = np.exp(0.5 * np.random.default_rng(0).standard_normal(len(ts)))
+    return ee.read_series({"t": ts, "N": ee.simulate(model, ts)["N"] * noise}), "simulated"
+
+
+def jitcdde_loss(data):
+    """The sum of squared log residuals. The equation is compiled once."""
+    parameters = P, N0, delta, tau = symengine.symbols("P N0 delta tau")
+    past = jitcdde.y(0, jitcdde.t - tau)
+    field = [P * past * symengine.exp(-past / N0) - delta * jitcdde.y(0)]
+    dde = jitcdde.jitcdde(field, control_pars=parameters, max_delay=25, verbose=False)
+    with contextlib.redirect_stdout(io.StringIO()):
+        dde.compile_C(simplify=False)
+
+    def loss(values, rtol):
+        dde.purge_past()
+        dde.constant_past([values[4]], time=0.0)
+        dde.set_parameters(*values[:4])
+        dde.set_integration_parameters(rtol=rtol, atol=1e-12, first_step=0.1)
+        dde.adjust_diff()
+        try:
+            means = np.array([values[4], *(dde.integrate(t)[0] for t in data.ts[1:])])
+        except jitcdde.UnsuccessfulIntegration:
+            return np.inf
+        return np.sum(np.log(data["N"] / means) ** 2) if (means > 0).all() else np.inf
+
+    return loss
+
+
+def evolve(loss, goal, seed):
+    """The seconds and simulations to reach `goal`, starting afresh if the population converges."""
+    start, calls = time.perf_counter(), 0
+
+    def watched(logs):
+        nonlocal calls
+        calls += 1
+        if (value := loss(np.exp(logs), rtol=1e-5)) <= goal:
+            raise Reached
+        return value
+
+    with contextlib.suppress(Reached):
+        for attempt in range(20):
+            differential_evolution(watched, np.log(list(FREE.values())), rng=100 * seed + attempt)
+        raise RuntimeError("Differential evolution did not reach the loss in 20 attempts.")
+    return time.perf_counter() - start, calls
+
+
+def measure(quick: bool) -> list[Line]:
+    model = ee.load_model("nicholson")
+    data, origin = blowflies(model)
+    count, seeds = 1 if quick else 3, itertools.count()
+    timing = timed(lambda: ee.fit(model, data, FREE, seed=next(seeds), progress=False), count)
+    fit = timing.result
+    with warnings.catch_warnings(action="ignore"):
+        start = time.perf_counter()
+        loss = jitcdde_loss(data)
+        compiling = time.perf_counter() - start
+        best = list(fit.parameters.values())
+        reference, loose = loss(best, rtol=1e-10), loss(best, rtol=1e-5)
+        runs = [evolve(loss, loose * (1 + SAME_LOSS), seed) for seed in range(count)]
+    seconds, calls = np.median(runs, axis=0)
+    whole = (seconds + compiling) / (timing.seconds + timing.compile_seconds)
+    error = SAME_LOSS + abs(loose / reference - 1)
+    peer = Peer("differential evolution over jitcdde", seconds, error, 10, compiling)
+    note = (
+        f"loss {fit.sse:.7g}; with compilation on both sides the ratio is {whole:.3g}; the peer's "
+        f"time is the median of {count} seed(s), {calls:.0f} simulations"
+    )
+    work = f"blowfly fit, five unknowns, {origin} data"
+    return [Line(work, timing, abs(fit.sse / reference - 1), [peer], note)]
+
+
+if __name__ == "__main__":
+    main(measure)
