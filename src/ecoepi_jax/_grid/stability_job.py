@@ -17,7 +17,7 @@ from .._stability.search import MAX_EQUILIBRIA, Found, Problems
 from .stability_layout import Layout, layout
 from .stability_tracking import track
 
-_WORTH_COMPILING = 4096  # cells times communities
+_WORTH_COMPILING = 2048  # cells times communities
 
 
 class MapStatus(enum.IntEnum):
@@ -69,8 +69,8 @@ def map_tile(
 
 
 def _random_starts(cells: int, states: int, communities: int) -> int:
-    """For each community: a share of the cells, or more while that takes only milliseconds."""
-    affordable = 16_384 * min(1, 9 / states**2) * min(1, 8 / communities)
+    """For each community: one for eight cells, and more in a small tile, where they cost little."""
+    affordable = min(16_384, 2**27 / cells) * min(1, 9 / states**2) * min(1, 8 / communities)
     return int(np.clip(affordable, 1 + cells // 8, 32 * cells))
 
 

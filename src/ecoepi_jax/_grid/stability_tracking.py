@@ -48,10 +48,11 @@ def _from_anchors(problems: Problems, layout: Layout, anchored: Found) -> Found:
 
 
 def _scatter(problems: Problems, layout: Layout, found: Found, starts: int) -> Found:
-    """Random starts spread evenly over the tile, and one more in each cell that has nothing."""
+    """Random starts spread evenly over the tile, and at least one in each cell that has nothing."""
     count = len(layout.order)
     even = layout.order[np.arange(starts) * count // starts]
-    cells = np.concatenate([even, np.flatnonzero(np.bincount(found.problem, minlength=count) == 0)])
+    idle = np.bincount(np.concatenate([even, found.problem]), minlength=count) == 0
+    cells = np.concatenate([even, np.flatnonzero(idle)])
     sample = found.take(np.arange(0, len(found.problem), 1 + len(found.problem) // 256))
     return problems.explore(cells, 1, problems.scales(sample), np.random.default_rng(0))
 

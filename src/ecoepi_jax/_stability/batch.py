@@ -16,7 +16,7 @@ from .._model.base import Model
 from .._model.system import Structure, structure
 from .candidates import generator_eigenvalues
 from .classify import entry_error, judge_lane
-from .expansion import Block, Expansion, expand
+from .expansion import UNIT_ERROR, Block, Expansion, expand
 from .lanes import run_lanes
 from .linear import Linearisation, groups
 from .newton import Examined
@@ -105,7 +105,9 @@ def _judge_block(block: Block, labels: Sequence[np.ndarray], device: Any) -> Ver
         guesses = _guesses(block.take(pending[leaders]), intervals)[:, group]
         lanes = expansion if len(pending) == count else expansion.take(pending)  # pyright: ignore
         with np.errstate(all="ignore"):
-            result.put(pending, _verify(lanes, len(block.entries), guesses, device))  # pyright: ignore
+            result.put(
+                pending, _verify(lanes, len(block.entries), block.error[pending], guesses, device)
+            )  # pyright: ignore
         pending = pending[np.isnan(result.root[pending])]
         if not len(pending):
             break
@@ -141,7 +143,9 @@ def _two_rightmost(values: np.ndarray) -> np.ndarray:
     return np.take_along_axis(upper, np.argsort(-upper.real)[:, :2], axis=1).T
 
 
-def _verify(expansion: Expansion, degree: int, guesses: np.ndarray, device: Any) -> Verdicts:
+def _verify(
+    expansion: Expansion, degree: int, entry_errors: np.ndarray, guesses: np.ndarray, device: Any
+) -> Verdicts:
     """Polish the guesses, and keep the rightmost result where a count finds no root beyond it."""
     (x, y, error, copies), (other_x, _, other_error, other_copies) = _polished(
         expansion, guesses, device
@@ -149,8 +153,14 @@ def _verify(expansion: Expansion, degree: int, guesses: np.ndarray, device: Any)
     scale = np.abs(guesses[0]) + np.nan_to_num(np.abs(guesses[1]))
     room = np.minimum(scale, 1 / expansion.lags.max(axis=0))
     gap = np.minimum((x - other_x) / 2, 0.25 * room)
-    accurate = (error <= 1e-8 * np.hypot(x, y) + 1e-11 * room) & (gap > 0)
-    unstable = accurate & (x > error)
+    # The error of the equilibrium blurs the sign of a real part too; no other method avoids it.
+    margin, other_margin = (
+        error * entry_errors / UNIT_ERROR,
+        other_error * entry_errors / UNIT_ERROR,
+    )
+    tolerance = 1e-9 * (np.abs(x) + y) + 1e-12 * room
+    accurate = (np.where(np.abs(x) > margin, error, margin) <= tolerance) & (gap > 0)
+    unstable = accurate & (x > margin)
 
     def count(index: np.ndarray, line: np.ndarray) -> np.ndarray:
         lanes = expansion if len(index) == len(x) else expansion.take(index)
@@ -160,12 +170,14 @@ def _verify(expansion: Expansion, degree: int, guesses: np.ndarray, device: Any)
     # One count, along the imaginary axis, settles an unstable equilibrium if it finds no new root.
     counted, index = np.full(len(x), -1.0), np.flatnonzero(accurate)
     counted[index] = count(index, np.where(unstable, 0, x - gap))
-    verified = counted == copies + other_copies * (unstable & (other_x > other_error))
-    index = np.flatnonzero(unstable & ~verified & (counted > copies))
+    verified = counted == copies + other_copies * (unstable & (other_x > other_margin))
+    index = np.flatnonzero(
+        unstable & ~verified & (counted > copies) & ~(np.abs(other_x) < other_margin)
+    )
     if len(index):
         verified[index] = count(index, x - gap) == copies[index]
     return Verdicts(
-        np.where(verified, x + 1j * y, np.nan), counted * unstable, verified & (x < -error)
+        np.where(verified, x + 1j * y, np.nan), counted * unstable, verified & (x < -margin)
     )
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 MAX_TERMS = 32
+UNIT_ERROR = 4e-16  # the relative error of the entries that `Expansion.errors` allows for
 _MAX_MINORS = 8000  # at one row, counting each combination of delays
 _Powers = tuple[int, ...]  # of each delay's exponential
 _Minors = dict[int, dict[_Powers, np.ndarray]]  # by the bit mask of the columns used
@@ -47,9 +48,9 @@ def expand(block: Block) -> Expansion | None:
     """The determinants, padded with zeros to one of a few shapes; None if they are too large."""
     n, lanes = len(block.entries), len(block.error)
     pattern = (block.sizes != 0).any(axis=-1)
-    # The expansion of |entry| + share * size, over share, bounds the first-order error.
-    share = 1 / (4 * n)
-    both = np.stack([-block.entries, np.abs(block.entries) + share * block.sizes], axis=2)
+    # The expansion of |entry| + size / n bounds the rounding, and the first-order effect of an
+    # error in the entries once that is multiplied by n.
+    both = np.stack([-block.entries, np.abs(block.entries) + block.sizes / n], axis=2)
     width = 8192 if n < 6 else 512
     parts = []
     for start in range(0, lanes, width):
@@ -57,13 +58,13 @@ def expand(block: Block) -> Expansion | None:
         if not 0 < len(parts[-1]) <= MAX_TERMS:
             return None
     terms = sorted(parts[0])
-    count = 1 if len(terms) == 1 else 2 * -(-len(terms) // 2)
-    table = np.zeros((2, count, 1 + 3 * -(-n // 3), lanes))
+    count = len(terms) if len(terms) < 3 else len(terms) | 1
+    table = np.zeros((2, count, 4 if n < 4 else (n + 1) | 1, lanes))
     for k, powers in enumerate(terms):
         table[:, k, : n + 1] = np.concatenate([part[powers] for part in parts], axis=-1)
     lags = np.zeros((count, lanes))
     lags[: len(terms)] = np.reshape(terms, (len(terms), -1)) @ block.delays
-    table[1] *= block.error / share
+    table[1] *= UNIT_ERROR * n
     return Expansion(table[0], table[1], lags)
 
 

@@ -5,7 +5,6 @@ those of `expansion.Expansion`.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -28,8 +27,8 @@ def polish_root(_: None, coefficients: Any, errors: Any, lags: Any, guess: Any) 
 
     def iterate(_: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         x, y, _, _ = carry
-        weights = [1.0, *(jnp.exp(-x * lag) for lag in lags[1:])]
-        (u, v), (du, dv) = _value_and_slope(coefficients, lags, weights, (x, y))
+        weights = jnp.exp(-x * lags[1:])
+        (u, v), (du, dv) = _evaluate(_polynomial, coefficients, lags, (x, y), weights)
         slope = du**2 + dv**2
         dx, dy = (u * du + v * dv) / slope, (v * du - u * dv) / slope
         return x - dx, y - dy, dx**2 + dy**2, slope
@@ -41,9 +40,7 @@ def polish_root(_: None, coefficients: Any, errors: Any, lags: Any, guess: Any) 
     start = *guess, *jnp.full_like(guess, jnp.inf)
     x, y, step, slope = repeat_while(iterate, start, _NEWTON_STEPS, unfinished)
     modulus = jnp.sqrt(x**2 + y**2)
-    noise = sum(
-        _horner(e, modulus) * jnp.exp(-x * lag) for e, lag in zip(errors, lags, strict=True)
-    )
+    noise = sum(_horner(jnp.unstack(errors, axis=1), modulus) * jnp.exp(-x * lags))
     error = noise / jnp.sqrt(slope)
     converged = jnp.sqrt(step) <= 1e-8 * modulus + error
     return x, jnp.abs(y), jnp.where(converged, error, jnp.inf)
@@ -71,10 +68,11 @@ def count_roots(degree: Any, coefficients: Any, errors: Any, lags: Any, line: An
         safe = jnp.where(growth > 0, root + growth, 1.8) / jnp.where(
             growth > 0, curve, root - growth
         )
-        clear = size > 20 * _horner(noise, jnp.abs(real) + w)
+        clear = size > 4 * _horner(noise, jnp.abs(real) + w)
         status = jnp.where(clear & (status >= 0), jnp.where(_horner(rest, w) < 0, 1.0, 0.0), -1.0)
         w = w + jnp.where(status == 0, jnp.minimum(safe, reach), 0)
-        new_u, new_v, _ = point = _on_axis(shifted, lags, w)
+        (new_u, new_v), (du, dv) = _evaluate(_polynomial_on_axis, shifted, lags, (0.0, w))
+        point = new_u, new_v, (new_v * du - new_u * dv) / (new_u**2 + new_v**2)
         crossed = ((new_v < 0) != (v < 0)) & ((u * new_v - v * new_u > 0) == (new_v < 0))
         turns = turns + jnp.where(crossed, jnp.where(new_v < 0, 1.0, -1.0), 0.0)
         reach = 1.5 * jnp.clip(safe, reach / 8, 4 * reach)
@@ -91,48 +89,45 @@ def count_roots(degree: Any, coefficients: Any, errors: Any, lags: Any, line: An
     return (jnp.where(status == 1, count, -1),)
 
 
-def _value_and_slope(
-    coefficients: Any, lags: Any, weights: Sequence[Any], z: _Pair
-) -> tuple[_Pair, _Pair]:
-    terms = []
-    for term in coefficients:
-        value, slope = (term[-1] * z[0] + term[-2], term[-1] * z[1]), (term[-1], 0.0)
-        for coefficient in term[-3::-1]:
-            slope = _plus(_times(slope, z), value)
-            real, imaginary = _times(value, z)
-            value = real + coefficient, imaginary
-        terms.append((value, slope))
-    return _combined(terms, lags, weights, z[1])
-
-
-def _on_axis(coefficients: Any, lags: Any, w: Any) -> tuple[Any, Any, Any]:
-    """The two parts of p(i w), and d log|p| / dw. On the axis the even and odd powers separate."""
-    terms = []
-    for term in coefficients:
-        parts = list(term), [power * c for power, c in enumerate(term)][1:]
-        terms.append([(_horner(c[::2], -(w**2)), w * _horner(c[1::2], -(w**2))) for c in parts])
-    (u, v), (du, dv) = _combined(terms, lags, [1.0] * len(terms), w)
-    return u, v, (v * du - u * dv) / (u**2 + v**2)
-
-
-def _combined(
-    terms: Sequence[Any], lags: Any, weights: Sequence[Any], y: Any
-) -> tuple[_Pair, _Pair]:
-    """The sum of the polynomials times weight * exp(-i y lag), and its derivative."""
-    value, slope = terms[0]
-    for (q, dq), lag, weight in zip(terms[1:], lags[1:], weights[1:], strict=True):
-        cosine, sine = _rotation(y * lag)
-        factor = weight * cosine, -weight * sine
-        value = _plus(value, _times(q, factor))
-        slope = _plus(slope, _times((dq[0] - lag * q[0], dq[1] - lag * q[1]), factor))
+def _polynomial(coefficients: Any, z: _Pair) -> tuple[_Pair, _Pair]:
+    """A polynomial, whose coefficients are (power, ...), and its derivative."""
+    *lower, leading = coefficients
+    value, slope = (leading * z[0] + lower.pop(), leading * z[1]), (leading, 0.0)
+    for coefficient in reversed(lower):
+        slope, value = _plus(_times(slope, z), value), _times(value, z)
+        value = value[0] + coefficient, value[1]
     return value, slope
 
 
-def _rotation(angle: Any) -> _Pair:
-    """Cosine and sine to rounding, from the Padé approximant: XLA's own are not vectorised."""
+def _polynomial_on_axis(coefficients: Any, z: _Pair) -> tuple[_Pair, _Pair]:
+    """`_polynomial` where Re z = 0, so that the even and odd powers separate."""
+    w, slopes = z[1], [power * c for power, c in enumerate(coefficients)][1:]
+    value, slope = (
+        (_horner(c[::2], -(w**2)), w * _horner(c[1::2], -(w**2)))
+        for c in (list(coefficients), slopes)
+    )
+    return value, slope
+
+
+def _evaluate(
+    polynomial: Any, coefficients: Any, lags: Any, z: _Pair, weights: Any = 1.0
+) -> tuple[_Pair, _Pair]:
+    """The sum of the polynomials times weight * exp(-i lag Im z), and its derivative."""
+    value, slope = polynomial(coefficients[0], z)
+    if len(lags) == 1:
+        return value, slope
+    q, dq = polynomial(jnp.unstack(coefficients[1:], axis=1), z)
+    dq = dq[0] - lags[1:] * q[0], dq[1] - lags[1:] * q[1]
+    # The Padé approximant gives the rotation to rounding; XLA's sine is not vectorised.
+    angle = z[1] * lags[1:]
     angle = angle - 2 * math.pi * jnp.floor(angle * (0.5 / math.pi) + 0.5)
     even, odd = _horner(_PADE[::2], -(angle**2)), angle * _horner(_PADE[1::2], -(angle**2))
-    return (even**2 - odd**2) / (even**2 + odd**2), 2 * even * odd / (even**2 + odd**2)
+    square = even**2 + odd**2
+    factor = weights * (even**2 - odd**2) / square, weights * -2 * even * odd / square
+    q, dq = (
+        (sum(real), sum(imaginary)) for real, imaginary in (_times(q, factor), _times(dq, factor))
+    )
+    return _plus(value, q), _plus(slope, dq)
 
 
 def _shifted(coefficients: Any, origin: Any) -> Any:
