@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .cycle import Cycle
-from .mesh import Profile
+from .mesh import Mesh, Profile
 
 ROUGH_ERROR = 1e-6  # of the meshes on which a cycle is first sought
 SMALLEST_AMPLITUDE = 1e-7
@@ -80,7 +80,7 @@ def newton(cycle: Cycle, shift: float = 0.0) -> Cycle | None:
         cycle = with_unknowns(cycle, unknowns(cycle) + step)
         if cycle.profile.amplitude < SMALLEST_AMPLITUDE:
             return None
-        if size < 1e-11 or 0.9 * previous < size < 1e-7 * cycle.profile.amplitude:
+        if size < 1e-11 or 0.9 * previous < size < 1e-6 * cycle.profile.amplitude:
             return cycle
         previous = size
     return None
@@ -101,7 +101,7 @@ def relax(cycle: Cycle) -> Cycle | None:
         if size > 0.4:
             shift *= 4
             continue
-        cycle = with_unknowns(cycle, unknowns(cycle) + step)
+        cycle = with_unknowns(cycle, unknowns(cycle) + step).rescaled()
         if cycle.profile.amplitude < SMALLEST_AMPLITUDE:
             return cycle
         if cycle.profile.local_error() > 10 * ROUGH_ERROR * max(1, cycle.profile.amplitude):
@@ -110,6 +110,18 @@ def relax(cycle: Cycle) -> Cycle | None:
             return cycle
         shift *= np.clip(size / 0.2, 1 / 3, 1)
     return None
+
+
+def one_copy(cycle: Cycle, copies: int) -> Cycle:
+    """The mean of the `copies` equal parts of the period."""
+
+    def mean(phases: np.ndarray) -> np.ndarray:
+        return np.mean([cycle.profile((phases + k) / copies) for k in range(copies)], axis=0)
+
+    edges = cycle.mesh.edges * copies
+    mesh = Mesh(np.append(edges[edges < 1 - 1e-3], 1.0))
+    profile = Profile.fitted(mean, mesh, ROUGH_ERROR)
+    return cycle.replace(profile=profile, period=cycle.period / copies)
 
 
 def _step(cycle: Cycle, shift: float) -> Vector | None:

@@ -50,7 +50,7 @@ class Setting:
 class CycleProblem(Problem):
     """The equations on the mesh of `reference`, which also fixes the phase."""
 
-    tolerance = 1e-9
+    tolerance = 1e-7  # what is left after such a correction is of the order of its square
 
     def __init__(self, setting: Setting, reference: Cycle) -> None:
         self.setting, self.reference = setting, reference

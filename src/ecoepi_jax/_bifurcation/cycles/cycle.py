@@ -108,6 +108,13 @@ class Cycle:
     def on(self, mesh: Mesh) -> "Cycle":
         return self.replace(profile=self.profile.on(mesh))
 
+    def rescaled(self) -> "Cycle":
+        """The same cycle, in units that no state exceeds."""
+        old, values = self.coordinates, self.profile.values
+        factors = np.where(old.logarithmic, 1, np.maximum(1, np.abs(values).max(axis=0)))
+        coordinates = dataclasses.replace(old, units=old.units * factors)
+        return self.replace(coordinates=coordinates, profile=Profile(self.mesh, values / factors))
+
     def states_at(self, phases: Phases) -> Float[np.ndarray, "phase state"]:
         return self.coordinates.decode(self.profile(phases))
 

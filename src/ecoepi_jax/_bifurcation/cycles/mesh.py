@@ -123,6 +123,11 @@ class Profile:
         """Half the range of the component that varies most."""
         return float(np.ptp(self.values, axis=0).max() / 2)
 
+    def mismatch(self, copies: int) -> float:
+        """How far this is from equal copies of a shorter profile, as a share of its amplitude."""
+        gaps = self(self.mesh.nodes + 1 / copies) - self.values
+        return float(np.sqrt(self.mesh.weights @ gaps**2).max() / self.amplitude)
+
     def maximum(self) -> Float[np.ndarray, " component"]:
         """By Newton's method from the highest sample of every interval."""
         powers = self._powers()

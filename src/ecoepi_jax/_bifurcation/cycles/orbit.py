@@ -11,14 +11,14 @@ from ..._model.system import require_autonomous
 from ..._progress import progress_bar
 from ..results import HopfPoint
 from .arguments import check_model, number_between
-from .collocation import ROUGH_ERROR, newton
+from .collocation import ROUGH_ERROR, newton, one_copy
 from .curve import follow_cycles
 from .cycle import Cycle
 from .results import PeriodicOrbit
 from .run import Run
 from .search import Found, find_cycle
 from .starts import from_hopf, from_orbit
-from .verify import verified
+from .verify import Solve, verified
 
 _SIMULATION_RTOL = 1e-10
 _NEUTRAL_SHIFT = 0.02
@@ -99,12 +99,11 @@ def _follow_from_hopf(model: Model, hopf: HopfPoint, advance: Any) -> Cycle:
 
 def _refine(found: Found, rtol: float) -> PeriodicOrbit:
     solve = functools.partial(newton, shift=0.0 if found.isolated else _NEUTRAL_SHIFT)
-    cycle = found.cycle
+    cycle = found.cycle.rescaled()
     try:
-        for _ in range(2):
-            cycle = solve(cycle.on(cycle.profile.adapted_mesh(min(rtol / 5, ROUGH_ERROR))))
-            if cycle is None:
-                raise NumericalError("Newton's method fails on a finer mesh")
+        cycle = _solve_finely(cycle, solve, rtol)
+        while cycle.profile.mismatch(2) < 1e-5:  # a doubled cycle has fallen onto its parent
+            cycle = _solve_finely(one_copy(cycle, 2), solve, rtol)
         return verified(cycle, solve, rtol)[0]
     except NumericalError as error:
         raise NumericalError(
@@ -112,6 +111,15 @@ def _refine(found: Found, rtol: float) -> PeriodicOrbit:
             f"but {error}. It may be very near a bifurcation, or the equations may not be "
             "smooth. Try a larger rtol."
         ) from error
+
+
+def _solve_finely(cycle: Cycle, solve: Solve, rtol: float) -> Cycle:
+    for _ in range(2):
+        solved = solve(cycle.on(cycle.profile.adapted_mesh(min(rtol, 1e-7) / 5)))
+        if solved is None:
+            raise NumericalError("Newton's method fails on a finer mesh")
+        cycle = solved
+    return cycle
 
 
 def _with_caveats(orbit: PeriodicOrbit, isolated: bool) -> PeriodicOrbit:

@@ -28,6 +28,15 @@ class Repeat(NamedTuple):
     mismatch: float  # as a share of the amplitude
 
 
+class _Section(NamedTuple):
+    """A component rises through `level` just after the samples `before`, by at least `slope`."""
+
+    component: int
+    level: float
+    before: np.ndarray
+    slope: float
+
+
 class Recurrence:
     """The present states of a stretch, and the times when one of them rises through its middle."""
 
@@ -42,7 +51,7 @@ class Recurrence:
 
     @property
     def loops(self) -> int:
-        return len(self._section[2])
+        return len(self._section.before)
 
     def resolved(self) -> "Recurrence":
         """The same stretch, sampled more densely where it moves fast."""
@@ -51,10 +60,7 @@ class Recurrence:
             moves = np.abs(np.diff(best.values, axis=0)).max(axis=1)
             if moves.max() < max(0.05 * best.amplitude, 5 * moves.mean()):
                 break
-            # Smoothing keeps the spacing gradual, as the spline needs.
-            moves = np.convolve(moves, np.ones(5) / 5, mode="same")
-            length = np.r_[0, np.cumsum(moves / moves.sum() + np.diff(best.ts) / np.ptp(best.ts))]
-            ts = np.interp(np.linspace(0, length[-1], SAMPLES), length, best.ts)
+            ts = _spread_out(best.ts, moves)
             best = Recurrence(self.run, self.run.at(ts), self.coordinates.present)
         return best
 
@@ -93,24 +99,40 @@ class Recurrence:
         return make_interp_spline(self.ts, self.values, k=5)
 
     @functools.cached_property
-    def _section(self) -> tuple[int, float, np.ndarray]:
-        """The component that loops least often, its middle, and the samples before it rises."""
+    def _section(self) -> _Section:
+        """Of the components that loop least often, the one whose crossings are sharpest."""
         late = self.values[len(self.values) // 2 :]
         ranges = np.ptp(late, axis=0)
         sections = []
-        for component in np.argsort(-ranges):
-            if ranges[component] >= 0.01 * ranges.max():
-                level = late[:, component].min() + ranges[component] / 2
-                above = self.values[:, component] > level
-                sections.append((component, level, np.flatnonzero(~above[:-1] & above[1:])))
-        looping = [section for section in sections if len(section[2]) >= FEWEST_LOOPS]
-        return min(looping, key=lambda section: len(section[2]), default=sections[0])
+        for component in np.flatnonzero(ranges >= 0.01 * ranges.max()):
+            column = self.values[:, component]
+            level = late[:, component].min() + ranges[component] / 2
+            before = np.flatnonzero((column[:-1] <= level) & (column[1:] > level))
+            slopes = np.diff(column)[before] / np.diff(self.ts)[before]
+            sections.append(_Section(component, level, before, slopes.min(initial=np.inf)))
+        looping = [section for section in sections if len(section.before) >= FEWEST_LOOPS]
+        # One more crossing is only a matter of where the stretch begins.
+        fewest = min((len(section.before) for section in looping), default=0) + 1
+        simple = [section for section in looping if len(section.before) <= fewest]
+        return max(simple, key=lambda section: section.slope, default=sections[0])
 
     def _crossings(self) -> Float[np.ndarray, " crossing"]:
-        component, level, before = self._section
+        component, level, before, _ = self._section
         low, high = self.ts[before], self.ts[before + 1]
         for _ in range(36):
             middle = (low + high) / 2
             above = self._spline(middle)[:, component] > level
             low, high = np.where(above, low, middle), np.where(above, middle, high)
         return low
+
+
+def _spread_out(ts: Float[np.ndarray, " time"], moves: np.ndarray) -> Float[np.ndarray, " time"]:
+    """As many times, half of them spent where the moves between `ts` are large."""
+    gaps, middles = np.diff(ts), (ts[1:] + ts[:-1]) / 2 - ts[0]
+    spacing = 2 / SAMPLES / (moves / moves.sum() / gaps + 1 / np.ptp(ts))
+    # The spline rings unless the spacing changes gradually.
+    ramp = 0.2 * middles
+    spacing = np.minimum.accumulate(spacing - ramp) + ramp
+    spacing = np.minimum.accumulate((spacing + ramp)[::-1])[::-1] - ramp
+    counts = np.r_[0, np.cumsum(gaps / spacing)]
+    return np.interp(np.linspace(0, counts[-1], SAMPLES), counts, ts)

@@ -8,11 +8,10 @@ from jaxtyping import Bool
 
 from ..._errors import NumericalError
 from ..._model.system import populations
-from .collocation import ROUGH_ERROR, SMALLEST_AMPLITUDE, relax
+from .collocation import SMALLEST_AMPLITUDE, one_copy, relax
 from .cycle import Cycle
 from .floquet import multipliers
-from .mesh import Mesh, Profile
-from .recurrence import FEWEST_LOOPS, MOST_LOOPS, Recurrence, Repeat
+from .recurrence import FEWEST_LOOPS, MOST_LOOPS, Recurrence
 from .run import Run, Stretch
 
 _LOOPS_SEEN = 2 * MOST_LOOPS + 6
@@ -65,7 +64,8 @@ class _Search:
         before, self.amplitude = self.amplitude, seen.amplitude
         still = seen.amplitude < SMALLEST_AMPLITUDE
         # A population that is only rare may yet come back.
-        gone = (np.abs(stretch.ys[:, ~seen.coordinates.present]) < _EXTINCT).all()
+        negligible = np.abs(stretch.ys).max(axis=0) <= 1e-30 * self.run.peaks
+        gone = (negligible | seen.coordinates.present).all()
         if still and gone and before < SMALLEST_AMPLITUDE and seen.amplitude <= 2 * before + 1e-14:
             raise NumericalError(self.failure(stretch))
         loops = 0 if still else seen.loops
@@ -84,12 +84,12 @@ class _Search:
         if not guess.keeps_its_community():
             return None
         if closed and _is_neutral(multipliers(guess).within, 1e-5):
-            return Found(_shortest(guess, repeat), isolated=False)
+            return Found(guess, isolated=False)
         cycle = relax(guess)
         if cycle is None or cycle.profile.amplitude < SMALLEST_AMPLITUDE:
             self.dying_down = cycle is not None
             return None
-        cycle = _shortest(cycle, repeat)
+        cycle = _shortest(cycle, repeat.loops)
         within, transverse = multipliers(cycle).groups
         # Absent populations that would invade must have been absent all along, not just fading.
         faded = self.run.peaks[~cycle.coordinates.present].any()
@@ -133,14 +133,16 @@ def _is_neutral(within: np.ndarray, margin: float) -> bool:
     return bool((np.abs(within - 1) < margin).any())
 
 
-def _shortest(cycle: Cycle, repeat: Repeat) -> Cycle:
-    """`cycle` with its minimal period: a run that still alternates suggests a multiple of it."""
-    profile = cycle.profile
-    for copies in range(repeat.loops, 1, -1):
-        gaps = profile(cycle.mesh.nodes + 1 / copies) - profile.values
-        if np.sqrt(cycle.mesh.weights @ gaps**2).max() < 1e-4 * profile.amplitude:
-            edges = cycle.mesh.edges * copies
-            mesh = Mesh(np.append(edges[edges < 1 - 1e-3], 1.0))
-            one = Profile.fitted(lambda s, copies=copies: profile(s / copies), mesh, ROUGH_ERROR)
-            return cycle.replace(profile=one, period=cycle.period / copies)
+def _shortest(cycle: Cycle, loops: int) -> Cycle:
+    """`cycle` with its minimal period: a run that still alternates suggests a multiple of it.
+
+    Near a doubling, a rough solution's copies differ by its magnified errors. What tells them
+    from a doubled cycle is that one copy alone attracts.
+    """
+    for copies in range(loops, 1, -1):
+        if cycle.profile.mismatch(copies) < 0.01:
+            one = relax(one_copy(cycle, copies))
+            oscillates = one is not None and one.profile.amplitude > cycle.profile.amplitude / 2
+            if one and oscillates and (np.abs(multipliers(one).within) < 1).all():
+                return one
     return cycle
