@@ -140,8 +140,8 @@ def print_cells(result: "xr.Dataset", per_cell: str) -> None:
     """A line that says which cells were computed."""
     cells = result[per_cell]
     spans = (
-        f"{name} from {float(axis.min()):g} to {float(axis.max()):g}"
-        for name, axis in cells.coords.items()
+        f"{name} from {float(cells[name].min()):g} to {float(cells[name].max()):g}"
+        for name in json.loads(result.attrs["varied"])
     )
     say(f"{' by '.join(f'{length:,}' for length in cells.shape)} cells: {', '.join(spans)}")
 

@@ -1,6 +1,7 @@
 """The cells to compute: every combination of some axes, or the rows of a table."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence, Sized
 from typing import Any
@@ -31,7 +32,7 @@ class Cells:
     def dims(self) -> tuple[str, ...]:
         return (SAMPLE,) if self.is_table else tuple(self.axes)
 
-    @property
+    @functools.cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(len(values) for values in self.axes.values())[: len(self.dims)]
 

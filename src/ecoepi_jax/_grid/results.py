@@ -1,11 +1,16 @@
 """The Dataset of a map or a sweep, and gathering it in memory."""
 
+import dataclasses
+import functools
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
+from .._errors import InputError
 from .._export import json_text, provenance
+from .._model.saving import model_source
 from .cells import SAMPLE, Cells, Columns, Tile
 from .job import Job
 
@@ -48,7 +53,21 @@ def coordinates(job: Job, cells: Cells) -> dict[str, tuple[str, np.ndarray]]:
 def attributes(job: Job, cells: Cells) -> dict[str, Any]:
     """What produced the results. Files hold only flat attributes, so the others are JSON text."""
     record = provenance(job.model, kind=job.kind, varied=list(cells.axes), options=job.options)
+    # The text costs as much as a small sweep, so it is kept for all values of the parameters.
+    leaves, tree = jax.tree.flatten(job.model.replace(**dict.fromkeys(record["parameters"], 1.0)))
+    if all(map(np.isscalar, leaves)) and (text := _equations(tree, tuple(leaves))):
+        record["equations"] = text
     return {
         name: value if isinstance(value, str | int) else json_text(value)
         for name, value in record.items()
     }
+
+
+@functools.lru_cache(maxsize=64)
+def _equations(tree: Any, leaves: tuple[Any, ...]) -> str | None:
+    """The model as a model file without its parameters; None if no file can express it."""
+    try:
+        source = model_source(jax.tree.unflatten(tree, leaves))
+    except InputError:
+        return None
+    return dataclasses.replace(source, sections={**source.sections, "parameters": {}}).text()

@@ -15,8 +15,7 @@ from jaxtyping import ArrayLike, Float
 from .._errors import InputError
 from .._model import Model
 from .._model.system import structure
-from .._solve.ensemble import _check as check_run
-from .._solve.ensemble import run_members
+from .._solve.ensemble import check_run, run_members
 from .._solve.options import Options
 from .._solve.outcomes import Outcome
 from .._solve.simulate import read_times

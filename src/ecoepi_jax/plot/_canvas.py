@@ -72,21 +72,24 @@ class Canvas:
         for letter, name, values in zip("xy", self.names, self.points, strict=False):
             scale = "log" if _is_logarithmic(values) else "linear"
             ax.set(**{f"{letter}label": symbol(name), f"{letter}scale": scale})
+        if ax.get_xscale() == "linear":
+            ax.locator_params("x", nbins=6)  # rates have long labels
         if not self.scattered:
             ax.set_xlim(self.points[0][0], self.points[0][-1])
         ax.set_title(literal(title))
 
     def paint(self, ax: Axes, values: np.ndarray, **style: Any) -> ScalarMappable:
         """Colour each cell by its value, leaving out NaN. A line's cells fill the height."""
-        values = np.ma.masked_invalid(values)
         if self.scattered:
+            shown = np.isfinite(values)
+            x, y = (points[shown] for points in self.points)
             size = np.clip(30_000 / len(values), 2, 40)
-            return ax.scatter(*self.points, c=values, s=size, lw=0, rasterized=True, **style)
+            return ax.scatter(x, y, c=values[shown], s=size, lw=0, rasterized=True, **style)
         edges = [cell_edges(points) for points in self.points]
         if self.is_line:
             style["transform"] = ax.get_xaxis_transform()
             edges, values = [edges[0], (0, 1)], values[:, None]
-        return ax.pcolormesh(*edges, values.T, rasterized=True, **style)
+        return ax.pcolormesh(*edges, np.ma.masked_invalid(values.T), rasterized=True, **style)
 
     def mark(self, ax: Axes, where: np.ndarray, label: str, colour: str) -> list[Artist]:
         """Colour the cells `where` alike, and return their legend entry if there are any."""
@@ -96,24 +99,27 @@ class Canvas:
         return [Patch(facecolor=colour, label=label)]
 
     def paint_words(
-        self, ax: Axes, words: xr.DataArray, fixed: Mapping[str, str], alpha: float = 1.0
+        self, ax: Axes, words: xr.DataArray, fixed: Mapping[str, str], skip: int = 0
     ) -> list[Artist]:
         """Give each word a colour, the `fixed` ones their own, and return the legend's entries."""
-        codes, colours = categories(words, fixed)
+        codes, colours = categories(words, fixed, skip)
         shades = ListedColormap(list(colours.values()))
-        self.paint(ax, codes, cmap=shades, norm=NoNorm(), alpha=alpha)
-        return [
-            Patch(facecolor=colour, alpha=alpha, label=wrapped(word))
-            for word, colour in colours.items()
-        ]
+        self.paint(ax, codes, cmap=shades, norm=NoNorm())
+        return [Patch(facecolor=colour, label=wrapped(word)) for word, colour in colours.items()]
 
 
-def categories(words: xr.DataArray, fixed: Mapping[str, str]) -> tuple[np.ndarray, dict[str, Any]]:
-    """Each cell's position in a mapping of words to colours. The rarest of too many are merged."""
+def categories(
+    words: xr.DataArray, fixed: Mapping[str, str], skip: int = 0
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Each cell's position in a mapping of words to colours. The rarest of too many are merged.
+
+    The first `skip` colours are left for other things in the picture.
+    """
+    palette = _PALETTE[skip:]
     codes, found = pd.factorize(words.to_numpy().astype(object).ravel())
     common = [found[i] for i in np.argsort(-np.bincount(codes), kind="stable")]
-    own = sorted([word for word in common if word not in fixed][: len(_PALETTE)])
-    colours = dict(zip(own, _PALETTE, strict=False))
+    own = sorted([word for word in common if word not in fixed][: len(palette)])
+    colours = dict(zip(own, palette, strict=False))
     colours |= {word: colour for word, colour in fixed.items() if word in common}
     if len(colours) < len(found):
         colours["others"] = "black"

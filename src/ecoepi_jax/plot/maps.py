@@ -160,12 +160,12 @@ def _abscissa_line(canvas: Canvas, ax: Axes, abscissa: np.ndarray) -> list[Artis
 def _abscissa_plane(canvas: Canvas, ax: Axes, abscissa: np.ndarray) -> list[Artist]:
     # Each side has its own scale, short of the few extreme cells that would pale the rest.
     sizes = [side[side > 0] for side in (-abscissa, abscissa)]
-    limits = [float(np.quantile(size, 0.98)) if size.size else 0.0 for size in sizes]
+    limits = [float(f"{np.quantile(size, 0.98):.0e}") if size.size else 0.0 for size in sizes]
     below, above = (limit or max(limits) or 1.0 for limit in limits)
     colours = canvas.paint(ax, abscissa, cmap="RdBu_r", norm=TwoSlopeNorm(0, -below, above))
     bar = ax.figure.colorbar(colours, ax=ax, extend="both")
     bar.set_label(f"stable  ←  {_ABSCISSA}  →  unstable", fontsize=9)
-    ticks = [float(f"{0.9 * tick:.1e}") for tick in (-below, -below / 2, 0, above / 2, above)]
+    ticks = [-below, -below / 2, 0, above / 2, above]
     bar.set_ticks(ticks, labels=[f"{tick:g}".replace("-", "−") for tick in ticks])
     if canvas.scattered or not all(limits):
         return []
@@ -190,7 +190,7 @@ def _sweep_lines(canvas: Canvas, ax: Axes, variable: str, states: list[str]) -> 
     if variable == "outcome":
         strip = ax.inset_axes((0, 1.01, 1, 0.05), sharex=ax)
         strip.set_axis_off()
-        entries += canvas.paint_words(strip, fates(result), _FATES)
+        entries += canvas.paint_words(strip, fates(result), _FATES, skip=min(len(states), 6))
     return entries
 
 
