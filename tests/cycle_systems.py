@@ -97,6 +97,16 @@ class Hutchinson(ee.Model):
         return [self.r * y[0] * (1 - past("N", self.tau) / self.K)]
 
 
+class Capped(ee.Model):
+    """Hutchinson's equation with a cap on crowding, so that the rate has a kink."""
+
+    states = ("N",)
+    initial = (0.5,)
+
+    def rates(self, t, y, past):
+        return [2 * y[0] * (1 - jnp.minimum(past("N", 1.0), 1.5))]
+
+
 class Lorenz(ee.Model):
     sigma: float = 10.0
     rho: float = 28.0

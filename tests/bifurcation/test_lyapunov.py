@@ -2,10 +2,10 @@ import pickle
 
 import numpy as np
 import pytest
+from cycle_systems import Lorenz, MackeyGlass, Seasonal
 from scipy.special import lambertw
 
 import ecoepi_jax as ee
-from cycle_systems import Lorenz, MackeyGlass, Seasonal
 
 
 def assert_within_errors(exponents, exact, largest_error):

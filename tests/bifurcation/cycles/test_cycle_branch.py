@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
+from cycle_systems import Echoes, Hutchinson, Lorenz, MackeyGlass, Rings
 from scipy.special import lambertw
 
 import ecoepi_jax as ee
-from cycle_systems import Echoes, Hutchinson, Lorenz, MackeyGlass, Rings
 
 
 def from_hopf(model, parameter, ends, **options):

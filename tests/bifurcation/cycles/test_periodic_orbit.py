@@ -1,13 +1,13 @@
 import jax
 import numpy as np
 import pytest
+from cycle_systems import Capped, Echoes, Hutchinson, MackeyGlass, Rings, Seasonal, VanDerPol
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.special import lambertw
 
 import ecoepi_jax as ee
-from cycle_systems import Echoes, Hutchinson, MackeyGlass, Rings, Seasonal, VanDerPol
 
 # From DDE-BIFTOOL: period, minimum, maximum, and the second and third multipliers.
 ZHOU_CUI = {
@@ -74,6 +74,14 @@ def test_the_stated_errors_cover_the_true_ones(rtol):
     end, divergence = one_period(orbit, lambda x, v: 1 - x**2)
     assert np.abs(end - orbit.ys[0]).max() < 3 * orbit.error + 1e-9
     assert orbit.multipliers[1] == pytest.approx(np.exp(divergence), rel=1e-5)
+
+
+def test_equations_with_a_kink():
+    orbit = ee.periodic_orbit(Capped())
+    ts = np.append(0, 200 + np.linspace(0, orbit.period, 16384))
+    run = np.asarray(ee.simulate(Capped(), ts, rtol=1e-12)["N"])[1:]
+    assert run[-1] == pytest.approx(run[0], rel=1e-7)
+    assert run.max() == pytest.approx(orbit.maximum[0], rel=1e-7)
 
 
 def test_a_relaxation_cycle():

@@ -1,8 +1,10 @@
 """`periodic_orbit`: one cycle, with its multipliers and a measured error."""
 
+import contextlib
 import dataclasses
 import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from ..._errors import InputError, NumericalError, ResultWarning
@@ -18,7 +20,7 @@ from .results import PeriodicOrbit
 from .run import Run
 from .search import Found, find_cycle
 from .starts import from_hopf, from_orbit
-from .verify import Solve, verified
+from .verify import MOST_UNKNOWNS, Solve, verified
 
 _SIMULATION_RTOL = 1e-10
 _NEUTRAL_SHIFT = 0.02
@@ -71,7 +73,7 @@ def periodic_orbit(
     return _with_caveats(orbit, found.isolated)
 
 
-def _follow_from_hopf(model: Model, hopf: HopfPoint, advance: Any) -> Cycle:
+def _follow_from_hopf(model: Model, hopf: HopfPoint, advance: Callable[[float], None]) -> Cycle:
     name = hopf.parameter
     model.replace(**{name: hopf.value})  # refuses a point of another model's parameter
     target = model.parameters[name]
@@ -99,23 +101,27 @@ def _follow_from_hopf(model: Model, hopf: HopfPoint, advance: Any) -> Cycle:
 
 def _refine(found: Found, rtol: float) -> PeriodicOrbit:
     solve = functools.partial(newton, shift=0.0 if found.isolated else _NEUTRAL_SHIFT)
-    cycle = found.cycle.rescaled()
+    cycle, error = found.cycle.rescaled(), min(rtol, 1e-7) / 5
     try:
-        cycle = _solve_finely(cycle, solve, rtol)
+        cycle = _solve_finely(cycle, solve, error, passes=2)
         while cycle.profile.mismatch(2) < 1e-5:  # a doubled cycle has fallen onto its parent
-            cycle = _solve_finely(one_copy(cycle, 2), solve, rtol)
-        return verified(cycle, solve, rtol)[0]
-    except NumericalError as error:
+            cycle = _solve_finely(one_copy(cycle, 2), solve, error, passes=2)
+        with contextlib.suppress(NumericalError):
+            return verified(cycle, solve, rtol)[0]
+        # A kink in the equations needs a mesh that has closed in on it.
+        return verified(_solve_finely(cycle, solve, error / 100, passes=8), solve, rtol)[0]
+    except NumericalError as failure:
         raise NumericalError(
-            f"{found.cycle.model.name} seems to have a cycle of period {found.cycle.period:.5g}, "
-            f"but {error}. It may be very near a bifurcation, or the equations may not be "
-            "smooth. Try a larger rtol."
-        ) from error
+            f"{cycle.model.name} seems to have a cycle of period {cycle.period:.5g}, but "
+            f"{failure}. It may be very near a bifurcation, or the equations may not be smooth. "
+            "Try a larger rtol."
+        ) from failure
 
 
-def _solve_finely(cycle: Cycle, solve: Solve, rtol: float) -> Cycle:
-    for _ in range(2):
-        solved = solve(cycle.on(cycle.profile.adapted_mesh(min(rtol, 1e-7) / 5)))
+def _solve_finely(cycle: Cycle, solve: Solve, error: float, passes: int) -> Cycle:
+    for _ in range(passes):
+        mesh = cycle.profile.adapted_mesh(error)
+        solved = solve(cycle.on(mesh)) if len(mesh.nodes) < MOST_UNKNOWNS / 10 else None
         if solved is None:
             raise NumericalError("Newton's method fails on a finer mesh")
         cycle = solved
