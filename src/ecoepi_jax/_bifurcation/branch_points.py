@@ -100,8 +100,18 @@ def crossing_starts(chart: Chart, u: Vector, tangent: Vector) -> list[Point]:
     both = np.sqrt([positive, -negative]) * [[1, 1], [1, -1]] @ axes.T @ kernel
     other = min(both, key=lambda direction: abs(direction @ (tangent / scale)))
     other = other / np.linalg.norm(other) * scale
-    starts = [core.correct(problem, u + side * other, side * other) for side in (1e-2, -1e-2)]
+    starts = [_step_aside(problem, u, side * other) for side in (1, -1)]
     return [start for start in starts if start is not None]
+
+
+def _step_aside(problem: Steady, u: Vector, direction: Vector) -> Point | None:
+    """A solution along `direction` from `u`, near enough for the branch to be straight."""
+    for distance in (1e-2, 1e-3, 1e-4, 1e-5):
+        guess = u + distance * direction
+        start = core.correct(problem, guess, direction)
+        if start and np.linalg.norm((start.u - guess) / problem.scale) < distance / 4:
+            return start
+    return None
 
 
 def invasion_start(chart: Chart, u: Vector) -> Point | None:

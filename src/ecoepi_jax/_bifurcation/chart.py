@@ -29,7 +29,7 @@ _SETTLED = 1e-7  # a relative change in the parameters that counts as none
 class Chart:
     """A vector u starts with the coordinates of the `present` states and ends with parameters.
 
-    If only one community is `wanted`, the others serve to show where its branches start. That
+    If only some communities are `wanted`, the others show where their branches start. That
     does not depend on the delays, so they are taken as zero there, which saves finding many roots.
     """
 
@@ -37,12 +37,12 @@ class Chart:
     present: Bool[np.ndarray, " state"]
     typical: Float[np.ndarray, " state"]
     ranges: Float[np.ndarray, "varied 2"]
-    wanted: str | None = None
+    wanted: list[str] | None = None
 
     @property
     def is_wanted(self) -> bool:
         """Whether this community's bifurcations are asked for."""
-        return self.wanted in (None, self.community)
+        return self.wanted is None or self.community in self.wanted
 
     @property
     def size(self) -> int:
@@ -113,6 +113,11 @@ class Chart:
         floor = np.where(low * high > 0, 0.0, 1e-3 * (high - low))
         return np.minimum((high - low) / 8, 2 * np.maximum(np.abs(self.values(u)), floor))
 
+    def is_at_edge(self, u: Vector) -> bool:
+        """Whether a parameter is at an end of its range, as nearly as a singular point allows."""
+        distances = np.abs(self.values(u)[:, None] - self.ranges).min(axis=1)
+        return bool(np.any(distances < 1e-6 * self.value_units(u)))
+
     def holds(self, expansion: Expansion) -> bool:
         """Whether the absent populations stay absent here and nearby."""
         absent = ~self.present
@@ -162,7 +167,7 @@ class Steady(Problem):
         chart = self.chart
         values = chart.values(after.u)
         size = np.minimum(chart.value_units(after.u), np.abs(values))
-        negligible = np.maximum(_SETTLED * size, 1e-13 * np.ptp(chart.ranges, axis=1))
+        negligible = np.maximum(_SETTLED * size, 1e-11 * np.ptp(chart.ranges, axis=1))
         settled = np.all(np.abs(values - chart.values(before.u)) < negligible)
         moved = np.abs(after.u - before.u)[: chart.size].max(initial=0.0) > 0.05
         if (settled and moved) or np.abs(after.u[: chart.size]).max(initial=0.0) > _FARTHEST:

@@ -82,13 +82,20 @@ class Problem(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Steps:
-    """Step lengths in the problem's scale, the most steps, and the largest turn in radians."""
+    """Step lengths in the problem's scale, the most steps, and what shape a step may have.
+
+    `turn` limits the angles between the chord and the two tangents, and `skew` their difference:
+    they are equal on a short arc, and not after a jump to a nearby curve. A step shorter than
+    `corner` may have any shape, which lets the curve past a kink in the equations.
+    """
 
     first: float = 0.02
     smallest: float = 1e-9
     largest: float = 0.25
     count: int = 2000
     turn: float = 0.25
+    skew: float = np.inf
+    corner: float = 0.0
 
 
 class Event(NamedTuple):
@@ -255,10 +262,11 @@ def _advance(before: Point, size: float, steps: Steps) -> tuple[Point, float]:
         after = _step(before, size)
         if after is not None:
             chord = _unit((after.u - before.u) / scale)
-            # Both ends are compared with the chord, which exposes a jump to a parallel curve.
-            turn = sum(np.linalg.norm(end.tangent / scale - chord) for end in (before, after))
-            if turn <= steps.turn:
-                growth = min(2.0, 0.7 * steps.turn / max(turn, 1e-9))
+            first, last = (end.tangent / scale - chord for end in (before, after))
+            turn = np.linalg.norm(first) + np.linalg.norm(last)
+            regular = turn <= steps.turn and np.linalg.norm(first + last) <= steps.skew + turn / 3
+            if regular or size < steps.corner:
+                growth = np.clip(0.7 * steps.turn / max(turn, 1e-9), 0.5, 2.0)
                 return after, min(steps.largest, size * growth)
         size /= 2
     raise NumericalError(STALLED)

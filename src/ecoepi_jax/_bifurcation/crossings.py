@@ -14,6 +14,7 @@ import numpy as np
 from .._errors import NumericalError
 from . import continuation as core
 from .continuation import Point
+from .normal_form import is_transverse
 from .spectrum import Sample, nearest_root, sample
 
 _SHORTEST = 1e-9
@@ -64,14 +65,25 @@ class Step:
             at_start = abs(track.first.real) < abs(track.last.real)
             return (before, track.first) if at_start else (after, track.last)
 
+        chart = after.problem.chart
+        own = ~chart.present if self.is_transverse(track) else chart.present
+
         def root(point: Point) -> complex:
             guess = complex(track.at(self.fraction(point.u)))
-            return nearest_root(point.problem.chart, point.u, guess)
+            return nearest_root(chart.expand(point.u).restricted(own), guess)
 
-        point = core.locate(
-            before, after, lambda p: root(p).real, (track.first.real, track.last.real)
-        )
-        return point, root(point)
+        ends = track.first.real, track.last.real
+        point = core.locate(before, after, lambda p: root(p).real, ends)
+        found = root(point)
+        if abs(found.real) > 1e-8 * abs(ends[1] - ends[0]) + 100 * track.noise:
+            raise NumericalError("a root jumps across the axis, or was mistaken for another")
+        return point, found
+
+    def is_transverse(self, track: Track) -> bool:
+        """Whether the root belongs to the absent populations, judged where it is off the axis."""
+        ends = (track.first, self.before), (track.last, self.after)
+        root, end = max(ends, key=lambda pair: abs(pair[0].real))
+        return is_transverse(end.point.problem.chart, end.expansion, root)
 
     def fraction(self, u: np.ndarray) -> float:
         """How far along the step `u` is."""

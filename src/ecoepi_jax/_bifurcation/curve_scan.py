@@ -116,8 +116,7 @@ def _final(path: Trace, side: int, unstable: int) -> list[_Row]:
     if _omega(end) != 0:
         return []
     chart = end.problem.chart
-    edge = np.abs(chart.values(end.u)[:, None] - chart.ranges).min(axis=1)
-    inside = np.all(edge > 1e-7 * chart.value_units(end.u))
+    inside = not chart.is_at_edge(end.u)
     outward = end.reversed() if side == 0 else end
     regular = path.ends[side] == ZERO_FREQUENCY and inside and not chart.runaway_reason(outward)
     return [_Row(end, unstable, "bogdanov-takens" if regular else None)]

@@ -17,7 +17,7 @@ from .checks import checked_family
 from .conditions import CrossingCurve, ImaginaryPair, ZeroRoot
 from .continuation import Point
 from .curve_scan import scan_curve
-from .diagram import find_diagram
+from .diagram import Communities, find_diagram
 from .expansion import Family
 from .results import BifurcationCurve, HopfPoint, SpecialPoint
 from .seeds import typical_sizes
@@ -48,7 +48,7 @@ def bifurcation_curve(
 
 
 def bifurcation_curves(
-    model: Model, ranges: Ranges, community: str | None = None, *, progress: bool | None = None
+    model: Model, ranges: Ranges, community: Communities = None, *, progress: bool | None = None
 ) -> list[BifurcationCurve]:
     """Every bifurcation curve that meets one of several lines across the rectangle `ranges`."""
     family, bounds = _checked_plane(model, ranges)
@@ -106,7 +106,7 @@ def _checked_values(
 
 
 def _points_on_slices(
-    family: Family, bounds: np.ndarray, community: str | None, show: bool | None
+    family: Family, bounds: np.ndarray, community: Communities, show: bool | None
 ) -> tuple[list[tuple[SpecialPoint, np.ndarray]], list[str]]:
     """The bifurcations along lines parallel to each axis, each with both parameters' values."""
     points, notes = [], {}

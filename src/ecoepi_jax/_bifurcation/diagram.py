@@ -10,17 +10,19 @@ import numpy as np
 from .._errors import ResultWarning
 from .._model.base import Model
 from .._progress import progress_bar
-from .._stability import community_mask, community_name
+from .._stability import community_mask, community_name, community_names
 from . import continuation as core
 from .branch_points import crossing_starts, invasion_start
 from .chart import Chart, Steady
 from .checks import checked_family, checked_name
 from .continuation import Point
 from .expansion import Family
-from .results import Branch, Diagram, SpecialPoint
-from .scan import Row, intervals, scan
+from .results import Branch, Diagram, HopfPoint, SpecialPoint
+from .scan import Row, intervals, opened_at_a_bifurcation, scan
 from .seeds import find_seeds
 from .tracing import Trace, trace
+
+Communities = str | Sequence[str] | None
 
 MOST_BRANCHES = 500
 
@@ -29,15 +31,15 @@ def branches(
     model: Model,
     parameter: str,
     range: Sequence[float],
-    community: str | None = None,
+    community: Communities = None,
     *,
     progress: bool | None = None,
 ) -> Diagram:
     """The branches of non-negative equilibria as `parameter` goes over `range` = (low, high).
 
     Each is followed round its folds, with its stability and its fold, transcritical, pitchfork
-    and Hopf points. `community` keeps one community's branches. Whatever could not be decided is
-    in the result's `notes`, and is also given as a `ResultWarning`.
+    and Hopf points. `community`, a name or several, keeps only those. Whatever could not be
+    decided is in the result's `notes`, and is also given as a `ResultWarning`.
     """
     return with_warnings(find_diagram(model, parameter, range, community, progress))
 
@@ -50,23 +52,25 @@ def with_warnings(diagram: Diagram) -> Diagram:
 
 
 def find_diagram(
-    model: Model, parameter: str, span: Sequence[float], community: str | None, show: bool | None
+    model: Model,
+    parameter: str,
+    span: Sequence[float],
+    community: Communities,
+    show: bool | None,
+    every_crossing: bool = False,
 ) -> Diagram:
-    """`branches` without the warnings."""
+    """`branches` without the warnings; with `every_crossing`, also the idle Hopf points."""
     family, ranges = checked_family(model, {checked_name(parameter): span})
-    everything = np.ones(len(model.states), dtype=bool)
-    # A community's branch may exist only briefly, so its smaller neighbours show where it starts.
-    within = everything if community is None else community_mask(model, community)
-    wanted = None if community is None else community_name(model, within)
-    search = _Search(family, ranges, within, wanted)
+    wanted = None if community is None else community_names(model, community)
+    search = _Search(family, ranges, wanted)
     with progress_bar(f"Branches in {parameter}", 1.0, show) as advance:
         search.run(advance)
     kept = [each for each in search.found if each.chart.is_wanted]
     kept.sort(key=lambda each: (each.chart.size, list(~each.chart.present), each.rows[0].u[-1]))
     points = [row.special for each in search.found for row in each.rows if row.special]
-    finished = [_branch(each, points) for each in kept]
+    finished = [_branch(each, points, every_crossing) for each in kept]
     shown = _distinct([point for branch in finished for point in branch.points], search)
-    notes = [text for label, text in search.notes if wanted in (None, label) or not label]
+    notes = [text for label, text in search.notes if not wanted or label in ("", *wanted)]
     low, high = ranges[0].tolist()
     return Diagram(model, parameter, (low, high), finished, shown, list(dict.fromkeys(notes)))
 
@@ -81,11 +85,12 @@ class _Found:
 class _Search:
     """Follows a branch from each seed, and from each branch point, that is not on a known one."""
 
-    def __init__(
-        self, family: Family, ranges: np.ndarray, within: np.ndarray, wanted: str | None
-    ) -> None:
-        self.family, self.ranges, self.within, self.wanted = family, ranges, within, wanted
-        self.seeds = find_seeds(family, *ranges[0], within)
+    def __init__(self, family: Family, ranges: np.ndarray, wanted: list[str] | None) -> None:
+        self.family, self.ranges, self.wanted = family, ranges, wanted
+        # A branch may exist only briefly, so the smaller communities show where it starts.
+        masks = [community_mask(family.model, name) for name in wanted or ()]
+        self.within = np.any(masks, axis=0) if masks else np.ones(len(family.model.states), bool)
+        self.seeds = find_seeds(family, *ranges[0], self.within)
         self.found: list[_Found] = []
         self.notes = list(self.seeds.notes)
         self._offshoots: deque[Point] = deque()
@@ -115,7 +120,9 @@ class _Search:
             self.notes.append(("", f"Only the first {MOST_BRANCHES} branches are followed."))
             return False
         start = core.correct(guess.problem, guess.u, guess.tangent)
-        if start is None or not chart.holds(chart.expand(start.u)):
+        if start is None or any(each.contains(start) for each in known):
+            return False
+        if not chart.holds(chart.expand(start.u)):
             return False
         low, high = self.ranges[0]
         path = trace(start) if low <= start.u[-1] <= high else None
@@ -124,6 +131,8 @@ class _Search:
         if any(each.contains(path.points[len(path.points) // 2]) for each in known):
             return False
         rows, doubts = scan(path.points)
+        if core.CLOSED in path.ends:
+            rows = opened_at_a_bifurcation(rows)
         self.found.append(_Found(chart, path, rows))
         self.notes += [(chart.community, text) for text in [*doubts, *path.failures()]]
         for row in rows:
@@ -146,9 +155,10 @@ def _starts_from(chart: Chart, row: Row) -> list[Point]:
     return [] if start is None else [start]
 
 
-def _branch(found: _Found, points: list[SpecialPoint]) -> Branch:
+def _branch(found: _Found, points: list[SpecialPoint], every_crossing: bool) -> Branch:
     """The finished branch. An end that runs into a smaller community's point is joined to it."""
-    chart, rows = found.chart, list(found.rows)
+    chart = found.chart
+    rows = [row for row in found.rows if every_crossing or not _is_idle(row.special)]
     ends = list(found.trace.ends)
     states = [chart.state(row.u) for row in rows]
     for side, end in ((0, found.trace.points[0].reversed()), (-1, found.trace.points[-1])):
@@ -156,16 +166,24 @@ def _branch(found: _Found, points: list[SpecialPoint]) -> Branch:
             at = 0 if side == 0 else len(rows)
             rows.insert(at, Row(np.append(end.u[:-1], junction.value), end.tangent, None, junction))
             states.insert(at, junction.state)
-            ends[side] = f"it meets {junction.community}"
+            ends[side] = f'it joins the "{junction.community}" branch'
     return Branch(
         community=chart.community,
         values=np.array([row.u[-1] for row in rows]),
         states=np.array(states),
-        points=[row.special for row in rows if row.special],
+        points=list(dict.fromkeys(row.special for row in rows if row.special)),
         intervals=intervals(chart, rows),
         ends=(ends[0], ends[1]),
         complete=not found.trace.failures(),
     )
+
+
+def _is_idle(point: SpecialPoint | None) -> bool:
+    """Whether it is a Hopf point that neither changes stability nor starts a cycle of populations.
+
+    A delay in an absent population's growth makes dozens of these.
+    """
+    return isinstance(point, HopfPoint) and bool(point.invaders and point.unstable_roots)
 
 
 def _junction(chart: Chart, end: Point, points: list[SpecialPoint]) -> SpecialPoint | None:

@@ -18,6 +18,8 @@ from jaxtyping import Array, Bool, Float
 from .._model import system
 from .._model.base import Model
 
+Roots = complex | np.ndarray
+
 # Stands in for an absent population where a term like 0/0 or 0**0.5 has no derivative at zero.
 _ALMOST_ABSENT = 1e-60
 
@@ -68,22 +70,24 @@ class Expansion:
             self.smooth,
         )
 
-    def readings(self, root: complex) -> np.ndarray:
+    def readings(self, root: Roots) -> np.ndarray:
         """The matrix that takes v to the readings of v exp(root t) at t = 0."""
-        return np.exp(-root * self.delays)[:, None] * self.lift
+        return np.exp(-np.multiply.outer(root, self.delays))[..., None] * self.lift
 
-    def matrix(self, root: complex) -> np.ndarray:
+    def matrix(self, root: Roots) -> np.ndarray:
         """The characteristic matrix."""
-        return root * np.eye(len(self.state)) - self.gradient @ self.readings(root)
+        diagonal = np.multiply.outer(root, np.eye(len(self.state)))
+        return diagonal - self.gradient @ self.readings(root)
 
-    def matrix_slope(self, root: complex) -> np.ndarray:
+    def matrix_slope(self, root: Roots) -> np.ndarray:
         """The derivative of the characteristic matrix in the root."""
         return np.eye(len(self.state)) + (self.gradient * self.delays) @ self.readings(root)
 
-    def matrix_change(self, root: complex, state: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def matrix_change(self, root: Roots, state: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The derivative of the characteristic matrix as the state and the parameters move."""
-        change = self.hessian @ (self.lift @ state) + values @ self.mixed
-        return (root * self.gradient * (self.delay_slopes @ values) - change) @ self.readings(root)
+        by_rates = self.hessian @ (self.lift @ state) + values @ self.mixed
+        by_delays = np.multiply.outer(root, self.gradient * (self.delay_slopes @ values))
+        return (by_delays - by_rates) @ self.readings(root)
 
 
 class Family:

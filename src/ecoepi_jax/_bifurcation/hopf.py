@@ -14,7 +14,7 @@ from .._model.base import Model
 from .._model.system import steady_field, structure
 from .._stability import characteristic_matrix, community_mask, linearise
 from .._stability.steady import is_traced
-from .diagram import find_diagram, with_warnings
+from .diagram import Communities, find_diagram, with_warnings
 from .results import HopfPoint
 
 _EXACT_ORDERS = 4
@@ -24,7 +24,7 @@ def hopf_points(
     model: Model,
     parameter: str,
     range: Sequence[float],
-    community: str | None = None,
+    community: Communities = None,
     *,
     progress: bool | None = None,
 ) -> list[HopfPoint]:
@@ -36,8 +36,8 @@ def hopf_points(
     """
     structure(model)
     constant = jax.tree.map(_without_derivative, model)
-    diagram = with_warnings(find_diagram(constant, parameter, range, community, progress))
-    points = [point for point in diagram.points if isinstance(point, HopfPoint)]
+    diagram = find_diagram(constant, parameter, range, community, progress, every_crossing=True)
+    points = [point for point in with_warnings(diagram).points if isinstance(point, HopfPoint)]
     return [_moving(model, point) for point in points] if is_traced(model) else points
 
 

@@ -112,27 +112,16 @@ def hopf_point(chart: Chart, expansion: Expansion, omega: float, unstable_roots:
 def branch_point(chart: Chart, expansion: Expansion, transverse: bool) -> SpecialPoint:
     """The point where two branches cross, told by the first term that bends the zero root."""
     null = mode(chart, expansion, 0.0, transverse)
-    hessian, moved = expansion.hessian, null.moved
-    direction = expansion.lift @ null.right
-
-    def response(forcing: np.ndarray) -> np.ndarray:
-        """The readings of the steady shift that `forcing` causes, the null direction apart."""
-        bordered = np.block(
-            [[block(expansion.jacobian, moved), null.right[moved, None]], [null.left[moved], 0.0]]
-        )
-        return expansion.lift[:, moved] @ _solve(bordered, np.append(-forcing[moved], 0.0))[:-1]
-
+    hessian, direction = expansion.hessian, expansion.lift @ null.right
+    response = _steady_response(expansion, null)
     quadratic, quadratic_size = _contract(null.left, (hessian, direction, direction))
-    cubic, cubic_size = _contract(
-        null.left,
-        (chart.family.cubic(expansion, ~chart.present), direction, direction, direction),
-        (3 * hessian, direction, response(hessian @ direction @ direction)),
-    )
-    speed, _ = _contract(
-        null.left,
-        (hessian, direction, response(expansion.forcing[:, 0])),
-        (expansion.mixed[:, 0], direction),
-    )
+    third = chart.family.cubic(expansion, ~chart.present), direction, direction, direction
+    shift = response @ (hessian @ direction @ direction)
+    largest_shift = np.abs(response) @ (np.abs(hessian) @ np.abs(direction) @ np.abs(direction))
+    cubic, _ = _contract(null.left, third, (3 * hessian, direction, shift))
+    _, cubic_size = _contract(null.left, third, (3 * hessian, direction, largest_shift))
+    drift = response @ expansion.forcing[:, 0]
+    speed, _ = _contract(null.left, (hessian, direction, drift), (expansion.mixed[:, 0], direction))
     # The cubic term turns the new branch after quadratic² / (cubic speed) in the parameter.
     resolution = 1e-12 * chart.value_units(expansion.values)[0]
     turns_at_once = quadratic**2 < abs(cubic * speed) * resolution
@@ -153,6 +142,16 @@ def location(chart: Chart, expansion: Expansion) -> dict:
         "state": expansion.state,
         "community": chart.community,
     }
+
+
+def _steady_response(expansion: Expansion, null: Mode) -> np.ndarray:
+    """The matrix from a forcing to the readings of the shift it causes, off the null direction."""
+    moved = null.moved
+    bordered = np.block(
+        [[block(expansion.jacobian, moved), null.right[moved, None]], [null.left[moved], 0.0]]
+    )
+    inverse = _solve(bordered, np.eye(len(bordered)))[:-1, :-1]
+    return -expansion.lift[:, moved] @ inverse @ np.eye(len(moved))[moved]
 
 
 def _contract(left: np.ndarray, *terms: tuple[np.ndarray, ...]) -> tuple[complex, float]:
@@ -190,4 +189,4 @@ def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
     try:
         return np.linalg.solve(matrix, right)
     except np.linalg.LinAlgError:
-        return np.full(len(right), np.nan)
+        return np.full(right.shape, np.nan)

@@ -109,9 +109,10 @@ class HopfPoint(SpecialPoint):
 
 @dataclasses.dataclass(frozen=True)
 class Interval:
-    """A stretch of a branch from `low` to `high` with one count of unstable roots.
+    """A stretch of a branch from `low` to `high` between two of its points.
 
-    `stable` is None where linearisation cannot decide, and `unstable_roots` where there is none.
+    `stable` is None where linearisation cannot decide. `unstable_roots` is the fewest on the
+    stretch, and None where there is no linearisation.
     `rows` picks the stretch from the branch's `values` and `states`.
     """
 

@@ -13,7 +13,7 @@ from . import normal_form
 from .branch_points import locate_crossing
 from .chart import Chart
 from .continuation import Point, Vector
-from .crossings import Step, Track, resolve
+from .crossings import Step, resolve
 from .results import Interval, SpecialPoint
 from .spectrum import Sample, sample
 
@@ -51,6 +51,12 @@ def scan(points: list[Point]) -> tuple[list[Row], list[str]]:
     return rows, _in_words(doubts + unexplained)
 
 
+def opened_at_a_bifurcation(rows: list[Row]) -> list[Row]:
+    """The rows of a closed branch, turned so that no interval is cut in two."""
+    first = next((index for index, row in enumerate(rows) if row.special), 0)
+    return rows[first:-1] + rows[: first + 1]
+
+
 def intervals(chart: Chart, rows: list[Row]) -> list[Interval]:
     """The stretches between the bifurcations of a branch, with their stability."""
     cuts = sorted({0, len(rows) - 1, *(i for i, row in enumerate(rows) if row.special)})
@@ -61,7 +67,9 @@ def intervals(chart: Chart, rows: list[Row]) -> list[Interval]:
         samples = [row.sample for row in stretch if row.sample]
         if not samples or np.allclose(stretch[0].u, [r.u for r in stretch], rtol=1e-12, atol=0):
             continue
-        best = min(samples, key=lambda s: (not s.verified, not s.expansion.smooth, s.neutral))
+        best = min(
+            samples, key=lambda s: (not s.verified, not s.expansion.smooth, s.neutral, s.unstable)
+        )
         count = best.unstable if best.verified and best.expansion.smooth else None
         stable = False if best.unstable else (True if count == 0 and not best.neutral else None)
         span = slice(first, last + 1)
@@ -75,7 +83,7 @@ def _ordinary(each: Sample) -> Row:
 
 def _bifurcations(step: Step) -> Iterator[Row]:
     chart = step.after.point.problem.chart
-    inside = [track for track in step.tracks if _is_own_real_root(chart, step, track)]
+    inside = [t for t in step.tracks if not t.first.imag and not step.is_transverse(t)]
     turning = _fold_or_crossing(chart, step)
     if turning:
         yield turning
@@ -83,29 +91,23 @@ def _bifurcations(step: Step) -> Iterator[Row]:
         point, _ = step.locate(inside[0])
         yield _row(chart, point.u, point.tangent, "degenerate")
     others = [t for t in step.tracks if t not in inside and (chart.is_wanted or not t.first.imag)]
-    located = [(track, *step.locate(track)) for track in others]
-    for index, (track, point, root) in enumerate(located):
+    located = [step.locate(track) for track in others]
+    for index, (point, root) in enumerate(located):
         twins = [
             i
-            for i, (_, other, other_root) in enumerate(located)
+            for i, (other, other_root) in enumerate(located)
             if abs(step.fraction(other.u) - step.fraction(point.u)) < _TOGETHER
             and math.isclose(other_root.imag, root.imag, rel_tol=1e-7)
         ]
         if root.imag:
-            yield _hopf(chart, step, track, point, root.imag, simple=len(twins) == 1)
+            yield _hopf(chart, step, point, root.imag, simple=len(twins) == 1)
         elif index == twins[0]:
             special = normal_form.branch_point(chart, chart.expand(point.u), transverse=True)
             if len(twins) > 1:
                 special = dataclasses.replace(special, kind="degenerate", invaders=())
-            if track.jump or special.kind != "degenerate":
+            # A range often starts where a rate is zero, and with it all of some equation.
+            if special.kind != "degenerate" or not chart.is_at_edge(point.u):
                 yield Row(point.u, point.tangent, special=special)
-
-
-def _is_own_real_root(chart: Chart, step: Step, track: Track) -> bool:
-    # The end that is further from the axis tells the blocks apart more surely.
-    ends = (track.first, step.before), (track.last, step.after)
-    root, end = max(ends, key=lambda pair: abs(pair[0]))
-    return not root.imag and not normal_form.is_transverse(chart, end.expansion, root)
 
 
 def _fold_or_crossing(chart: Chart, step: Step) -> Row | None:
@@ -119,7 +121,9 @@ def _fold_or_crossing(chart: Chart, step: Step) -> Row | None:
         special = normal_form.branch_point(chart, chart.expand(u), transverse=False)
         return Row(u, after.u - before.u, special=special)
     slopes = np.array([before.tangent[-1], after.tangent[-1]]) / after.problem.scale[-1]
-    if slopes[0] * slopes[1] < 0 and np.abs(slopes).max() > 1e-11:
+    # Far out on its way to zero or infinity a branch is upright, and its slope is rounding.
+    far_out = chart.runaway_reason(after) or chart.runaway_reason(before.reversed())
+    if slopes[0] * slopes[1] < 0 and np.abs(slopes).max() > (1e-7 if far_out else 1e-11):
         point = core.locate(before, after, lambda p: p.tangent[-1])
         return _row(chart, point.u, point.tangent, "fold")
     return None
@@ -131,15 +135,19 @@ def _bordered_determinant(chart: Chart, end: Sample) -> float:
     return float(np.linalg.det(np.vstack([jacobian * units, end.point.tangent / units])))
 
 
-def _hopf(chart: Chart, step: Step, track: Track, point: Point, omega: float, simple: bool) -> Row:
+def _hopf(chart: Chart, step: Step, point: Point, omega: float, simple: bool) -> Row:
+    if len(step.tracks) == 1:
+        others = min(step.before.unstable, step.after.unstable)
+        special = normal_form.hopf_point(chart, chart.expand(point.u), omega, others)
+        return Row(point.u, point.tangent, special=special)
     there = sample(point, step.before).with_noise(step.after.noise)
-    nearest = np.argmin(np.abs(there.roots - 1j * omega)) if there.verified else None
-    if nearest is None or abs(there.roots[nearest] - 1j * omega) > 1e-6 * omega:
-        raise NumericalError("the crossing root is not among the verified ones")
+    if not there.verified:
+        raise NumericalError("the other roots at a Hopf point could not be verified")
     others = there.without(1j * omega).unstable
     special = normal_form.hopf_point(chart, there.expansion, omega, others)
     if not simple:
-        speed = float(there.slopes[nearest].real / point.tangent[-1])
+        slope = there.slopes[np.argmin(np.abs(there.roots - 1j * omega))]
+        speed = float(slope.real / point.tangent[-1])
         special = dataclasses.replace(
             special, transversality=speed, l1=math.nan, criticality="degenerate"
         )
@@ -183,7 +191,7 @@ def _reconcile(rows: list[Row]) -> tuple[list[Row], list[tuple[str, Sample]]]:
     rows, doubts = list(rows), []
     for first, last in itertools.pairwise(decided):
         before, after = samples[first], samples[last]
-        explained = any(row.special for row in rows[first : last + 1])
+        explained = any(not row.sample or row.sample.failed for row in rows[first : last + 1])
         alike = before.expansion.smooth == after.expansion.smooth
         if before.unstable != after.unstable and alike and not explained:
             index = (first + last + 1) // 2

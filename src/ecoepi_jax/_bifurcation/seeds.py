@@ -41,10 +41,9 @@ def find_seeds(family: Family, low: float, high: float, within: np.ndarray) -> S
     found = found.take(np.argsort(found.problem, kind="stable"))
     notes = []
     for index, label in enumerate(names):
-        mine = community[found.problem] == index
-        # At an end of the range a rate is often zero, and a continuum there is no news.
-        sliding = mine & found.continuum & (cell[found.problem] < len(values) - 3)
-        if sliding.any():
+        # The last three slices are at round numbers, where a rate may be zero or two rates equal.
+        mine = (community[found.problem] == index) & (cell[found.problem] < len(values) - 3)
+        if np.any(mine & found.continuum):
             text = "form a continuum, which is not followed. Remove any conserved total"
             notes.append((label, f"The equilibria of {label} {text}."))
         if np.bincount(found.problem[mine], minlength=1).max() >= MAX_EQUILIBRIA:

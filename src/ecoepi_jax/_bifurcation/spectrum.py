@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import NumericalError
 from .._stability import Linearisation, rightmost_roots
 from .chart import Chart
-from .continuation import Point, Vector
+from .continuation import Point
 from .expansion import Expansion
 
 _STABLE_ROOTS = 4  # how many roots to the left of the axis a delay equation has watched
@@ -86,9 +86,8 @@ def sample(point: Point, neighbour: Sample | None = None) -> Sample:
     return found.without(point.problem.critical_root(point))
 
 
-def nearest_root(chart: Chart, u: Vector, guess: complex) -> complex:
+def nearest_root(part: Expansion, guess: complex) -> complex:
     """The root that `guess` approximates, by successive linear problems: repeats do not slow it."""
-    part, _ = _linearisable(chart, chart.expand(u))
     root = guess if guess.imag else guess.real
     for _ in range(20):
         try:
@@ -131,15 +130,15 @@ def _slopes(
     The quotient of the determinant's derivatives is taken on both sides of the root. Unlike the
     formula with eigenvectors, that holds for a repeated root too.
     """
-    slopes = np.zeros(len(roots), dtype=complex)
-    for index, root in enumerate(roots):
-        offset = 1e-5 * abs(root) + floor
-        for point in (root + offset, root - offset):
-            with np.errstate(all="ignore"):
-                try:
-                    inverse = np.linalg.inv(part.matrix(point)).T
-                except np.linalg.LinAlgError:
-                    continue
-                change = np.sum(inverse * part.matrix_change(point, state, values))
-                slopes[index] -= change / np.sum(inverse * part.matrix_slope(point)) / 2
+    points = roots + np.outer([1, -1], 1e-5 * np.abs(roots) + floor)
+    with np.errstate(all="ignore"):
+        try:
+            inverse = np.linalg.inv(part.matrix(points))
+        except np.linalg.LinAlgError:
+            return np.zeros_like(roots)
+        change, slope = (
+            np.einsum("...ij,...ji", inverse, derivative)
+            for derivative in (part.matrix_change(points, state, values), part.matrix_slope(points))
+        )
+        slopes = -(change / slope).mean(axis=0)
     return np.where(np.isfinite(slopes), slopes, 0.0)

@@ -10,7 +10,7 @@ from . import continuation as core
 from .chart import RANGE_END
 from .continuation import Curve, Event, Point, Steps
 
-_STEPS = Steps(first=0.0731, count=3000)
+_STEPS = Steps(first=0.0731, count=3000, skew=1e-3, corner=1e-7)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,14 +58,13 @@ def trace(start: Point, on_step: Callable[[Point], None] | None = None) -> Trace
 
 
 def _ending(curve: Curve) -> tuple[str, bool]:
-    """Why the curve ends. A stall is no failure at a singular edge of the range or of the states."""
+    """Why the curve ends. A stall at a singular edge of the range or states is no failure."""
     end = curve.points[-1]
     chart = end.problem.chart
     if curve.reason != core.STALLED:
         return curve.reason, curve.complete
-    values, units = chart.values(end.u), chart.value_units(end.u)
-    if np.any(np.abs(values[:, None] - chart.ranges).min(axis=1) < 1e-6 * units):
+    if chart.is_at_edge(end.u):
         return RANGE_END, True
-    settled = np.all(np.abs(chart.values(end.tangent)) < 1e-4 * units)
+    settled = np.all(np.abs(chart.values(end.tangent)) < 1e-4 * chart.value_units(end.u))
     reason = chart.runaway_reason(end) if settled else ""
     return reason or curve.reason, bool(reason)
