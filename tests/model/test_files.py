@@ -126,8 +126,9 @@ def test_names_from_papers_and_from_python_work():
         SI.replace("= 0.", "= .").replace("1000", "1000.").encode(),
         SI.replace("0.3", '"3/10"').encode(),
         f"# Modèle\n{SI}".encode("cp1252"),
+        f"```toml\n{SI}```\n".encode(),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_a_file_loads_however_it_was_saved(tmp_path, data):
     (tmp_path / "si.toml").write_bytes(data)

@@ -33,9 +33,9 @@ def command(
             "--vary", metavar="NAME=LOW:HIGH", help="Find the bifurcations over this range."
         ),
     ] = None,
-    community: Annotated[
-        str | None,
-        typer.Option("--community", metavar="NAME", help="Only this community, such as S+I+P."),
+    communities: Annotated[
+        list[str] | None,
+        typer.Option("--community", metavar="NAME", help="Only this one, as S+I+P. Repeatable."),
     ] = None,
     root_count: Annotated[
         int, typer.Option("--roots", min=1, max=200, help="How many roots to list.")
@@ -72,9 +72,11 @@ def command(
 
     if not (report or latex):
         require_autonomous(model, "equilibria")
-    analysis = analyse(model, ranges[0] if ranges else None, community, root_count)
+    analysis = analyse(model, ranges[0] if ranges else None, communities or None, root_count)
     (_print_json if as_json else _print_tables)(analysis)
     _write_files(analysis, out, plot, report, latex)
+    for remark in analysis.notes:
+        note(f"Note ({remark.part}): {remark.text}")
     unfinished = analysis.findings is None or (ranges and analysis.diagram is None)
     if unfinished and structure(model).autonomous:
         raise NumericalError("The analysis is incomplete, for the reason given above.")
@@ -93,7 +95,6 @@ def _print_json(analysis: "Analysis") -> None:
         theorems=analysis.theorems,
         notes=[remark._asdict() for remark in analysis.notes],
     )
-    _print_notes(analysis)
 
 
 def _print_tables(analysis: "Analysis") -> None:
@@ -104,12 +105,6 @@ def _print_tables(analysis: "Analysis") -> None:
         say("\nNo equilibrium was found.")
     for table in tables(analysis):
         print_table(table.title, table.headers, table.rows)
-    _print_notes(analysis)
-
-
-def _print_notes(analysis: "Analysis") -> None:
-    for remark in analysis.notes:
-        note(f"Note ({remark.part}): {remark.text}")
 
 
 def _write_files(

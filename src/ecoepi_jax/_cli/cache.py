@@ -6,6 +6,8 @@ from pathlib import Path
 
 import platformdirs
 
+_MAX_BYTES = 10**9
+
 
 def use_disk_cache() -> None:
     """Point JAX, before it is imported, and any worker process at the user's cache folder.
@@ -16,6 +18,7 @@ def use_disk_cache() -> None:
         if (folder := _writable_folder()) is None:
             return
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(_MAX_BYTES))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # A full disk or a damaged entry costs a compilation, and nothing else.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")

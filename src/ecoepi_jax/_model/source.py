@@ -116,7 +116,9 @@ def _document(text: str) -> dict[str, Any]:
 
 
 def _repaired(line: str) -> str:
-    """`line` in TOML, where it was pasted from a paper or typed in a word processor."""
+    """`line` in TOML, where it was pasted from a paper or a page, or typed in a word processor."""
+    if re.fullmatch(r"\s*```\w*\s*", line):
+        return ""
     line = re.sub(r"[^\S\t]", " ", line)
     if not (match := _ASSIGNMENT.fullmatch(line)):
         return line

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 
 from .. import _stability as stability
-from .._errors import InputError, NumericalError, ResultWarning, unknown_name
+from .._errors import Error, InputError, NumericalError, ResultWarning, unknown_name
 from .._model import Model
 from .._model.system import by_state, populations, structure
 from ..papers import Theorem, applicable
@@ -82,26 +82,30 @@ class Analysis:
         return sorted(rows, key=lambda row: -np.nan_to_num(abs(row[2])))
 
     def remark(self, part: str, text: str) -> None:
-        self.notes.append(Note(part, text))
+        if Note(part, text) not in self.notes:
+            self.notes.append(Note(part, text))
 
     def attempt(self, part: str, compute: Callable[[], T], about: str = "") -> T | None:
-        """`compute()`, or None if it fails numerically. Failures and warnings become notes."""
+        """`compute()`, or None if it fails. Failures and warnings become notes."""
+        # Only these two parts take the user's options, so only their input errors are the user's.
+        tolerated = NumericalError if part in ("equilibria", "bifurcations") else Error
         result, texts = None, []
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ResultWarning)
             try:
                 result = compute()
-            except NumericalError as error:
+            except tolerated as error:
                 texts.append(str(error))
         texts += [str(w.message) for w in caught if issubclass(w.category, ResultWarning)]
-        self.notes += [Note(part, f"{about}: {t}" if about else t) for t in dict.fromkeys(texts)]
+        for text in texts:
+            self.remark(part, f"{about}: {text}" if about else text)
         return result
 
 
 def analyse(
     model: Model,
     varied: tuple[str, tuple[float, float]] | None = None,
-    community: str | None = None,
+    communities: Sequence[str] | None = None,
     root_count: int = 6,
 ) -> Analysis:
     """The equilibria of `model`, and their bifurcations over the `varied` parameter's range."""
@@ -112,7 +116,7 @@ def analyse(
         reason = "The equations depend on t, so the model has no equilibria and no bifurcations."
         analysis.remark("equilibria", reason)
         return analysis
-    found = analysis.attempt("equilibria", lambda: stability.equilibria(model, community))
+    found = analysis.attempt("equilibria", lambda: stability.equilibria(model, communities))
     if found is not None:
         analysis.findings = [
             _examine(analysis, Findings(label, point), root_count)
@@ -122,7 +126,7 @@ def analyse(
         from .._bifurcation import branches
 
         analysis.diagram = analysis.attempt(
-            "bifurcations", lambda: branches(model, *varied, community)
+            "bifurcations", lambda: branches(model, *varied, communities)
         )
     return analysis
 

@@ -91,7 +91,11 @@ def _pictures(analysis: Analysis) -> dict[str, list[_Picture]]:
             ("sensitivities", sensitivity, pictures.sensitivity_picture(analysis, found))
             for found in analysis.leading
         ),
-        ("bifurcations", "Branches of equilibria.", pictures.diagram_picture(analysis)),
+        (
+            "bifurcations",
+            "Equilibria, and the extremes of cycles.",
+            pictures.diagram_picture(analysis),
+        ),
         *(("trajectories", *captioned) for captioned in pictures.trajectory_pictures(analysis)),
     ]
     drawn = collections.defaultdict(list)

@@ -32,7 +32,17 @@ def spectrum_picture(analysis: Analysis) -> Figure | None:
 
 
 def diagram_picture(analysis: Analysis) -> Figure | None:
-    return plot.diagram(analysis.diagram) if analysis.diagram else None
+    """The branches of equilibria, and the cycles that are born on them."""
+    diagram = analysis.diagram
+    if not diagram:
+        return None
+    from .._bifurcation.oscillations import cycles_of
+
+    found = analysis.attempt("bifurcations", lambda: cycles_of(diagram, _MOST_POINTS))
+    cycles, remarks = found or ([], [])
+    for remark in remarks:
+        analysis.remark("bifurcations", remark)
+    return plot.diagram(diagram, cycles)
 
 
 @styled
@@ -60,7 +70,7 @@ def trajectory_pictures(analysis: Analysis) -> Iterator[tuple[str, Figure]]:
         analysis.remark("trajectories", "The model has no initial values to start from.")
     if diagram is not None:
         points = [point for point in diagram.points if changes_stability(diagram, point)]
-        for point in points[:_MOST_POINTS]:
+        for point in sorted(points, key=lambda point: point.kind != "hopf")[:_MOST_POINTS]:
             place = f"{diagram.parameter} = {point.value:.5g}"
             caption = (
                 f"On either side of {place} ({point.description}), from near {point.community}."
@@ -72,7 +82,11 @@ def trajectory_pictures(analysis: Analysis) -> Iterator[tuple[str, Figure]]:
 @styled
 def _either_side(analysis: Analysis, diagram: "Diagram", point: "SpecialPoint") -> Figure | None:
     name, (low, high) = diagram.parameter, diagram.range
-    others = [low, high, *(other.value for other in diagram.points)]
+    others = [
+        low,
+        high,
+        *(other.value for other in diagram.points if changes_stability(diagram, other)),
+    ]
     gaps = [abs(other - point.value) for other in others]
     step = min(gap for gap in gaps if gap > 1e-9 * (high - low)) / 2
     duration = _duration(analysis)

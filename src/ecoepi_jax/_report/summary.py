@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 _MOST_POINTS = 4
 _CYCLES = {
-    "supercritical": "Where the equilibrium is unstable, a small stable cycle takes its place.",
+    "supercritical": "Just on the unstable side, a small stable cycle takes its place.",
     "subcritical": "Its cycle is unstable, so the change is abrupt, and a large disturbance can "
     "bring it on early.",
     "degenerate": "The point is degenerate, so whether a cycle appears is undecided.",
@@ -42,7 +42,8 @@ def changes_stability(diagram: "Diagram", point: "SpecialPoint") -> bool:
     )
 
 
-def _listed(items: list[str]) -> str:
+def _listed(labels: list[str]) -> str:
+    items = ["total extinction" if label == "none" else label for label in labels]
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
 
 
@@ -109,12 +110,11 @@ def _bifurcations(diagram: "Diagram") -> Iterator[str]:
         place = f"{name} = {point.value:.5g}"
         if isinstance(point, HopfPoint):
             change = "loses" if point.transversality > 0 else "regains"
+            cycle = "" if point.invaders else f" {_CYCLES[point.criticality]}"
             yield (
                 f"As {name} rises through {point.value:.5g}, {point.community} {change} stability "
-                f"at a Hopf point, where oscillations have period {point.period:.3g}."
+                f"at a Hopf point, where oscillations have period {point.period:.3g}.{cycle}"
             )
-            if not point.invaders:
-                yield _CYCLES[point.criticality]
         else:
             yield f"At {place}, {point.community} changes stability at a {point.description}."
     if len(points) > _MOST_POINTS:

@@ -47,7 +47,8 @@ def _draw(ax: Axes, roots: ArrayLike) -> None:
         linear = 10.0 ** np.floor(np.log10(near))
         ax.set_xscale("symlog", linthresh=linear)
         left, right = min(2 * real.min(), -linear), max(2 * real.max(), linear)
-        ax.xaxis.get_major_locator().set_params(numticks=6)  # pyright: ignore[reportCallIssue]
+        ticks = [tick for tick in ax.xaxis.get_major_locator().tick_values(left, right) if tick]
+        ax.set_xticks([0, *ticks[:: 1 + len(ticks) // 4]])
     slowest = np.abs(values.imag[values.imag != 0]).min(initial=np.inf)
     if imaginary > 30 * slowest:
         ax.set_yscale("symlog", linthresh=10.0 ** np.floor(np.log10(slowest)))
