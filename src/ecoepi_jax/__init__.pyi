@@ -2,6 +2,7 @@ from . import models as models
 from . import papers as papers
 from . import plot as plot
 from ._bifurcation import bifurcation_curve as bifurcation_curve
+from ._bifurcation import bifurcation_curves as bifurcation_curves
 from ._bifurcation import branches as branches
 from ._bifurcation import hopf_points as hopf_points
 from ._bifurcation.cycles import cycle_branch as cycle_branch

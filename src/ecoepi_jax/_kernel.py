@@ -13,10 +13,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
+_LIBRARY_SIZE = 4096  # from here XLA hands a reduction to a library
 _NEEDS_RUNTIME = re.compile(
     "scatter|sort|top_k|callback|debug|ffi|fft|conv_general|random|threefry|rng|solve|cholesky|"
     "eig|svd|schur|geq|householder|hessenberg|tridiagonal|^(lu|qr)($|_)"
@@ -51,12 +53,27 @@ def one_kernel(function: F, platform: str | None = None) -> F:
         def evaluate(*constants: Any) -> list[Any]:
             return jax.core.eval_jaxpr(traced.jaxpr, constants)  # pyright: ignore[reportAttributeAccessIssue]
 
-        run = evaluate
         if all(_fits(equation) for equation in equations(traced.jaxpr)):
-            run = call(evaluate, xla_cpu_small_call="true", inlineable="false")
-        return jax.tree.unflatten(jax.tree.structure(shapes), run(*traced.consts))
+            results = _call_as_kernel(call, evaluate, traced.consts)
+        else:
+            results = evaluate(*traced.consts)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return cast(F, fused)
+
+
+def _call_as_kernel(call: Any, evaluate: Callable[..., Any], operands: list[Any]) -> list[Any]:
+    """XLA aborts the process if a kernel has an operand that it does not read, so read each."""
+
+    def reading_all(*filled: Any) -> tuple[list[Any], Any]:
+        given = iter(filled)
+        results = evaluate(
+            *(next(given) if np.size(x) else np.zeros(x.shape, x.dtype) for x in operands)
+        )
+        return results, sum((x.ravel()[0] != 0).astype(np.int32) for x in filled)
+
+    kernel = call(reading_all, xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.optimization_barrier(kernel(*(x for x in operands if np.size(x))))[0]
 
 
 def computed_once(values: T, platform: str | None = None) -> T:
@@ -83,6 +100,11 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def _fits(equation: Any) -> bool:
     name = equation.primitive.name
+    if name.startswith(("reduce", "dot")) and any(
+        operand.aval.size >= _LIBRARY_SIZE and operand.aval.dtype != bool
+        for operand in equation.invars
+    ):
+        return False
     if name == "dot_general":  # a product of two matrices calls Eigen
         return min(operand.aval.ndim for operand in equation.invars) < 2
     return not _NEEDS_RUNTIME.search(name)

@@ -1,31 +1,27 @@
 """How large a step's error is, and how long the next step may be."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .problem import Problem, Values
 from .ring import Time
 from .step import Step
 
+Mask = Bool[Array, "state *lane"]
+
 _FIRST_STEP = 1e-6  # of the run; steps grow tenfold, so too short a start costs little
 _TANGENT_SLACK = 10.0  # tangents shorten the steps only where the solution leaves them unresolved
+_FAINT_RTOL = 1e-3  # enough to keep the signs and ratios of populations that are dying out
 _JUMP_RTOL = 1e-8  # what the shortest step can achieve across a jump in the equations
 
 
 def first_step(problem: Problem) -> Time:
     given = problem.limits.first_step
     return jnp.where(given > 0, given, _FIRST_STEP * problem.span)
-
-
-def longest_step(problem: Problem) -> Time:
-    """Error control cannot see a pulse of forcing that falls between the stages of a step."""
-    default = jnp.inf
-    if not problem.shape.autonomous:
-        gap = jnp.diff(problem.times).max(initial=0)
-        default = jnp.clip(gap, problem.span / 10_000, problem.span / 100)
-    return jnp.where(problem.limits.max_step > 0, problem.limits.max_step, default)
 
 
 def shortest_step(problem: Problem, t: Time) -> Time:
@@ -38,6 +34,23 @@ def smallest_density(y: Values) -> float:
     return float(jnp.finfo(y.dtype).tiny) / float(jnp.finfo(y.dtype).eps)
 
 
+def faint_density(y: Values) -> float:
+    """Below this a product of two populations underflows, and their rates turn to noise."""
+    return 1e4 * float(jnp.finfo(y.dtype).tiny) ** 0.5
+
+
+def fading(problem: Problem, faded: Mask, step: Step) -> Mask:
+    """The populations that have fallen to a faint density, and not been seeded anew by a jump."""
+    before, after, faint = jnp.abs(step.y0), jnp.abs(step.y1), faint_density(step.y0)
+    fell = problem.population & (before >= faint) & (after < faint)
+    return (faded | fell) & (after < 1e3 * jnp.maximum(before, faint))
+
+
+def rebounded(faded: Mask, y: Values) -> Bool[Array, "*lane"]:
+    """Whether a population has grown back from where its size could not be trusted."""
+    return functools.reduce(jnp.logical_or, faded & (jnp.abs(y) > 1e6 * faint_density(y)))
+
+
 def error_ratio(problem: Problem, step: Step, errors: tuple[Values, ...]) -> Float[Array, "*lane"]:
     """The largest of `errors` over its tolerance, for each member; infinite if not a number."""
     rtol, atol = (limit.astype(step.y0.dtype) for limit in problem.limits[:2])
@@ -48,7 +61,9 @@ def error_ratio(problem: Problem, step: Step, errors: tuple[Values, ...]) -> Flo
     absolute = ~problem.population | emerging | shortest
     rtol = jnp.where(shortest, jnp.maximum(rtol, _JUMP_RTOL), rtol)
     floor = jnp.where(absolute, atol, 0) + smallest_density(step.y0)
-    scale = floor + rtol * _largest(step.y0, step.y1)
+    size = _largest(step.y0, step.y1)
+    rtol = jnp.where(size < faint_density(size), jnp.maximum(rtol, _FAINT_RTOL), rtol)
+    scale = floor + rtol * size
     ratio = _largest(*errors) / scale
     if problem.tangent_axis is not None:
         y0, y1, *errors_of_tangent = (_tangent(x) for x in (step.y0, step.y1, *errors))

@@ -1,5 +1,6 @@
 """Many runs of one model: packed into lanes, solved, and summarised."""
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -42,10 +43,10 @@ def run_members(
 ) -> dict[str, np.ndarray]:
     """Solve and summarise one run for each entry of `values`. Every result is (member, ...)."""
     ts = read_times(ts)
-    _check(ts, options, discard, dtype)
+    check_run(ts, options, discard, dtype)
     device = device or jax.local_devices()[0]
     plan = Plan(method(options.solver), 0, trajectories, dtype, device.platform)
-    settings = np.append(pack_limits(options, _MAX_STEPS), discard)
+    settings = np.append(pack_limits(model, ts, options, _MAX_STEPS), discard)
     values = {name: np.asarray(column, float) for name, column in values.items()}
 
     def solve(members: Members, ring_size: int, alone: bool) -> Lane:
@@ -71,10 +72,11 @@ def run_members(
     return _describe(model, result, options, (ts[-1] - ts[0]) * (1 - discard))
 
 
-def _check(ts: np.ndarray, options: Options, discard: float, dtype: str) -> None:
+def check_run(ts: np.ndarray, options: Options, discard: float, dtype: str) -> None:
+    """Refuse what no sweep can do."""
     if ts[-1] <= ts[0]:
         raise InputError("A sweep needs ts from a start to a later end, such as [0, 500].")
-    if not 0 <= discard < 1:
+    if not (isinstance(discard, numbers.Real) and 0 <= discard < 1):
         raise InputError(f"discard is {discard!r}. Give a share of the run, from 0 to below 1.")
     if dtype == "float32" and options.rtol < _FLOAT32_RTOL:
         raise InputError(f"float32 cannot reach rtol={options.rtol:g}. Use 1e-6 or more.")
@@ -129,14 +131,14 @@ def _pack(keys: list[np.ndarray], count: int, alone: bool) -> Int[np.ndarray, "l
 def _describe(model: Model, lane: Lane, options: Options, window: float) -> dict[str, np.ndarray]:
     summary, failed = lane.summary, np.asarray(lane.status > Status.NEGATIVE)
     verdict = classify(summary, populations(model), options.rtol, options.atol)
-    numbers = {
+    figures = {
         "final": lane.final,
         "minimum": summary.low.min(axis=0),
         "maximum": summary.high.max(axis=0),
         "mean": summary.integral / float(window),
         "period": verdict.period,
     }
-    result = {name: np.where(failed, np.nan, value) for name, value in numbers.items()}
+    result = {name: np.where(failed, np.nan, value) for name, value in figures.items()}
     result["outcome"] = np.where(failed, np.int8(Outcome.FAILED), verdict.outcome)
     result["present"] = verdict.present & ~failed
     result["status"] = np.asarray(lane.status, np.int8)

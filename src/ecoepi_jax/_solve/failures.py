@@ -91,6 +91,12 @@ def _cause(
             "the equations and the history for 0/0, an overflow, or the root or logarithm of a "
             "negative number."
         )
+    if status == Status.UNDERFLOW:
+        lowest = min((x, s) for s, x in zip(model.states, np.abs(y), strict=True) if x > 1e-145)[1]
+        return (
+            f"{lowest} is growing back from below 1e-150, where its size cannot be trusted. End "
+            f"the run earlier, or write the equation for log({lowest}) as a signed state."
+        )
     if status == Status.BLOW_UP:
         return (
             f"the step shrank to nothing, so {fastest} blows up or meets a singularity here. "

@@ -32,7 +32,7 @@ class Points(eqx.Module):
     values: dict[str, Float[Array, " point"]]
 
     def __call__(self, t: Time) -> dict[str, Any]:
-        right = jnp.clip((self.times < t).sum(), 1, len(self.times) - 1)
+        right = jnp.clip(jnp.searchsorted(self.times, t), 1, len(self.times) - 1)
         start, end = self.times[right - 1], self.times[right]
         share = (t - start) / (end - start)
         return {

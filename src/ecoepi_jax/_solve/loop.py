@@ -34,6 +34,7 @@ class Run(NamedTuple):
     wanted: Time  # the step that error control asks for
     passes: Index  # over the current step, if it is longer than a delay
     last_pass: Values
+    faded: control.Mask
     stop: Index
     ring: Ring
     count: Index
@@ -46,10 +47,9 @@ class Run(NamedTuple):
 
 def integrate(problem: Problem, recorder: Recorder, record: Any) -> Run:
     """Step from the first output time to the last, or until every member has failed."""
-    longest = lax.stop_gradient(control.longest_step(problem))
 
     def advance(run: Run) -> Run:
-        return _advance(problem, recorder, longest, run)
+        return _advance(problem, recorder, run)
 
     run = _begin(problem, record)
     if problem.reversible:
@@ -79,6 +79,7 @@ def _begin(problem: Problem, record: Any) -> Run:
         wanted=lax.stop_gradient(control.first_step(problem)),
         passes=jnp.int32(0),
         last_pass=y0,
+        faded=jnp.zeros(y0.shape, bool),
         stop=problem.stops.following(t),
         ring=ring,
         count=memory.count + 1,
@@ -90,16 +91,17 @@ def _begin(problem: Problem, record: Any) -> Run:
     )
 
 
-def _advance(problem: Problem, recorder: Recorder, longest: Time, run: Run) -> Run:
+def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     """One attempt at a step, accepted or not."""
     stop = problem.stops.time(run.stop)
     final = stop >= problem.times[-1]
-    end, lands = _step_end(problem, run, longest, jnp.where(final, problem.times[-1], stop))
+    end, lands = _step_end(problem, run, jnp.where(final, problem.times[-1], stop))
     method, delayed, h = problem.method, problem.shape.delay_count > 0, end - run.t
     view = _view(problem, run, run.ring.open(run.count, run.t, h) if delayed else run.ring, h)
     step, overflowed = _guarded_attempt(problem, view, run, h)
     alive = run.status == Status.OK
-    ratios = jnp.where(overflowed, jnp.inf, control.error_ratio(problem, step, step.errors))
+    refused = overflowed | control.rebounded(run.faded, run.y)
+    ratios = jnp.where(refused, jnp.inf, control.error_ratio(problem, step, step.errors))
     ratios = problem.once(jnp.where(alive, ratios, 0))
     ratio = control.worst(ratios)
     settled, again = _settling(problem, view, run, step, ratio)
@@ -116,6 +118,7 @@ def _advance(problem: Problem, recorder: Recorder, longest: Time, run: Run) -> R
         wanted=jnp.where(again, run.wanted, _next_wanted(problem, run, step, ratio, accepted)),
         passes=jnp.where(again, run.passes + 1, 0),
         last_pass=step.y1 if delayed else run.last_pass,
+        faded=jnp.where(accepted, control.fading(problem, run.faded, step), run.faded),
         stop=lax.cond(accepted & lands, problem.stops.following, lambda _, s: s, stop, run.stop),
         ring=ring,
         count=run.count + accepted.astype(jnp.int32),
@@ -127,9 +130,9 @@ def _advance(problem: Problem, recorder: Recorder, longest: Time, run: Run) -> R
     )
 
 
-def _step_end(problem: Problem, run: Run, longest: Time, stop: Time) -> tuple[Time, Array]:
+def _step_end(problem: Problem, run: Run, stop: Time) -> tuple[Time, Array]:
     """Where the step ends, and whether that is the stop. Only a stop has a derivative."""
-    h = jnp.minimum(run.wanted, longest)
+    h = jnp.minimum(run.wanted, problem.limits.max_step)
     if problem.shape.delay_count:
         clear = problem.delays.min() / problem.method.c.max()
         h = jnp.where(h < _OVERLAP_GAIN * clear, jnp.minimum(h, clear), h)
@@ -209,6 +212,7 @@ def _status(
     def examine() -> tuple[Array, Array]:
         status = jnp.where(exhausted, Status.STEP_LIMIT.value, Status.OK.value)
         cause = jnp.where(jnp.isfinite(ratios), Status.BLOW_UP.value, Status.NOT_FINITE.value)
+        cause = jnp.where(control.rebounded(run.faded, run.y), Status.UNDERFLOW.value, cause)
         status = jnp.where(shortest & (ratios > 1), cause, status)
         status = jnp.where(full, Status.RING_FULL.value, status)
         status = jnp.where(run.status == Status.OK, status, run.status).astype(jnp.int32)

@@ -70,6 +70,9 @@ def method(name: str) -> Method:
     diagonal = np.asarray(tableau.a_diagonal if tableau.implicit else 0 * c, float)
     order = solver.order(None)
     dense = _dense_weights(solver, weights)
+    ends_on_stage = np.allclose((lower + np.diag(diagonal))[-1], weights)
+    if tableau.implicit and ends_on_stage:
+        dense = _through_stages(lower + np.diag(diagonal), c, dense)
     plain = Method(
         name=name,
         c=c,
@@ -81,7 +84,7 @@ def method(name: str) -> Method:
         dense=dense,
         order=order,
         error_order=min(order, _dense_order(dense, c) + 1),
-        end_stage=len(c) - 1 if np.allclose((lower + np.diag(diagonal))[-1], weights) else None,
+        end_stage=len(c) - 1 if ends_on_stage else None,
     )
     return _with_probe(plain) if plain.implicit or plain.error_order < order else plain
 
@@ -113,6 +116,21 @@ def _dense_weights(solver: Any, weights: np.ndarray) -> Float[np.ndarray, "power
             dense[-1] += weights - dense.sum(axis=0)  # continuous from step to step
             return dense
     raise InputError(f"The dense output of {type(solver).__name__} is no polynomial. Use tsit5.")
+
+
+def _through_stages(a: np.ndarray, c: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """A cubic through the stage values that is of third order for stiff and slow states alike.
+
+    A stiff state's stage values are accurate and its slopes are not, so an interpolant made of
+    slopes needs steps many times shorter. Methods with too few stages keep theirs.
+    """
+    conditions = np.array([c, c**2, c**3, 3 * a @ c**2, 2 * a @ c])
+    wanted = np.eye(3)[[0, 1, 2, 2, 1]]
+    mixes = np.linalg.lstsq(conditions, wanted, rcond=1e-9)[0].T
+    if not np.allclose(conditions @ mixes.T, wanted, rtol=0, atol=1e-12):
+        return otherwise
+    mixes[-1] += np.eye(len(c))[-1] - mixes.sum(axis=0)
+    return mixes @ a
 
 
 def _dense_order(dense: np.ndarray, c: np.ndarray) -> int:

@@ -27,16 +27,21 @@ class Limits(NamedTuple):
     rtol: Float[Array, ""]
     atol: Float[Array, ""]
     max_steps: Float[Array, ""]
-    max_step: Time  # zero: choose
+    max_step: Time
     first_step: Time  # zero: choose
 
 
-def pack_limits(options: Options, default_steps: int) -> Float[Array | np.ndarray, " 5"]:
+def pack_limits(model: Model, ts: Any, options: Options, default_steps: int) -> Any:
     """The fields of `Limits`, as one array."""
-    defaults = 0, 0, default_steps, 0, 0
-    given = (getattr(options, name) for name in Limits._fields)
-    values = [default if x is None else x for x, default in zip(given, defaults, strict=True)]
-    return (jnp if any(map(is_traced, values)) else np).array(values, float)
+    given = [getattr(options, name) for name in Limits._fields]
+    xp = jnp if any(map(is_traced, [ts, *given])) else np
+    longest = np.inf
+    if not structure(model).autonomous:
+        # Error control cannot see a pulse of forcing that falls between the stages of a step.
+        span = ts[-1] - ts[0]
+        longest = xp.clip(xp.diff(ts).max(initial=0), span / 10_000, span / 100)
+    defaults = 0, 0, default_steps, longest, 0
+    return xp.array([d if x is None else x for x, d in zip(given, defaults, strict=True)], float)
 
 
 class Memory(NamedTuple):

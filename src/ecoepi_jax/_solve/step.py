@@ -67,11 +67,11 @@ def attempt(
     diagonal = jnp.asarray(method.diagonal, y.dtype)
     solver = None
     if method.implicit:
-        solver = _newton_matrix(_field_at(problem, view, t), y, width * diagonal.max())
+        solver = _newton_matrix(_field_at(problem, view, t, h, 0.0), y, width * diagonal.max())
 
     def stage(i: Index, carry: tuple[Slopes, Values]) -> tuple[Slopes, Values]:
         k, unsettled = carry
-        field = _field_at(problem, view, t + get_row(nodes, i) * h)
+        field = _field_at(problem, view, t, h, get_row(nodes, i))
         base = problem.once(y + width * combine(get_row(lower, i), k))
         if solver is None:
             value = field(base)
@@ -93,14 +93,19 @@ def attempt(
     return Step(t, h, y, problem.once(y + width * combine(method.solution, k)), k, tuple(errors))
 
 
-def _field_at(problem: Problem, view: View, t: Time) -> Callable[[Values], Values]:
-    """The field at time t as a function of the state alone.
+def _field_at(
+    problem: Problem, view: View, start: Time, h: Time, share: Time | float
+) -> Callable[[Values], Values]:
+    """The field at a `share` of the step, as a function of the state alone.
 
     A delay shorter than the step reads y(t) + P(t - delay) - P(t), where P is the latest
     estimate of the step. That is exact for a delay of zero, and converges fast for a short one.
     """
     shape, stored = problem.shape, stored_states(problem.shape)
-    past = [_read(problem, view, t, delay) for delay in range(shape.delay_count)]
+    t = start + share * h
+    # At a break point the slope of the past has two values; the step's own side is the one.
+    inwards = (1 - 2 * share) * jnp.minimum(h / 4, 32 * jnp.finfo(t.dtype).eps * (start + h))
+    past = [_read(problem, view, t, inwards, delay) for delay in range(shape.delay_count)]
 
     def field(y: Values) -> Values:
         lagged = [
@@ -112,13 +117,16 @@ def _field_at(problem: Problem, view: View, t: Time) -> Callable[[Values], Value
     return field
 
 
-def _read(problem: Problem, view: View, t: Time, delay: int) -> Float[Array, "stored *lane"]:
+def _read(
+    problem: Problem, view: View, t: Time, inwards: Time, delay: int
+) -> Float[Array, "stored *lane"]:
     stored, history = stored_states(problem.shape), problem.history
     lag, in_ring = problem.delays[delay], view.last[delay] >= 0
     then = t - lag
 
     def from_ring() -> Array:
-        piece = view.ring.read(view.ring.find(then, view.first[delay], view.last[delay]))
+        number = view.ring.find(then + inwards, view.first[delay], view.last[delay])
+        piece = view.ring.read(number)
         return piece(then) - jnp.where(view.overlaps[delay], view.ring.read(view.newest)(t), 0)
 
     if not callable(history):
@@ -127,7 +135,12 @@ def _read(problem: Problem, view: View, t: Time, delay: int) -> Float[Array, "st
     def from_history() -> Array:
         # Strictly before the start, where the history and its slope are sure to be defined.
         latest = -jnp.finfo(then.dtype).eps * (lag + jnp.abs(problem.origin))
-        return take_rows(history(then - lax.stop_gradient(jnp.maximum(then - latest, 0))), stored)
+        beyond = lax.stop_gradient(jnp.maximum(then - latest, 0))
+        if problem.method.c.max() <= 1:
+            return take_rows(history(then - beyond), stored)
+        # A stage past the end of the step continues the history by a cubic.
+        samples = jax.vmap(history)(then - beyond * jnp.arange(1, 5))
+        return take_rows(combine(np.array([4, -6, 4, -1]), samples), stored)
 
     return lax.cond(in_ring, from_ring, from_history)
 
