@@ -32,6 +32,8 @@ SAME_AS_CLEAN = {
     "spaces": SPACES,
     "spaces and decimal commas": SPACES.replace(".", ","),
     "spaces and units": SPACES.replace("day   hare   lynx", "day (d) hare (#/km) lynx [per km]"),
+    "aligned by tabs": SPACES.replace("   ", "\t").replace("\t77", "\t\t77"),
+    "uneven spaces": SPACES.replace("day   hare   lynx", "day (d)   hare lynx"),
     "header as a comment": "# saved by numpy\n# " + SPACES,
     "row numbers from R": '"day" "hare" "lynx"\n"1" 0 30.5 4\n"2" 1.5 1270.25 NA\n"3" 3 77 .125\n',
     "titles": "Pelts, by day\nExported,2023-03-10\nSample size,3\n\n" + CLEAN,
@@ -154,6 +156,7 @@ def test_nothing_is_dropped_or_retyped_silently(read, content, message, expected
     ("content", "options", "message"),
     [
         ("", {}, "is empty"),
+        ("t,N\nday 0,5\nday 1,3", {"time": "t"}, "line 2: 'day 0'"),
         ("t,N\n", {}, "no rows of numbers"),
         (b"\x89PNG\r\n\0\0\0\1\2\3", {}, "not a text file"),
         (b"PK\x03\x04 cut short", {}, "not a readable xlsx"),
@@ -171,6 +174,10 @@ def test_nothing_is_dropped_or_retyped_silently(read, content, message, expected
 def test_bad_input_is_refused(read, content, options, message):
     with pytest.raises(ee.InputError, match=message):
         read(content, **options)
+
+
+def test_aligned_names_may_hold_spaces(read):
+    assert read("Day number  Sound prey\n0  5\n1  3").names == ("Sound prey",)
 
 
 def test_a_file_past_the_limit_is_refused(read):

@@ -114,8 +114,8 @@ def _check_enough_data(objective: Objective) -> None:
         )
     if not np.ptp(observed.ts, axis=1).any():
         raise InputError("The data have only one time. A fit needs two or more; check time=.")
-    for name, any_left in zip(observed.data.names, observed.present.any((0, 1)), strict=True):
-        if not any_left:
+    for series, name in enumerate(observed.data.names):
+        if not observed.present[..., series].any():
             raise InputError(f"{name} is zero throughout, so nothing is left of it. Leave it out.")
 
 

@@ -69,15 +69,15 @@ class Predictor:
 @eqx.filter_jit
 def _batch(
     model: Model,
-    values: Float[Array, "member free"],
-    ts: Float[Array, "member time"],
-    limits: Float[Array, " 3"],
+    values: Float[Any, "member free"],
+    ts: Float[Any, "member time"],
+    limits: Float[Any, " 3"],
     free: tuple[str, ...],
     programs: tuple[Program, ...],
     solver: str,
     ring_size: int,
 ) -> tuple[Array, Array, Array, Array]:
-    tolerances: dict[str, Any] = {"rtol": limits[0], "atol": limits[1], "max_steps": limits[2]}
+    tolerances = {"rtol": limits[0], "atol": limits[1], "max_steps": limits[2]}
 
     def series(values: Array, ts: Array) -> tuple[Array, tuple[Array, Array, Array]]:
         varied = model.replace(**{name: values[i] for i, name in enumerate(free)})

@@ -1,6 +1,6 @@
 """A fit: the data, the fitted series with their bands, and the residuals."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,8 +9,6 @@ from matplotlib.figure import Figure
 from ._style import COLOURS, GUIDE, literal, new_figure, styled, symbol
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from .._fitting import Fit
 
 _MOST_ROWS = 10  # further replicates share panels
@@ -39,7 +37,7 @@ def fit(result: "Fit", *, level: float = 0.95, log: bool | None = None) -> Figur
                 rows = data.replicate == label if label else slice(None)
                 curve = curves[curves["series"] == name]
                 curve = curve[curve["replicate"] == label] if label else curve
-                _draw(ax, data.ts[rows], values[rows], curve, colour, level)  # pyright: ignore[reportArgumentType]
+                _draw(ax, data.ts[rows], values[rows], curve, colour, level)
             logarithmic = result.noise == "lognormal" if log is None else log
             _frame(ax, values, np.concatenate([values, result.fitted[:, series]]), logarithmic)
             ax.set_ylabel(literal(", ".join(group)))
@@ -55,13 +53,15 @@ def fit(result: "Fit", *, level: float = 0.95, log: bool | None = None) -> Figur
 
 
 def _draw(
-    ax: Axes, ts: np.ndarray, values: np.ndarray, curve: "pd.DataFrame", colour: str, level: float
+    ax: Axes, ts: np.ndarray, values: np.ndarray, curve: Any, colour: str, level: float
 ) -> None:
     size = 3.5 if len(ts) < 150 else 2
     ax.plot(ts, values, "o", color="black", markersize=size, label="data", zorder=3)
     ax.plot(curve["time"], curve["fitted"], "-", color=colour, label="fit")
     ax.fill_between(
-        *(curve[key] for key in ("time", "lower", "upper")),
+        curve["time"],
+        curve["lower"],
+        curve["upper"],
         color=colour,
         alpha=0.25,
         linewidth=0,

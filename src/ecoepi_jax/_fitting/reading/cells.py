@@ -21,6 +21,7 @@ def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 _DATE = re.compile(
     r"(?:\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}-\d\d"
     r"|(?:\d{1,2}[-/. ]*)?[a-z]{3,9}[-/. ]+(?:\d{1,2},? +)?\d{2,4})"
@@ -54,12 +55,13 @@ def number(text: str, decimal: str) -> float | None:
     """The number that `text` spells with this decimal mark, if any."""
     if not _NUMBER[decimal].fullmatch(text):
         return None
-    return float(re.sub(rf"[^0-9eE+\-{decimal}]", "", text).replace(",", "."))
+    return float(text.translate(_TO_PLAIN[decimal]))
 
 
 def decimal_marks(text: str) -> str:
     """The decimal marks with which `text` is a number: "", ".", "," or ".,"."""
-    return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text))
+    point, comma = _NUMBER["."].fullmatch(text), _NUMBER[","].fullmatch(text)
+    return "." * bool(point) + "," * bool(comma)
 
 
 def is_missing(cell: Cell) -> bool:

@@ -32,7 +32,7 @@ def holds_dates(table: Table, rows: Sequence[Row], column: int) -> bool:
     found = [row.at(column) for row in rows]
     if 2 * sum(map(cells.is_date, found)) >= len(found):
         return True
-    texts = [cells.as_text(cell) for cell in found]
+    texts = list(map(cells.as_text, found))
     if all(re.fullmatch(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])[0-3]\d", text) for text in texts):
         return True
     named_date = cells.fold(table.headers[column]) == "date"

@@ -29,7 +29,9 @@ class NumberReader:
     missing: frozenset[str]
 
     def is_missing(self, cell: cells.Cell) -> bool:
-        return cells.is_missing(cell) or cells.fold(cells.as_text(cell)) in self.missing
+        return cells.is_missing(cell) or bool(
+            self.missing and cells.fold(cells.as_text(cell)) in self.missing
+        )
 
     def read(self, rows: Sequence[Row], column: int) -> np.ndarray:
         """The column's numbers in `rows`; NaN where one is missing."""
@@ -42,7 +44,7 @@ class NumberReader:
         values[np.isin(values, codes)] = np.nan
         negative = np.flatnonzero(values < 0)
         if negative.size and len(set(values[negative])) == 1:
-            self._warn_of_code(rows[negative[0]], column, values[negative[0]])
+            self._warn_of_code(rows[negative[0]], column, float(values[negative[0]]))
         return values
 
     def _number(self, row: Row, column: int, decimal: str) -> float:
@@ -76,7 +78,7 @@ class NumberReader:
         if not evidence and self.table.separator in (";", "\t"):
             # 948 beside 1.270, in a file that may come from a spreadsheet with decimal commas
             pointed = [row for row, text in either if "." in text]
-            if pointed and any(text.isdigit() and len(text) == 3 for _, text in texts):
+            if pointed and any(text.isdigit() and 1 < len(text) < 4 for _, text in texts):
                 raise self._ambiguous(pointed[0], column)
         return mark
 

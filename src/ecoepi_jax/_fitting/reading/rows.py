@@ -30,7 +30,7 @@ def data_rows(table: Table, time: int, used: Collection[int], skip: Collection[i
     rows = [row for row in table.rows if row.line not in skip]
     while rows and not cells.is_value(rows[-1].at(time)) and _is_footer(table, rows[-1]):
         rows.pop()
-    rows = [row for row in rows if list(map(cells.as_text, row.cells)) != table.headers]
+    rows = [row for row in rows if row.cells != table.headers]
     if table.separator:
         _check_lengths(table, rows, max(used))
     return [row for row in rows if not all(cells.is_missing(row.at(i)) for i in used)]

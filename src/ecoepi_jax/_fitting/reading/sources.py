@@ -85,6 +85,8 @@ def _check_cells(source: str, count: int) -> None:
 
 
 def _frame_table(frame: Any) -> Table:
+    if hasattr(frame.index, "to_timestamp"):  # periods, such as months
+        frame = frame.to_timestamp()
     if any(frame.index.names) or frame.index.dtype.kind in "mM":
         if frame.index.nlevels == 1 and frame.index.name is None:
             frame = frame.rename_axis("time")

@@ -1,7 +1,9 @@
 """Text files: the encoding, the line ends, comments and the separator."""
 
 import codecs
+import collections
 import csv
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 
@@ -74,21 +76,24 @@ def _decode_legacy(content: bytes, names: list[str]) -> str:
 def split_rows(source: str, text: str) -> tuple[list[Row], str]:
     """The rows of `text` and their separator, which is " " for any run of spaces."""
     lines = re.split(r"\r\n|\r|\n", text)
-    if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
-        separator, lines[0] = declared[1], ""
-    else:
-        separator = _find_separator(lines)
+    filled = (line[:10_000] for line in lines if line.strip() and not _COMMENT.match(line))
+    sample = list(itertools.islice(filled, SAMPLE_ROWS))
     try:
-        return list(_rows(source, lines, separator)), separator
+        if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
+            separator, lines[0] = declared[1], ""
+        else:
+            separator = _find_separator(sample)
+        widths = _widths(sample, separator)
+        width = max(widths, key=widths.__getitem__, default=0)
+        return list(_rows(source, lines, separator, width)), separator
     except csv.Error as error:
         raise InputError(
             f"{source} cannot be split into cells ({error}). Look for a quote that is not closed."
         ) from None
 
 
-def _find_separator(lines: list[str]) -> str:
+def _find_separator(sample: list[str]) -> str:
     """The separator that leaves the most digits inside well-formed numbers and dates."""
-    sample = [line[:10_000] for line in lines if not _COMMENT.match(line)][:SAMPLE_ROWS]
 
     def digits(separator: str) -> int:
         rows = (_split_line(line, separator) for line in sample)
@@ -97,20 +102,33 @@ def _find_separator(lines: list[str]) -> str:
 
     scores = {separator: digits(separator) for separator in "\t;,|"}
     best = max(scores, key=scores.__getitem__)
+    if best == "\t" and len(_widths(sample, "\t")) > len(_widths(sample, " ")) == 1:
+        return " "  # aligned with as many tabs as each row needs
     # Spaces also free the digits of labels such as "plot 1", so they must win clearly,
-    # except over commas, which may be decimal marks.
-    return " " if digits(" ") > scores[best] * (1 if best == "," else 2) else best
+    # except over commas that may be decimal marks: those are not in a header too.
+    in_header = any("," in line and not re.search(r"\d", line) for line in sample)
+    regular = in_header and len({line.count(",") for line in sample}) == 1
+    margin = 1 if best == "," and not regular else 2
+    return " " if digits(" ") > margin * scores[best] else best
+
+
+def _widths(sample: list[str], separator: str) -> collections.Counter[int]:
+    """How many rows of data have each number of cells."""
+    rows = (_split_line(line, separator) for line in sample)
+    return collections.Counter(len(row) for row in rows if any(map(cells.is_value, row)))
 
 
 def _split_line(line: str, separator: str) -> list[cells.Cell]:
     if separator == " ":
         found = _SPACED_CELL.findall(_DATE_THEN_CLOCK.sub(r"\1T\2", line))
         return [cells.tidy(quoted or bare) for quoted, bare in found]
+    if '"' not in line:
+        return [cells.tidy(part) for part in line.split(separator)]
     parts = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
     return [cells.tidy(part) for part in parts]
 
 
-def _rows(source: str, lines: list[str], separator: str) -> Iterator[Row]:
+def _rows(source: str, lines: list[str], separator: str, width: int) -> Iterator[Row]:
     numbered = enumerate(lines, 1)
     for number, line in numbered:
         if comment := _COMMENT.match(line):  # kept, because it may be the header
@@ -125,9 +143,11 @@ def _rows(source: str, lines: list[str], separator: str) -> Iterator[Row]:
                 )
             line += " " + more
         row = _split_line(line, separator)
-        if separator == " " and not any(map(cells.is_value, row)):
-            row = _spaced_header(line, row)
-        yield Row(number, row)
+        if separator == " " and len(row) > width and not any(map(cells.is_value, row)):
+            # In aligned columns, single spaces may lie inside names: "Day number   Sound prey".
+            names = re.split(r"[ \t]{2,}|\t", line.strip())
+            row = [*map(cells.tidy, names)] if len(names) == width else row
+        yield Row(number, list(row))
 
 
 def _quote_is_open(line: str, separator: str) -> bool:
@@ -135,9 +155,3 @@ def _quote_is_open(line: str, separator: str) -> bool:
         return False
     last = next(csv.reader([line + "\n"], delimiter=separator, skipinitialspace=True))[-1]
     return last.endswith("\n")
-
-
-def _spaced_header(line: str, words: list[cells.Cell]) -> list[cells.Cell]:
-    """In aligned columns, single spaces may lie inside names: "Day number   Sound prey"."""
-    names = re.split(r"[ \t]{2,}|\t", line.strip())
-    return [cells.tidy(name) for name in names] if 1 < len(names) < len(words) else words
