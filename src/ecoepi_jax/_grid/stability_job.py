@@ -12,6 +12,7 @@ from .._model.system import require_autonomous
 from .._stability.batch import Verdicts, judge_all
 from .._stability.cells import Cells
 from .._stability.communities import community_mask
+from .._stability.lanes import where
 from .._stability.newton import Examined
 from .._stability.search import MAX_EQUILIBRIA, Found, Problems
 from .stability_layout import Layout, layout
@@ -58,8 +59,8 @@ def map_tile(
     columns = []
     for name in communities:
         present = np.broadcast_to(community_mask(model, name)[:, None], (len(model.states), count))
-        found = track(Problems(cells, np.arange(count), present), nearby, starts)
-        columns.append(_describe(cells, nearby, found))
+        found, examined = track(Problems(cells, np.arange(count), present), nearby, starts)
+        columns.append(_describe(cells, nearby, found, examined))
     result = {key: np.stack([column[key] for column in columns], axis=1) for key in columns[0]}
     invalid = _invalid(cells, np.flatnonzero((result["equilibria"] == 0).any(axis=1)))
     result["status"][invalid] = np.where(
@@ -88,7 +89,9 @@ def _causal(examined: Examined) -> np.ndarray:
     return ((examined.delays >= 0) & (examined.delays < np.inf)).all(axis=0)
 
 
-def _describe(cells: Cells, nearby: Layout, found: Found) -> dict[str, np.ndarray]:
+def _describe(
+    cells: Cells, nearby: Layout, found: Found, examined: Examined
+) -> dict[str, np.ndarray]:
     """The map's variables for one community."""
     count = len(nearby.order)
     result = {name: np.full(count, np.nan) for name in ("abscissa", "frequency", "unstable_roots")}
@@ -97,16 +100,13 @@ def _describe(cells: Cells, nearby: Layout, found: Found) -> dict[str, np.ndarra
     result["status"] = status = np.zeros(count, dtype=np.int8)
     if not len(found.problem):
         return result
-    examined = cells.examine(found.problem, found.state)
     smooth, causal = np.isfinite(examined.jacobian).all(axis=(0, 1)), _causal(examined)
     status[found.problem[~smooth]] = MapStatus.SINGULAR
     status[found.problem[smooth & found.continuum]] = MapStatus.CONTINUUM
     invalid = found.problem[~causal]
-    regular = np.flatnonzero(smooth & causal & ~found.continuum)
-    if len(regular) < len(found.problem):
-        found = found.take(regular)
-        examined = Examined(*(part.take(regular, axis=-1) for part in examined))
-    if len(regular):
+    regular = smooth & causal & ~found.continuum
+    if regular.any():
+        found, examined = Found(*where(regular, found)), Examined(*where(regular, examined))
         verdicts = judge_all(
             cells.model, examined, found.error, _labels(nearby, found), cells.device
         )

@@ -7,17 +7,34 @@ cells, and those that differ sharply from a neighbour are searched again.
 
 import numpy as np
 
+from .._stability.lanes import where
+from .._stability.newton import Examined
 from .._stability.search import Found, Problems
 from .stability_layout import Layout
 
-_ANCHOR_STARTS = 32
-_ROUGH_STARTS = 16
+_SEARCH_STARTS = 2048  # shared between the cells of one search
+_FEWEST_STARTS, _MOST_STARTS = 14, 256  # in one search of one cell
 
 
-def track(problems: Problems, layout: Layout, starts: int) -> Found:
-    """The distinct equilibria in each cell, with about `starts` random starts in all."""
-    found = _from_anchors(problems, layout, problems.search(layout.anchors, _ANCHOR_STARTS))
-    found, _ = _merge(problems, found, _scatter(problems, layout, found, starts))
+def track(problems: Problems, layout: Layout, starts: int) -> tuple[Found, Examined]:
+    """The distinct equilibria in each cell, with about `starts` scattered starts in all."""
+    anchored = problems.search(layout.anchors, _share(_SEARCH_STARTS, len(layout.anchors)))
+    first, examined = _from_anchors(problems, layout, anchored)
+    found, _ = _merge(problems, first, _scatter(problems, layout, first, starts))
+    found = _smooth(problems, layout, found)
+    later = found.take(np.arange(len(first.problem), len(found.problem)))
+    if len(later.problem):
+        parts = zip(examined, problems.cells.examine(later.problem, later.state), strict=True)
+        examined = Examined(*(np.concatenate(pair, axis=-1) for pair in parts))
+    return found, examined
+
+
+def _share(starts: int, cells: int) -> int:
+    return int(np.clip(starts // max(cells, 1), _FEWEST_STARTS, _MOST_STARTS))
+
+
+def _smooth(problems: Problems, layout: Layout, found: Found) -> Found:
+    """`found`, followed by what turns up in and around the cells that differ from a neighbour."""
     searched = np.zeros(len(problems.cell), dtype=bool)
     for _ in range(4):
         rough = _rough(problems, layout, found) & ~searched
@@ -27,7 +44,9 @@ def track(problems: Problems, layout: Layout, starts: int) -> Found:
         if grown:
             rough = _rough(problems, layout, found) & ~searched
         searched |= rough
-        more = problems.search(np.flatnonzero(rough), _ROUGH_STARTS, _within(found, rough))
+        more = problems.search(
+            np.flatnonzero(rough), _share(_SEARCH_STARTS, rough.sum()), _within(found, rough)
+        )
         found, fresh = _merge(problems, found, more)
         if not len(fresh.problem):
             break
@@ -35,7 +54,7 @@ def track(problems: Problems, layout: Layout, starts: int) -> Found:
     return found
 
 
-def _from_anchors(problems: Problems, layout: Layout, anchored: Found) -> Found:
+def _from_anchors(problems: Problems, layout: Layout, anchored: Found) -> tuple[Found, Examined]:
     """Each cell's equilibria, starting from those of its anchor."""
     anchored = anchored.take(np.argsort(anchored.problem, kind="stable"))
     first = np.searchsorted(anchored.problem, layout.anchors)
@@ -43,8 +62,11 @@ def _from_anchors(problems: Problems, layout: Layout, anchored: Found) -> Found:
     patch = layout.patches[0]
     cells = [np.flatnonzero(counts[patch] > rank) for rank in range(max(counts.max(), 1))]
     seeds = np.concatenate([first[patch[cell]] + rank for rank, cell in enumerate(cells)])
-    found = problems.solve(np.concatenate(cells), anchored.state.take(seeds, axis=1))
-    return problems.distinct(found)
+    found, examined = problems.solve_and_examine(
+        np.concatenate(cells), anchored.state.take(seeds, axis=1)
+    )
+    keep = problems.firsts(found)
+    return Found(*where(keep, found)), Examined(*where(keep, examined))
 
 
 def _scatter(problems: Problems, layout: Layout, found: Found, starts: int) -> Found:

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError
 from .._model.base import Model
 from .._model.system import initial_values, populations
-from .lanes import Kernel, run_interpreted, run_lanes
+from .lanes import Kernel, run_interpreted, run_lanes, where
 from .newton import ROUNDS, Examined, examine, seek
 
 NEWTON = 1e-4  # the caution for a start that is already close
@@ -56,7 +56,7 @@ class Cells:
         for _ in range(ROUNDS - 1):
             if not moving.any():
                 break
-            index, lanes = index[moving], [part.compress(moving, axis=-1) for part in lanes]
+            index, *lanes = where(moving, [index, *lanes])
             lanes[1] = ends.take(index, axis=1)
             ends[:, index], moving = self._run(seek, *lanes)
         return ends

@@ -70,8 +70,9 @@ def reproduction_number(model: Model, state: Guess) -> Any:
     transitions = _transitions(model, state, linear, new)
     if not np.isfinite(transitions).all() or np.linalg.eigvals(transitions).real.min() <= 0:
         raise NumericalError(
-            "Without new infections the infected states do not die out here, so R0 is not "
-            "defined. Check that the incidence holds every term that makes new infections."
+            "Without new infections the infected states do not simply move on and die out here, so "
+            "R0 is not defined. Check that the incidence holds every term that makes new "
+            "infections; with a latent delay, that is the term by which they become infectious."
         )
     return float(np.abs(np.linalg.eigvals(np.linalg.solve(transitions.T, new.T))).max())
 
@@ -105,7 +106,8 @@ def _new_infections(model: Model, state: State) -> Any:
 def _transitions(model: Model, state: Any, linear: Linearisation, new: Any) -> Any:
     """V, with the identity in place of the states that are not infected.
 
-    The infected states are the absent ones on a path from a new infection to the next.
+    The infected states are the absent ones on a path from a new infection to the next. V is NaN if
+    one of them drains another, which no movement between states does.
     """
     flows = linear.A0 + linear.As.sum(axis=0) - new
     absent = populations(model) & (state == 0)
@@ -114,8 +116,10 @@ def _transitions(model: Model, state: Any, linear: Linearisation, new: Any) -> A
     for _ in model.states:
         reached = reached | (links & reached).any(axis=1)
         infectious = infectious | (links.T & infectious).any(axis=1)
+    xp, identity = namespace(flows), np.eye(len(state))
     infected = reached & infectious
-    return namespace(flows).where(infected & infected[:, None], -flows, np.eye(len(state)))
+    drained = (flows < -1e-12 * abs(new)) & (identity == 0) & infectious & reached[:, None]
+    return xp.where(drained.any(), xp.nan, xp.where(infected & infected[:, None], -flows, identity))
 
 
 @eqx.filter_jit

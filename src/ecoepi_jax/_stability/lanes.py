@@ -3,6 +3,7 @@
 A kernel takes and returns arrays whose last axis runs over the problems, its lanes.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -22,8 +23,9 @@ def run_lanes(kernel: Kernel, shared: Any, *arrays: Any, device: Any = None) -> 
     width = _width(device.platform if device else jax.default_backend(), arrays)
     call, numbers = compiled(kernel, shared)
     results: list[np.ndarray] = []
+    placement = jax.default_device(device) if device else contextlib.nullcontext()
     # Concrete work stays concrete inside a caller's jit.
-    with jax.default_device(device), jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    with placement, jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         for start in range(0, max(total, 1), width):
             lanes = slice(start, start + width)
             parts = call(numbers, *(_padded(array[..., lanes], width) for array in arrays))
@@ -78,6 +80,11 @@ def run_interpreted(kernel: Kernel, shared: Any, *arrays: np.ndarray) -> list[np
     with np.errstate(all="ignore"):
         parts = [kernel(shared, *(array[..., i : i + 1024] for array in arrays)) for i in starts]
     return [np.concatenate(results, axis=-1) for results in zip(*parts, strict=True)]
+
+
+def where(mask: np.ndarray, arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    """The lanes of `arrays` at which `mask` holds, without a copy if that is all of them."""
+    return arrays if mask.all() else [array.compress(mask, axis=-1) for array in arrays]
 
 
 def namespace(*arrays: Any) -> Any:

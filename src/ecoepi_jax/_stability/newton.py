@@ -65,7 +65,7 @@ def seek(
         moving = length > _SETTLED
         moved = map(_advance, y, step, unit, positive)
         y = [xp.where(moving, new, old) for new, old in zip(moved, y, strict=True)]
-        return y, xp.where(moving, sum(part**2 for part in step), 0)
+        return y, xp.where(moving, sum(map(_squared_length, y, step, floor)), 0)
 
     start = list(state), xp.ones(state.shape[1])
     y, length = repeat_while(iterate, start, STEPS, lambda carry: (carry[1] > _SETTLED).any())
@@ -77,6 +77,11 @@ def _advance(y: Any, step: Any, unit: Any, positive: Any) -> Any:
     free = xp.where(xp.abs(free) < 1e-7 * xp.abs(y) + 1e-15 * unit, 0, free)
     moved = xp.where(positive, y * xp.minimum(xp.maximum(1 + step, 0.2), 20), free)
     return xp.where((xp.abs(moved) > _LARGEST) | (positive & (moved < _SMALLEST)), xp.nan, moved)
+
+
+def _squared_length(y: Any, step: Any, floor: Any) -> Any:
+    """Relative to the state itself, which may be far smaller than its floor."""
+    return (step * (abs(y) + floor) / (abs(y) + 1e-6 * floor + 1e-300)) ** 2
 
 
 def examine(model: Model, parameters: Lanes, state: Lanes, floor: Lanes) -> tuple[Any, ...]:

@@ -9,9 +9,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .cells import ACCEPTED, NEWTON, Cells
+from .lanes import where
+from .newton import Examined
 
 MAX_EQUILIBRIA = 64  # in one problem
-_DEGENERATE = 1e-10
+_DEGENERATE = 1e-10  # the conditioning at a fold, at a threshold or on a continuum
+_VAGUE = 1e-4  # the error of the worst-determined equilibrium
 _CAUTIONS = np.array([1e-4, 1e-2, 0.3])
 
 
@@ -42,28 +45,36 @@ class Problems:
 
     def solve(self, problem: np.ndarray, starts: np.ndarray, caution: Any = NEWTON) -> Found:
         """The equilibria reached from `starts`, with duplicates."""
-        problem, state, residual, conditioning = self._converged(problem, starts, caution)
-        error = np.minimum((residual + 4e-15) / (conditioning + 1e-300), 1e-4)
+        return self.solve_and_examine(problem, starts, caution)[0]
+
+    def solve_and_examine(
+        self, problem: np.ndarray, starts: np.ndarray, caution: Any = NEWTON
+    ) -> tuple[Found, Examined]:
+        """As `solve`, and the examination of each result."""
+        state = self.cells.seek(self.cell[problem], starts, caution)
+        problem, state = where(np.isfinite(state.sum(axis=0)), (problem, state))
+        examined = self.cells.examine(self.cell[problem], state)
+        residual, conditioning = examined[:2]
+        error = np.minimum((residual + 4e-15) / (conditioning + 1e-300), _VAGUE)
         found = Found(problem, state, error, np.zeros(len(problem), dtype=bool))
-        degenerate = np.flatnonzero(conditioning < _DEGENERATE)
-        if not len(degenerate):
-            return found
-        found.continuum[degenerate] = self._slides(found.take(degenerate))
+        keep = residual < ACCEPTED
+        degenerate = np.flatnonzero(keep & (conditioning < _DEGENERATE))
         # Exactly at a threshold, a neighbouring community's equilibrium solves this one's
         # equations with a population that is only rounding error.
-        relative = state[:, degenerate] / self.cells.typical[:, None]
-        extreme = ((relative > 0) & (relative < 1e-6)) | (np.abs(relative) > 1e9)
-        ghosts = degenerate[extreme[~self.cells.signed].any(axis=0)]
-        return found.take(np.delete(np.arange(len(problem)), ghosts))
+        relative = (state[:, degenerate] / self.cells.typical[:, None])[~self.cells.signed]
+        keep[degenerate] = ~(((relative > 0) & (relative < 1e-6)) | (relative > 1e9)).any(axis=0)
+        degenerate = degenerate[keep[degenerate]]
+        if len(degenerate):
+            found.continuum[degenerate] = self._slides(found.take(degenerate))
+        return Found(*where(keep, found)), Examined(*where(keep, examined))
 
     def distinct(self, found: Found) -> Found:
         """The first of each set of duplicates, and of each problem's points on a continuum."""
-        keep = self._firsts(found)
-        return found if keep.all() else found.take(np.flatnonzero(keep))
+        return Found(*where(self.firsts(found), found))
 
     def unknown(self, known: Found, found: Found) -> Found:
         """The distinct equilibria in `found` that are not among the `known`."""
-        return found.take(np.flatnonzero(self._firsts(known.join(found))[len(known.problem) :]))
+        return found.take(np.flatnonzero(self.firsts(known.join(found))[len(known.problem) :]))
 
     def search(self, problem: np.ndarray, starts: int, known: Found | None = None) -> Found:
         """The distinct equilibria of the problems, from about `starts` starts for each.
@@ -81,7 +92,10 @@ class Problems:
                 break
             fresh = self.unknown(found, self._surround(fresh, found, starts // 4, random))
             found = found.join(fresh)
-        return found
+        # Many degenerate points in one problem are a continuum too, one that is hard to follow.
+        vague = found.error == _VAGUE
+        crowded = np.bincount(found.problem, vague)[found.problem] > 8
+        return self.distinct(found._replace(continuum=found.continuum | (vague & crowded)))
 
     def scales(self, found: Found) -> np.ndarray:
         """The median size of each state in `found`, or else its typical size."""
@@ -107,7 +121,8 @@ class Problems:
         caution = random.choice(_CAUTIONS, len(problem))
         return self.solve(problem, starts * self.present[:, problem], caution)
 
-    def _firsts(self, found: Found) -> np.ndarray:
+    def firsts(self, found: Found) -> np.ndarray:
+        """Which equilibria `distinct` keeps."""
         shared = np.bincount(found.problem)[found.problem] > 1
         keep, rest = ~shared, np.flatnonzero(shared)
         first = np.zeros(len(self.cell), dtype=int)
@@ -135,14 +150,6 @@ class Problems:
         between = centre + (other - centre) * random.uniform(0.1, 0.9, len(index))
         use_between = (other != centre).any(axis=0) & (random.random(len(index)) < 0.5)
         return self.solve(problem, np.where(use_between, between, around))
-
-    def _converged(self, problem: np.ndarray, starts: np.ndarray, caution: Any) -> tuple[Any, ...]:
-        ends = self.cells.seek(self.cell[problem], starts, caution)
-        index = np.flatnonzero(np.isfinite(ends.sum(axis=0)))
-        problem, ends = problem[index], ends.take(index, axis=1)
-        residual, conditioning = self.cells.examine(self.cell[problem], ends)[:2]
-        index = np.flatnonzero(residual < ACCEPTED)
-        return problem[index], ends.take(index, axis=1), residual[index], conditioning[index]
 
     def _slides(self, found: Found) -> np.ndarray:
         """Whether each equilibrium, pushed a little, comes to rest beside where it was."""

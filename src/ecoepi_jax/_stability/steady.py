@@ -82,7 +82,8 @@ def _attempts(guess: Any, signed: np.ndarray) -> tuple[Any, Any]:
     keep the present ones present, which converges from further away.
     """
     xp, size = namespace(guess), abs(guess)
-    free = xp.where(size > 0, size, xp.where(size.max() > 0, size.max(), 1.0))
+    least = xp.where(size > 0, size, xp.inf).min()
+    free = xp.where(size > 0, size, xp.where(least < xp.inf, least, 1.0))
     kept = xp.where(signed | (guess < 0), free, 0)
     floor = xp.stack([xp.where(signed, free, size), free, kept, kept], axis=1)
     return xp.stack([guess] * len(_CAUTIONS), axis=1), floor
