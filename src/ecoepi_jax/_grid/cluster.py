@@ -7,6 +7,7 @@ import logging
 import pickle
 import time
 from collections.abc import Generator, Iterable, Iterator
+from concurrent.futures import CancelledError
 from types import ModuleType
 from typing import Any
 
@@ -97,6 +98,8 @@ def local_cluster(workers: int) -> Any:
         scheduler_kwargs={"dashboard": False},
         memory_limit=0,  # a tile is small, and most of a worker's memory is compiled code
         silence_logs=logging.CRITICAL,
+        # Ctrl-C reaches every process of the terminal. The driver stops the workers in good order.
+        preload=["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"],
     )
 
 
@@ -119,10 +122,8 @@ _unpack = functools.lru_cache(maxsize=4)(pickle.loads)
 
 @contextlib.contextmanager
 def _reporting_losses() -> Iterator[None]:
-    from concurrent.futures import CancelledError
-
-    from distributed import KilledWorker
-    from distributed.comm import CommClosedError
+    from distributed.client import ClosedClientError
+    from distributed.scheduler import KilledWorker
 
     remedy = "With a store the finished tiles are kept, and the same call continues the run."
     try:
@@ -131,7 +132,7 @@ def _reporting_losses() -> Iterator[None]:
         raise Error(
             f"Workers died again and again on one tile, perhaps for lack of memory. {remedy}"
         ) from error
-    except (CancelledError, CommClosedError) as error:
+    except (CancelledError, ClosedClientError, OSError) as error:
         raise Error(f"The connection to the cluster was lost. {remedy}") from error
 
 

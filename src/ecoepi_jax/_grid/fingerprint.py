@@ -105,7 +105,7 @@ def _probe(
     y: Float[Array, "probe state"],
     lagged: Float[Array, "probe lag"],
 ) -> Float[Array, "probe value"]:
-    def at(cell: dict[str, Array], elapsed: Array, y: Array, lagged: Array) -> Array:
+    def at(cell: Mapping[str, Any], elapsed: Array, y: Array, lagged: Array) -> Array:
         member = model.replace(**cell)
         rates, lags = field(member, start + elapsed, y, lagged), delays(member)
         past = member.history(start - jnp.max(lags, initial=0.0) / (1 + y[0]))

@@ -19,6 +19,7 @@ import numpy as np
 import xarray as xr
 import zarr
 from zarr.codecs import ZstdCodec
+from zarr.errors import ContainsArrayError
 
 from .._errors import InputError
 from .._export import FORMAT_VERSION
@@ -168,6 +169,11 @@ def _create(path: Path, job: Job, cells: Cells, extents: tuple[int, ...], run: F
         if path.exists():
             path.rmdir()
         scratch.rename(path)
+    except ContainsArrayError:
+        raise InputError(
+            f"Cannot make {path}: this disk ignores letter case, and two of its names differ "
+            "only in that. Rename the parameter in the model, or use another disk."
+        ) from None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

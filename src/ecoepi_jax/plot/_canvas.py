@@ -19,7 +19,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from .._errors import InputError
 from .._grid.cells import SAMPLE
-from ._style import COLOURS, literal, symbol
+from ._style import COLOURS, GUIDE, literal, symbol
 
 BLANK, DOUBTFUL = "#E4E4E4", "#555555"
 
@@ -52,9 +52,8 @@ class Canvas:
                 + (f'Choose a slice first: result.isel({{"{dims[-1]}": 0}}).' if dims else "")
             )
         most = _MOST_POINTS if len(dims) == 1 else _MOST_PIXELS
-        result = result.isel(
-            {dim: slice(None, None, math.ceil(result.sizes[dim] / most)) for dim in dims}
-        ).compute()
+        kept = {dim: _thinned(result.sizes[dim], most, is_table) for dim in dims}
+        result = result.isel(kept).compute()
         names = _columns(result)[:2] if is_table else dims
         scattered = is_table and len(_columns(result)) > 1
         return cls(result if scattered else result.sortby(names), tuple(names), scattered)
@@ -73,7 +72,7 @@ class Canvas:
             scale = "log" if _is_logarithmic(values) else "linear"
             ax.set(**{f"{letter}label": symbol(name), f"{letter}scale": scale})
         if ax.get_xscale() == "linear":
-            ax.locator_params("x", nbins=6)  # rates have long labels
+            ax.locator_params("x", nbins=6, steps=[1, 2, 5, 10])  # rates have long labels
         if not self.scattered:
             ax.set_xlim(self.points[0][0], self.points[0][-1])
         ax.set_title(literal(title))
@@ -84,7 +83,8 @@ class Canvas:
             shown = np.isfinite(values)
             x, y = (points[shown] for points in self.points)
             size = np.clip(30_000 / len(values), 2, 40)
-            return ax.scatter(x, y, c=values[shown], s=size, lw=0, rasterized=True, **style)
+            style |= {"s": size, "linewidths": size / 100, "edgecolors": GUIDE}
+            return ax.scatter(x, y, c=values[shown], rasterized=True, **style)
         edges = [cell_edges(points) for points in self.points]
         if self.is_line:
             style["transform"] = ax.get_xaxis_transform()
@@ -117,7 +117,7 @@ def categories(
     """
     palette = _PALETTE[skip:]
     codes, found = pd.factorize(words.to_numpy().astype(object).ravel())
-    common = [found[i] for i in np.argsort(-np.bincount(codes), kind="stable")]
+    common = [str(found[i]) for i in np.argsort(-np.bincount(codes), kind="stable")]
     own = sorted([word for word in common if word not in fixed][: len(palette)])
     colours = dict(zip(own, palette, strict=False))
     colours |= {word: colour for word, colour in fixed.items() if word in common}
@@ -154,6 +154,12 @@ def wrapped(word: str) -> str:
     return literal(textwrap.fill(word, 56))
 
 
+def _thinned(count: int, most: int, is_table: bool) -> slice | np.ndarray:
+    if is_table and count > most:  # every fourth Sobol point would cover only part of the ranges
+        return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+    return slice(None, None, math.ceil(count / most))
+
+
 def _columns(table: xr.Dataset) -> list[str]:
     """The columns that vary, in the order of the table, which a file may not have kept."""
     order = str(table.attrs.get("varied", ""))
@@ -167,4 +173,4 @@ def _columns(table: xr.Dataset) -> list[str]:
 def _is_logarithmic(points: np.ndarray) -> bool:
     """Whether the points are positive, span a wide range, and crowd its lower end."""
     low, high = points.min(), points.max()
-    return bool(0 < 10 * low <= high and np.median(points) < low + 0.3 * (high - low))
+    return bool(0 < 8 * low <= high and np.median(points) < low + 0.3 * (high - low))

@@ -79,7 +79,7 @@ def sweep(
     label = variable if variable == "period" else f"{variable} {symbol(states[0])}"
     if np.isfinite(values).any():
         figure.colorbar(canvas.paint(ax, values, cmap="viridis"), ax=ax, label=label)
-    missing = "no cycle" if variable == "period" else "no result"
+    missing = "no cycle found" if variable == "period" else "no result"
     legend_below(ax, canvas.mark(ax, np.isnan(values), missing, BLANK))
     return figure
 
