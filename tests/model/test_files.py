@@ -147,6 +147,7 @@ def test_a_file_loads_however_it_was_saved(tmp_path, data):
         ("F - d*I", "F/0", ["divides by zero"]),
         ("F - d*I", "log(-1)", ["nan"]),
         ("F - d*I", "9^9^9^9", ["overflow"]),
+        ("F - d*I", "0·5*F", ["decimal or a product"]),
         ("F - d*I", "0,5*F", ["with a point"]),
         ("S*(1", "S(1", ["S*(1 - S/K)"]),
         ("S*I(t - tau)", "S*I(t + tau)", ["[definitions] F", "I(t + tau)", "future"]),

@@ -1,6 +1,7 @@
 """The arguments that the commands share, and how their text is read."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NamedTuple
@@ -20,7 +21,7 @@ def output_file(*suffixes: str) -> Callable[[Path | None], Path | None]:
     def check(path: Path | None) -> Path | None:
         if path is not None:
             check_suffix(path, suffixes)
-            folder = next(folder for folder in path.absolute().parents if folder.exists())
+            folder = next(folder for folder in path.absolute().parents if os.path.exists(folder))
             if not folder.is_dir():
                 raise InputError(f"Cannot write {path}: {folder} is a file. Choose another place.")
         return path

@@ -26,6 +26,7 @@ class Compiler:
         self.steps: list[Step] = []
         self.unchecked_delays: list[int] = []
         self._delays: set[int] = set()
+        self._moved: dict[frozenset, dict[int, int]] = {}  # by delay, each step's delayed copy
         self._positions: dict[Step, int] = {}
         self._reads: list[frozenset[str]] = []
         self._linear: list[Linear] = []
@@ -111,11 +112,12 @@ class Compiler:
         return self._combine(operation, *arguments)
 
     def _delay_of(self, call: Call) -> Linear:
-        moment = dict(self._linear[self.add(call.arguments[0])])
-        if len(call.arguments) > 1 or moment.pop(self._time, 0.0) != 1.0:
+        argument, *others = call.arguments
+        moment = dict(self._linear[self.add(argument)])
+        if others or moment.pop(self._time, 0.0) != 1.0:
             raise InputError(
                 f"In {to_text(call)} the time must be t, or t minus a delay: {call.name}(t - tau). "
-                f"For a product write {call.name}*({to_text(call.arguments[0])})."
+                f"For a product write {call.name}*({to_text(argument)})."
             )
         if any(self._reads[term] - {"parameter"} for term in moment):
             raise InputError(
@@ -132,8 +134,8 @@ class Compiler:
         """A copy of the steps behind `position`, with every time in them moved back."""
         if not delay:
             return position
-        moved: dict[int, int] = {}
-        for old in needed_for(self.steps, [position]):
+        moved = self._moved.setdefault(frozenset(delay.items()), {})
+        for old in needed_for(self.steps, [position], moved):
             step = self.steps[old]
             if step.operation == "time":
                 moved[old] = self._combine("-", old, self._total(delay))

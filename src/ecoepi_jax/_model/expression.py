@@ -145,6 +145,8 @@ def number_text(value: float) -> str:
 def _plain(text: str) -> str:
     text = unicodedata.normalize("NFC", text)
     text = _SUPERSCRIPT.sub(lambda raised: f"^({unicodedata.normalize('NFKC', raised[0])})", text)
+    if raised_point := re.search(r"(?<![\w.])[0-9]+[·⋅](?!10(?:\^|\*\*))[0-9]+", text):
+        raise InputError(f"{raised_point[0]} may be a decimal or a product. Write . or *.")
     return text.translate(_TYPOGRAPHY)
 
 

@@ -1,10 +1,11 @@
 """The names that a model file declares, and the spellings under which each is found."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Collection
 
-GREEK = dict(
+GREEK: dict[str, str] = dict(
     zip(
         "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi omicron pi rho "  # noqa: SIM905
         "sigma tau upsilon phi chi psi omega".split(),
@@ -16,6 +17,7 @@ GREEK |= {word.capitalize(): letter.upper() for word, letter in GREEK.items()}
 _SPELLED_OUT = str.maketrans({letter: word for word, letter in GREEK.items()})
 
 
+@functools.lru_cache(maxsize=4096)
 def spelled_out(name: str) -> str:
     """`name` with Greek letters as words and typographic variants made plain: τ₁ is tau1."""
     return unicodedata.normalize("NFKC", name).translate(_SPELLED_OUT)

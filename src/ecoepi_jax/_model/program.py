@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -89,11 +89,13 @@ def apply(step: Step, inputs: Sequence[Any]) -> Any:
         return _apply_with(np, step, [np.asarray(value, float)[()] for value in inputs])
 
 
-def needed_for(steps: Sequence[Step], results: Iterable[int]) -> list[int]:
-    """The positions of the steps on which `results` rest, in order."""
+def needed_for(
+    steps: Sequence[Step], results: Iterable[int], known: Container[int] = ()
+) -> list[int]:
+    """The positions of the steps on which `results` rest, in order, back to the `known` ones."""
     waiting, found = list(results), set()
     while waiting:
-        if (position := waiting.pop()) not in found:
+        if (position := waiting.pop()) not in found and position not in known:
             found.add(position)
             waiting.extend(steps[position].inputs)
     return sorted(found)

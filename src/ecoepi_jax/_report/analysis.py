@@ -65,7 +65,7 @@ class Analysis:
     @property
     def leading(self) -> list[Findings]:
         """The stable equilibria; failing those, the least unstable of the fullest community."""
-        isolated = [f for f in self.findings or () if f.sensitivities is not None]
+        isolated = [f for f in self.findings or () if any((f.sensitivities or {}).values())]
 
         def order(found: Findings) -> tuple[int, float]:
             point = found.equilibrium

@@ -28,14 +28,14 @@ def latex_text(analysis: Analysis) -> str:
 def _table(table: Table) -> str:
     columns = ["r" if numeric else "l" for numeric in table.numeric]
     if any(len(cell_text(row[-1])) > 36 for row in table.rows):
-        columns[-1] = r"p{0.36\linewidth}"
+        columns[-1] = r"p{0.32\linewidth}"
     header, *rows = (
         f"  {' & '.join(map(_cell, row))} \\\\" for row in (table.headers, *table.rows)
     )
     return "\n".join(
         [
             r"\begin{table}[htbp]",
-            r"\centering\small",
+            r"\centering\footnotesize\setlength{\tabcolsep}{4pt}",
             f"\\caption{{{latex_escaped(table.title)}}}",
             f"\\begin{{tabular}}{{{''.join(columns)}}}",
             *(r"  \hline", header, r"  \hline", *rows, r"  \hline"),

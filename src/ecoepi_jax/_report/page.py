@@ -25,7 +25,7 @@ _SECTIONS = {
     "equilibria": ("Equilibria", "No equilibrium was found."),
     "invasion": ("R₀ and invasion", "No equilibrium with a linearisation lacks a population."),
     "roots": ("Spectrum", "No equilibrium has a linearisation."),
-    "sensitivities": ("Sensitivities", "They need parameters and an isolated equilibrium."),
+    "sensitivities": ("Sensitivities", "No rightmost root of an isolated equilibrium moves."),
     "bifurcations": ("Bifurcations", "Give a range, such as --vary tau=0:3, to find them."),
     "trajectories": ("Trajectories", ""),
     "theorems": ("Published theorems", ""),
@@ -55,7 +55,7 @@ def page_text(analysis: Analysis) -> str:
             content["notes"] = [no_equilibria if analysis.findings is None else otherwise]
         if any(content.values()):
             sections.append({"part": part, "heading": heading, **content})
-    template = (resources.files(__package__) / "page.html").read_text(encoding="utf-8")
+    template = (resources.files("ecoepi_jax._report") / "page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     return environment.from_string(template).render(
         name=analysis.model.name,

@@ -89,7 +89,7 @@ def _behaviour(analysis: Analysis) -> Iterator[str]:
 
 def _disease(found: list[Findings]) -> Iterator[str]:
     for findings in found:
-        if (number := findings.reproduction_number) is None:
+        if not (number := findings.reproduction_number):
             continue
         fate = "can invade" if number > 1 else "dies out when rare"
         fate = "is at its threshold" if math.isclose(number, 1) else fate
@@ -105,7 +105,8 @@ def _bifurcations(diagram: "Diagram") -> Iterator[str]:
     if not points and not any(
         i.stable and (i.low > low or i.high < high) for i in diagram.intervals
     ):
-        yield f"No change of stability was found for {name} from {low:g} to {high:g}."
+        doubt = ", but the search is incomplete: see its notes" if diagram.notes else ""
+        yield f"No change of stability was found for {name} from {low:g} to {high:g}{doubt}."
     for point in points[:_MOST_POINTS]:
         place = f"{name} = {point.value:.5g}"
         if isinstance(point, HopfPoint):

@@ -100,7 +100,9 @@ def _bifurcations(diagram: "Diagram") -> Iterator[Table]:
     name, (low, high) = Symbol(diagram.parameter), diagram.range
     rows = [(point.value, point.community, point.description) for point in diagram.points]
     title = f"Bifurcation points for {name} from {low:g} to {high:g}"
-    yield Table("bifurcations", title, (name, "community", "kind"), rows or [(None, None, "none")])
+    yield Table(
+        "bifurcations", title, (name, "community", "kind"), rows or [(None, None, "none found")]
+    )
     rows = [
         (point.value, point.community, point.omega, point.period, point.transversality, point.l1)
         for point in diagram.points

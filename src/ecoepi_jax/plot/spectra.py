@@ -1,6 +1,7 @@
 """Characteristic roots in the complex plane."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
@@ -33,10 +34,10 @@ def spectrum(roots: ArrayLike | Mapping[str, ArrayLike], *, ax: Axes | None = No
 
 
 def _draw(ax: Axes, roots: ArrayLike) -> None:
-    values = np.asarray(roots, dtype=complex).ravel()
+    values: Any = np.asarray(roots, dtype=complex).ravel()
     values = values[np.isfinite(values)]
     # The equations are real, so a list that ends in the middle of a pair implies the other root.
-    values = np.append(values, np.setdiff1d(values.conj(), values))
+    values = np.r_[values, np.setdiff1d(values.conj(), values)]
     real, imaginary = np.append(values.real, 0), np.abs(values.imag).max(initial=0)
     width = np.ptp(real) or imaginary or 1.0
     left, right = real.min() - 0.08 * width, real.max() + 0.15 * width

@@ -38,7 +38,10 @@ def time_series(
         panels = [ax] * len(columns)
     for panel, (state, values) in zip(panels, columns.items(), strict=True):
         round_, colour = divmod(solution.states.index(state), len(COLOURS))
-        style = {"color": COLOURS[colour], "linestyle": ("-", "--", ":")[round_ % 3]}
+        style: dict[str, Any] = {
+            "color": COLOURS[colour],
+            "linestyle": ("-", "--", ":")[round_ % 3],
+        }
         panel.plot(np.asarray(solution.ts), values, label=symbol(state), **style)
         panel.set_ylabel(symbol(state))
         panel.margins(x=0)
@@ -78,7 +81,7 @@ def phase_portrait(
         labels = [f"{labels[0]}$(t - {lag:g})$", f"{labels[0]}$(t)$"]
     if ax is None and len(curve) == 3:
         ax = new_figure(6.0, 5.0).add_subplot(projection="3d")
-        ax.set_box_aspect(None, zoom=0.88)  # pyright: ignore[reportCallIssue]
+        ax.set_box_aspect(None, zoom=0.88)  # pyright: ignore[reportArgumentType]
         ax.locator_params(nbins=5)
     figure, ax = figure_and_axes(ax, 5.4, 4.4)
     ax.plot(*curve, color=COLOURS[0], linewidth=0.9)
@@ -90,7 +93,7 @@ def phase_portrait(
 
 
 def _columns(solution: "Solution", states: Sequence[str] | None) -> dict[str, np.ndarray]:
-    if np.ndim(getattr(solution, "ys", None)) != 2:
+    if np.ndim(getattr(solution, "ys", ())) != 2:
         raise InputError("Give one result of simulate. From a batch, pick one member first.")
     chosen = [states] if isinstance(states, str) else states or solution.states
     return {state: np.asarray(solution[state]) for state in chosen}
