@@ -158,3 +158,22 @@ def test_a_singular_point_has_a_position_but_no_roots():
 def test_bad_input(state, count, message):
     with pytest.raises(ee.InputError, match=message):
         ee.roots(Harvest(), state, count)
+
+
+def test_sensitivities_under_jit_and_grad():
+    def slope(h):
+        return ee.sensitivities(Harvest(h=h), [9])["h"].real
+
+    found = jax.jit(jax.value_and_grad(slope))(1.0)
+    np.testing.assert_allclose(found, [0.2 * 0.6**-0.5, 0.04 * 0.6**-1.5], rtol=1e-9)
+
+
+def test_sensitivities_at_a_boundary_with_a_fractional_power():
+    class Hill(Scalar):
+        signed = ()
+
+        def rates(self, t, y, past):
+            return [self.b * past("x", self.tau) / (1 + past("x", self.tau) ** 1.5) - y[0]]
+
+    found = ee.sensitivities(Hill(b=1), [0])
+    assert (found["b"], found["tau"]) == pytest.approx((0.5, 0), abs=1e-12)

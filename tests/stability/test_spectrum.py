@@ -79,6 +79,16 @@ def test_a_fast_oscillator_far_above_any_discretisation():
     np.testing.assert_allclose(roots, [z, z.conjugate()], rtol=1e-12)
 
 
+@pytest.mark.parametrize("excess", [-1e-4, 1e-4])
+def test_a_broad_resonance_that_only_just_reaches_the_axis(excess):
+    # z^2 + (3 - b exp(-z tau)) z + 2 has the root i sqrt(2) at b = 3, if sqrt(2) tau = 20 pi.
+    tau = 20 * np.pi / np.sqrt(2)
+    equation = linear([[0, 1], [-2, -3]], [[0, 0], [0, 3 * (1 + excess)]], [tau])
+    verdict = judge(equation)
+    assert verdict.unstable_roots == 2 * (excess > 0)
+    assert verdict.rightmost == pytest.approx(np.sqrt(2) * 1j + excess / (tau + 2 / 3), abs=1e-9)
+
+
 def test_two_delays_of_very_different_lengths():
     roots = rightmost_roots(linear(0, [-1, -1], [1e-10, 3]), 4)
     np.testing.assert_allclose(roots, lambert_roots(-1, -1, 3)[:4], rtol=1e-8)

@@ -59,13 +59,16 @@ def _quiet_frequency(block: Linearisation, line: float, poles: np.ndarray) -> fl
     weights = np.exp(-line * block.delays)
     bound = 2 * rate_scale(block._replace(As=block.As * weights[:, None, None]))
     lowest = min(bound, 1 / block.delays.max()) / 8
-    # The gain is smooth but for peaks at the poles, so these points catch its largest values.
-    ladder = np.geomspace(lowest, bound, 2 + int(8 * np.log(bound / lowest)))
-    ladder = np.unique(np.concatenate([ladder, poles.imag[poles.imag > lowest] * (1 + 1e-9)]))
+    # The gain changes slowly along this ladder, but for sharp peaks at poles near the line.
+    ladder = np.geomspace(lowest, bound, 2 + int(12 * np.log(bound / lowest)))
+    peaks = poles.imag * (1 + 1e-9) + np.arange(-3, 4)[:, None] * np.abs(poles.real - line) / 2
+    ladder = np.unique(np.concatenate([ladder, peaks[(peaks > lowest) & (poles.imag > 0)]]))
     undelayed = (line + 1j * ladder)[:, None, None] * np.eye(len(poles)) - block.A0
     loops = np.abs(np.linalg.inv(undelayed)[:, None] @ block.As)
     gain = np.abs(np.linalg.eigvals(np.einsum("k,pkij->pij", weights, loops))).max(axis=1)
-    loud = np.flatnonzero(gain > np.where(ladder < poles.imag.max() * 2, 0.8, 1 - 1e-12))
+    # The summit of a hill lies between the rungs, so a hill counts even if no rung reaches one.
+    rising = np.diff(gain, prepend=0) > 1e-12
+    loud = np.flatnonzero((gain > 1 - 1e-9) | (rising & (gain > 0.6)))
     return float(ladder[min(loud[-1] + 2, len(ladder) - 1)] if len(loud) else lowest)
 
 

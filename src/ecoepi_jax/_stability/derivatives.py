@@ -17,9 +17,10 @@ from jaxtyping import Array, Complex
 
 from .._errors import InputError, NumericalError, ResultWarning
 from .._model.base import Model, State
-from .._model.system import structure
+from .._model.system import populations, steady_field, structure
 from .candidates import neighbourhood
 from .counting import log_slope
+from .lanes import namespace
 from .linear import (
     Linearisation,
     assemble,
@@ -27,16 +28,21 @@ from .linear import (
     characteristic_matrix,
     characteristic_slope,
     coupled,
+    delay_factors,
     linearise,
     nonzero,
     on_host,
 )
-from .newton import Examined
+from .newton import TRACE
 from .spectrum import rightmost_roots
-from .steady import Guess, follow, is_traced, locate
+from .steady import Guess, follow, is_traced, locate, response
 
 MAX_ROOTS = 200
 _CIRCLE = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)
+_UNDETERMINED = (
+    "This equilibrium is at a fold or on a continuum, so the parameters do not determine how it "
+    "moves. Change a parameter a little, or remove a conserved total."
+)
 
 
 class Circles(NamedTuple):
@@ -76,19 +82,20 @@ def sensitivities(model: Model, state: Guess) -> dict[str, Any]:
     """
     state, examined = locate(model, state)
     found = circles(assemble(structure(model), examined.jacobian, examined.delays), 1)
-    slopes = _slopes(model, state, found)
-    if not is_traced(slopes):
-        slopes = np.asarray(slopes).tolist()
-        _check_differentiable(examined, found, slopes)
+    if is_traced(model, state):
+        return dict(zip(model.parameters, _slopes(model, follow(model, state), found), strict=True))
+    if 0 < examined.conditioning < 1e-12:
+        raise NumericalError(_UNDETERMINED)
+    try:
+        with np.errstate(all="ignore"):
+            slopes = _slopes(model, state, found).tolist()
+    except np.linalg.LinAlgError:
+        raise NumericalError(_UNDETERMINED) from None
+    _warn_unless_smooth(found, slopes)
     return dict(zip(model.parameters, slopes, strict=True))
 
 
-def _check_differentiable(examined: Examined, found: Circles, slopes: list[complex]) -> None:
-    if 0 < examined.conditioning < 1e-12:
-        raise NumericalError(
-            "This equilibrium is at a fold or on a continuum, so the parameters do not determine "
-            "how it moves. Change a parameter a little, or remove a conserved total."
-        )
+def _warn_unless_smooth(found: Circles, slopes: list[complex]) -> None:
     if found.multiplicity[0] > 1:
         warnings.warn(
             f"The rightmost root is repeated {found.multiplicity[0]:.0f} times and may split. "
@@ -167,9 +174,7 @@ def attach(linear: Linearisation, found: Circles) -> Complex[Array, " root"]:
     exists = found.root.real != -jnp.inf
 
     def mean_offset(root: Any, radius: Any, multiplicity: Any) -> Any:
-        # Far to the left, a delayed term that the determinant lacks would swamp the rest.
-        far = -root.real * linear.delays[:, None, None] > 25
-        kept = linear._replace(As=jnp.where(far & ~found.coupled, 0, linear.As))
+        kept = _near(linear, found, root)
         points = root + radius * _CIRCLE
         quotient = jnp.linalg.solve(
             characteristic_matrix(kept, points), characteristic_slope(kept, points)
@@ -186,14 +191,54 @@ def attach(linear: Linearisation, found: Circles) -> Complex[Array, " root"]:
     return found.root + jnp.where(found.root.imag == 0, change.real, change)
 
 
+def _slopes(model: Model, state: Any, found: Circles) -> Any:
+    """The first root's derivative in each parameter: the integral of -tr(Delta^-1 dDelta).
+
+    With concrete arguments only the model's own derivatives are compiled, which keeps it quick.
+    """
+    derivatives = _second_derivatives(model, state)
+    if not is_traced(derivatives, found):
+        derivatives = jax.tree.map(np.asarray, derivatives)
+    (pushes, partial), linear = derivatives
+    xp, count = namespace(linear.A0), len(model.parameters)
+    absent = populations(model) & (state == 0)
+    moves = -response(linear.A0 + linear.As.sum(axis=0), absent) @ pushes[:, :count]
+    dA0, dAs, dlags = (part[..., :count] + part[..., count:] @ moves for part in partial)
+    linear = _near(linear, found, found.root[0])
+    offsets = found.radius[0] * _CIRCLE
+    points = found.root[0] + offsets
+    weights = offsets[:, None, None] * xp.linalg.inv(characteristic_matrix(linear, points))
+    factors = delay_factors(linear, points)
+    stretched = xp.einsum("cji,ck,kij->k", weights, factors * points[:, None], linear.As) @ dlags
+    changed = xp.einsum("cji,ijp->p", weights, dA0) + xp.einsum(
+        "cji,ck,kijp->p", weights, factors, dAs
+    )
+    slopes = (changed - stretched) / (len(_CIRCLE) * found.multiplicity[0])
+    return xp.where(found.root[0].imag == 0, slopes.real, slopes)
+
+
 @eqx.filter_jit
-def _slopes(model: Model, state: State, found: Circles) -> Complex[Array, " parameter"]:
+def _second_derivatives(
+    model: Model, state: State
+) -> tuple[tuple[Any, Linearisation], Linearisation]:
+    """The rates' and the linearisation's derivatives in the parameters, then the states."""
     names = list(model.parameters)
-    if not names:
-        return jnp.zeros(0, dtype=complex)
 
-    def rightmost(values: Any) -> Any:
-        changed = model.replace(**dict(zip(names, values, strict=True)))
-        return _moving_roots(changed, state, found)[0]
+    def linearised(point: Any) -> tuple[tuple[Any, Linearisation], Linearisation]:
+        changed = model.replace(**dict(zip(names, point, strict=False)))
+        linear = linearise(changed, point[len(names) :])
+        return (steady_field(changed, point[len(names) :]), linear), linear
 
-    return jax.jacfwd(rightmost)(jnp.asarray(list(model.parameters.values())))
+    def at(state: State) -> Any:
+        point = jnp.asarray([*model.parameters.values(), *state])
+        return jax.jacfwd(linearised, has_aux=True)(point)
+
+    # A power such as x^1.5 makes 0 * inf at x = 0; the limit from inside has the right value.
+    both = jax.vmap(at)(jnp.stack([state, jnp.where(state == 0, TRACE, state)]))
+    return jax.tree.map(lambda pair: jnp.where(jnp.isnan(pair[0]), pair[1], pair[0]), both)
+
+
+def _near(linear: Linearisation, found: Circles, root: Any) -> Linearisation:
+    """Far to the left, a delayed term that the determinant lacks would swamp the rest."""
+    far = -root.real * linear.delays[:, None, None] > 25
+    return linear._replace(As=namespace(linear.As).where(far & ~found.coupled, 0, linear.As))

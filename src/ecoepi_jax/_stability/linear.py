@@ -48,22 +48,22 @@ def on_host(linear: Linearisation) -> Linearisation:
 
 def characteristic_matrix(linear: Linearisation, root: Any) -> Any:
     """Delta(root) = root I - A0 - sum_k As[k] exp(-root delays[k]), for one root or an array."""
-    xp, root, factors = _delay_factors(linear, root)
-    delayed = xp.tensordot(factors, linear.As, 1)
-    return root[..., None, None] * np.eye(len(linear.A0)) - linear.A0 - delayed
+    xp = namespace(*linear, root)
+    delayed = xp.tensordot(delay_factors(linear, root), linear.As, 1)
+    return xp.asarray(root)[..., None, None] * np.eye(len(linear.A0)) - linear.A0 - delayed
 
 
 def characteristic_slope(linear: Linearisation, root: Any) -> Any:
     """The derivative of `characteristic_matrix` in `root`."""
-    xp, _, factors = _delay_factors(linear, root)
+    xp, factors = namespace(*linear, root), delay_factors(linear, root)
     return np.eye(len(linear.A0)) + xp.tensordot(factors * linear.delays, linear.As, 1)
 
 
-def _delay_factors(linear: Linearisation, root: Any) -> tuple[Any, Any, Any]:
+def delay_factors(linear: Linearisation, root: Any) -> Any:
+    """exp(-root delays), with the delays along a new last axis."""
     xp = namespace(*linear, root)
-    root = xp.asarray(root)
-    exponent = -root[..., None] * linear.delays
-    return xp, root, xp.exp(xp.where(exponent.real > LARGEST_EXPONENT, LARGEST_EXPONENT, exponent))
+    exponent = -xp.asarray(root)[..., None] * linear.delays
+    return xp.exp(xp.where(exponent.real > LARGEST_EXPONENT, LARGEST_EXPONENT, exponent))
 
 
 def coupled(pattern: np.ndarray) -> np.ndarray:

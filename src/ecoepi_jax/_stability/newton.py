@@ -19,7 +19,7 @@ Lanes = Float[Array, "row lane"] | Float[np.ndarray, "row lane"]
 
 STEPS, ROUNDS = 15, 4  # steps in one call of `seek`, and calls before a start is given up
 _SMALLEST, _LARGEST = 1e-20, 1e20  # a search that leaves this range is abandoned
-_TRACE = 1e-60  # stands for an absent population, so that 0/0 takes a limit
+TRACE = 1e-60  # stands for an absent population, so that 0/0 takes a limit
 _JIGGLE = 2.0**-20
 _SETTLED = 1e-16  # the squared relative length of the last step
 
@@ -51,14 +51,14 @@ def seek(
     def iterate(_: Any, carry: tuple[Rows, Any]) -> tuple[Rows, Any]:
         y, length = carry
         unit = [xp.abs(value) + least for value, least in zip(y, floor, strict=True)]
-        inside = [xp.where(absent[i], _TRACE, y[i]) for i in read]
+        inside = [xp.where(absent[i], TRACE, y[i]) for i in read]
         rates, slopes, _ = evaluate(model, list(parameters), inside)
         rows, target, units = [], [], xp.stack(unit)
         for i, rate in enumerate(rates):
             row = by_state(slopes[i], read, n) * units - identity[i] * (positive[i] * rate)
             row, rate = xp.where(absent | absent[i], 0, row), xp.where(absent[i], 0, rate)
             size = sum(xp.abs(row)) + xp.abs(rate)
-            weight = (size > _TRACE**0.6) / (size + 1e-300)  # what only a trace drives is at rest
+            weight = (size > TRACE**0.6) / (size + 1e-300)  # what only a trace drives is at rest
             rows.append(row * weight)
             target.append(-rate * weight)
         step = least_squares(rows, target, 1e-22 + caution**2 * sum(t**2 for t in target))
@@ -96,7 +96,7 @@ def examine(model: Model, parameters: Lanes, state: Lanes, floor: Lanes) -> tupl
         size = xp.abs(usable) + _finite(xp.abs(slopes[:, 1] - slopes[:, 0]) * (1 / _JIGGLE), 0)
         terms = _finite(xp.abs(rate[1] - rate[0]) * (1 / _JIGGLE), 0)
         weight = 1 / (terms + sum(size[j] * unit[k] for j, k in enumerate(read)) + 1e-300)
-        limit = xp.where(xp.abs(rate[2]) < _TRACE**0.4, 0, rate[2])
+        limit = xp.where(xp.abs(rate[2]) < TRACE**0.4, 0, rate[2])
         rates.append(xp.where(xp.isnan(rate[0]), limit, rate[0]))
         residual += xp.abs(rates[i]) * weight
         jacobian.append(slopes[:, 0])
@@ -120,7 +120,7 @@ def _three_ways(
     xp, n = namespace(state), len(state)
     amounts = 3 * _JIGGLE * np.sin(1 + np.arange(n + len(parameters)) ** 2)
     factors = 1 + amounts[:, None, None] * np.array([[0], [1], [0]])
-    trace = np.array([[0], [0], [_TRACE]])
+    trace = np.array([[0], [0], [TRACE]])
     values = [value * factor for value, factor in zip(parameters, factors[n:], strict=True)]
     return values, [xp.where(absent[i], trace, state[i] * factors[i]) for i in read]
 

@@ -16,7 +16,7 @@ from .._model.base import Model, State
 from .._model.system import by_state, check_delays, populations, require_autonomous, steady_field
 from .cells import ACCEPTED, NEWTON, Cells, require_double_precision
 from .lanes import namespace
-from .newton import ROUNDS, Examined, examine, seek
+from .newton import ROUNDS, TRACE, Examined, examine, seek
 
 Guess = ArrayLike | Sequence[Any] | Mapping[str, Any]
 
@@ -144,32 +144,32 @@ def follow(model: Model, state: State) -> State:
         absent = populations(model) & (y == 0)
         # At a singular point the field is 0/0; its limit from inside moves the present states.
         singular = ~jnp.isfinite(slopes).all()
-        inside = jnp.where(singular & absent, 1e-60, y)
+        inside = jnp.where(singular & absent, TRACE, y)
         _, push = jax.jvp(
             lambda p: steady_field(eqx.combine(p, rest), inside), (numbers,), tangents[:1]
         )
-        return y, -_response(slopes, absent, singular) @ push
+        return y, -response(slopes, absent, singular) @ push
 
     return equilibrium(numbers, jnp.asarray(state))
 
 
-def _response(slopes: Any, absent: Any, singular: Any) -> Any:
+def response(slopes: Any, absent: Any, singular: Any = False) -> Any:
     """The inverse of the Jacobian, where a boundary equilibrium needs only part of it to exist.
 
     At an invasion threshold the absent states' block is singular, yet they stay absent.
     """
-    identity = jnp.eye(len(absent))
+    xp, identity = namespace(slopes), np.eye(len(absent))
     lower, outer = absent[:, None] & ~absent, absent[:, None] & absent
-    slopes = jnp.where(singular & (absent[:, None] | absent), identity, slopes)
-    invariant = (jnp.where(lower, slopes, 0) == 0).all()
-    invaders = jnp.where(outer, slopes, identity)
-    stuck = invariant & (jnp.linalg.slogdet(jax.lax.stop_gradient(invaders))[0] == 0)
-    slopes = jnp.where(outer & stuck, identity, slopes)
+    slopes = xp.where(singular & (absent[:, None] | absent), identity, slopes)
+    invariant = (xp.where(lower, slopes, 0) == 0).all()
+    invaders = xp.where(outer, slopes, identity)
+    stuck = invariant & (xp.linalg.slogdet(_constant(invaders))[0] == 0)
+    slopes = xp.where(outer & stuck, identity, slopes)
     # A state that nothing drives, such as S in an SIR model without infection, stays as it is.
     inner = ~absent[:, None] & ~absent
-    idle = invariant & ~absent & (jnp.where(inner, slopes, 0) == 0).all(axis=1)
-    slopes = jnp.where(idle[:, None], identity, slopes)
+    idle = invariant & ~absent & (xp.where(inner, slopes, 0) == 0).all(axis=1)
+    slopes = xp.where(idle[:, None], identity, slopes)
     # Inverting the two blocks apart keeps the zeros below them exact.
-    upper = jnp.where(invariant & lower.T, slopes, 0)
-    inverse = jnp.linalg.inv(slopes - upper)
+    upper = xp.where(invariant & lower.T, slopes, 0)
+    inverse = xp.linalg.inv(slopes - upper)
     return inverse - inverse @ upper @ inverse
