@@ -22,6 +22,7 @@ STALLED = "Newton's method fails however short the step"
 _NEWTON_ITERATIONS = 10
 _ROUNDING_ALLOWANCE = 1e3  # times the tolerance, for corrections that have stopped shrinking
 _SAME_POINT = 1e-6
+_BESIDE = 1e-5  # of a step
 
 
 class Limit(NamedTuple):
@@ -206,18 +207,29 @@ def locate(
 
     first, last = ends or (function(before), function(after))
     seen = {0.0: (first, before), 1.0: (last, after)}
+    tried = [0.0]
 
     def value(fraction: float) -> float:
         if fraction not in seen:
+            tried.append(fraction)
             point = between(before, after, fraction)
             seen[fraction] = function(point), point
         if np.isnan(seen[fraction][0]):
             raise NumericalError("a test function is undefined between two points of the curve")
         return seen[fraction][0]
 
-    zero: Any = brentq(value, 0.0, 1.0, xtol=1e-14, disp=False)
-    value(zero)
-    return seen[zero][1]
+    try:
+        zero: Any = brentq(value, 0.0, 1.0, xtol=1e-14, disp=False)
+        value(zero)
+        return seen[zero][1]
+    except NumericalError:
+        # Where another curve crosses, Newton's method fails at the zero itself but not beside it.
+        sides = tried[-1] - _BESIDE, tried[-1] + _BESIDE
+        low, high = (value(side) for side in sides)
+        if low * high >= 0:
+            raise
+        left, right = (seen[side][1] for side in sides)
+        return Point(left.u + (right.u - left.u) * low / (low - high), left.tangent, left.problem)
 
 
 def passage(before: Point, after: Point, target: Point) -> Point | None:

@@ -23,6 +23,7 @@ class _Row(NamedTuple):
     second_omega: float = 0.0
 
 
+@np.errstate(all="ignore")
 def scan_curve(origin: SpecialPoint, path: Trace) -> tuple[BifurcationCurve, list[str]]:
     """The curve of points like `origin` along `path`, and what could not be decided on it."""
     chart = path.points[0].problem.chart

@@ -63,7 +63,8 @@ def find_diagram(
     family, ranges = checked_family(model, {checked_name(parameter): span})
     wanted = None if community is None else community_names(model, community)
     search = _Search(family, ranges, wanted)
-    with progress_bar(f"Branches in {parameter}", 1.0, show) as advance:
+    # A range may end where the field is 0/0. Values that are not finite are checked for.
+    with progress_bar(f"Branches in {parameter}", 1.0, show) as advance, np.errstate(all="ignore"):
         search.run(advance)
     kept = [each for each in search.found if each.chart.is_wanted]
     kept.sort(key=lambda each: (each.chart.size, list(~each.chart.present), each.rows[0].u[-1]))

@@ -46,6 +46,7 @@ class Trace:
         return np.array([point.u for point in self.points])
 
 
+@np.errstate(all="ignore")
 def trace(start: Point, on_step: Callable[[Point], None] | None = None) -> Trace:
     """The curve through `start`, heading the way in which the last unknown rises there."""
     if start.tangent[-1] < 0:
