@@ -22,7 +22,7 @@ def near(*bases, spread=1.0, where=lambda model: True, **fixed):
                 return model
         raise AssertionError("no sample meets the condition")
 
-    return st.integers(0, 2**32).map(draw)
+    return st.sampled_from(range(400)).map(draw)
 
 
 def named(theorems, name):

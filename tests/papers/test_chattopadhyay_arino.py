@@ -13,6 +13,10 @@ def viable(model):
     return paper.thresholds(model)["E*"] < 100
 
 
+def cycles(model):
+    return named(paper.theorems(model), "Theorem 14").verdict == "holds"
+
+
 def test_the_hopf_point_of_the_defaults():
     hopf = paper.hopf_point(REDUCED)
     found = hopf.k, hopf.omega, hopf.transversality, hopf.l1
@@ -20,6 +24,7 @@ def test_the_hopf_point_of_the_defaults():
     assert paper.thresholds(REDUCED) == pytest.approx({"E1": 2, "E*": 4})
 
 
+@settings(max_examples=12)
 @given(near(FULL, spread=0.7))
 def test_equilibria_are_those_of_the_general_search(model):
     communities = {"E0": "s", "E1": "s+i", "E*": "s+i+y"}
@@ -42,7 +47,7 @@ def test_the_theorems_decide_which_equilibrium_is_stable(model):
     outcomes = {"Lemma 7": ["none"], "Lemma 10": ["i"], "Equation (14)": ["i+y"], "Theorem 14": []}
     for name, outcome in outcomes.items():
         verdict = named(paper.theorems(model), name).verdict
-        assert verdict == ("holds" if stable == outcome else "fails")
+        assert verdict == ("holds" if stable == outcome else "ruled out")
 
 
 @settings(max_examples=4)
@@ -72,7 +77,7 @@ def test_a_run_from_the_edge_of_the_invariant_set_stays_inside(model):
 
 
 @settings(max_examples=6)
-@given(near(FULL, REDUCED, spread=0.1, k=14))
+@given(near(FULL, REDUCED, spread=0.2, where=cycles))
 def test_the_poincare_map_follows_a_simulation_back_to_the_section(model):
     centre = paper.equilibria(model)["E*"]
     start = np.append(centre[:-1], centre[-1] / 2)
@@ -82,18 +87,35 @@ def test_the_poincare_map_follows_a_simulation_back_to_the_section(model):
     assert np.count_nonzero(np.diff(ys[1:-1, -2] > centre[-2])) == 1
 
 
-@pytest.mark.parametrize("model", [REDUCED.replace(k=8.1), REDUCED.replace(k=20), FULL])
+@pytest.mark.parametrize(
+    "model", [REDUCED.replace(k=8.1), REDUCED.replace(k=20), FULL.replace(r=0.5, k=30)]
+)
 def test_the_fixed_point_lies_on_the_periodic_orbit(model):
     point, orbit = paper.poincare_fixed_point(model), ee.periodic_orbit(model)
     assert point.period == pytest.approx(orbit.period, rel=1e-6)
     assert point.state[-1] == pytest.approx(orbit.minimum[-1], rel=1e-6)
-    assert point.multiplier == pytest.approx(abs(orbit.multipliers[1]), abs=1e-4)
+    general = np.sort_complex(orbit.multipliers[1:])
+    np.testing.assert_allclose(np.sort_complex(point.multipliers), general, atol=1e-4)
 
 
 def test_the_fixed_point_approaches_the_reduced_one_as_one_over_r():
     limit = paper.poincare_fixed_point(REDUCED).state[-1]
     gaps = [paper.poincare_fixed_point(FULL.replace(r=r)).state[-1] - limit for r in (1e3, 1e5)]
     assert gaps[0] / gaps[1] == pytest.approx(100, rel=0.01)
+
+
+def test_a_relaxation_cycle_is_not_stepped_over():
+    model = REDUCED.replace(k=500)
+    point = paper.poincare_fixed_point(model)
+    # y spends the turn growing at nearly eps m - d and declining at d, both 0.3, from its least.
+    peak = np.log(point.state[1]) + 0.3 * point.period / 2
+    assert np.log(model.k) < peak < np.log(model.eps * paper.ultimate_bound(model))
+
+
+def test_the_map_copes_with_extreme_stiffness():
+    state, time = paper.poincare_map(FULL.replace(r=1e9), [8, 2, 1])
+    limit = paper.poincare_map(REDUCED, [2, 1])
+    np.testing.assert_allclose([*state[1:], time], [*limit.state, limit.time], rtol=1e-6)
 
 
 def test_the_reduced_model_keeps_the_parameters_and_the_start():

@@ -24,7 +24,6 @@ def test_the_published_numbers():
     assert paper.equilibria(FIGURES[3])["E4"][0] == pytest.approx(29.34108797703)
 
 
-@settings(max_examples=40)
 @given(near(*FIGURES))
 @example(FIGURES[3].replace(f2=0))
 @example(FIGURES[1].replace(lam=0))
@@ -36,13 +35,12 @@ def test_equilibria_and_their_existence_are_those_of_the_general_search(model):
         assert (condition.margin > 0) == (name in found)
 
 
-@settings(max_examples=40)
 @given(near(*FIGURES))
 def test_the_theorems_decide_which_equilibria_are_stable(model):
     stable = {name for name, found in general_equilibria(model).items() if found.stable}
     theorems = {"Theorem 1": "S", "Theorem 2(1)": "S+P", "Theorem 3": "S+I"}
     verdicts = {theorems[name]: named(paper.theorems(model), name).verdict for name in theorems}
-    assert verdicts == {name: "holds" if name in stable else "fails" for name in verdicts}
+    assert verdicts == {name: "holds" if name in stable else "ruled out" for name in verdicts}
 
 
 @given(near(*FIGURES))

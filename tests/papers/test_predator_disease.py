@@ -32,7 +32,7 @@ def test_the_published_numbers():
     assert paper.critical_delays(EXAMPLE, 100) == []
     assert paper.global_stability(EXAMPLE).verdict == "holds"
     assert paper.global_stability(EXAMPLE.replace(d=0.8), "E2").verdict == "holds"
-    assert paper.global_stability(EXAMPLE.replace(d=0.55)).verdict == "fails"
+    assert paper.global_stability(EXAMPLE.replace(d=0.55)).verdict == "ruled out"
 
 
 def test_the_bounds_of_section_2():
@@ -52,7 +52,9 @@ def test_equilibria_are_those_of_the_general_search(model):
 @example(BASES[3].replace(tau=1))
 def test_theorem_3_1_decides_the_stability_of_E2(model):
     stable = general_equilibria(model)["x+S"].stable
-    assert named(paper.theorems(model), "Theorem 3.1").verdict == ("holds" if stable else "fails")
+    assert named(paper.theorems(model), "Theorem 3.1").verdict == (
+        "holds" if stable else "ruled out"
+    )
 
 
 @settings(max_examples=3)

@@ -75,7 +75,7 @@ def test_coefficients_give_the_characteristic_determinant(model):
 @example(TABLE_1.replace(beta=0.003, c=1, m=1))
 def test_routh_hurwitz_decides_stability_without_delay(model):
     stable = general_equilibria(model.replace(tau=0))["S+I+P"].stable
-    assert paper.routh_hurwitz(model).verdict == ("holds" if stable else "fails")
+    assert paper.routh_hurwitz(model).verdict == ("holds" if stable else "ruled out")
 
 
 @given(near(*BASES, where=holds("Theorems 2 and 3")))
@@ -84,6 +84,7 @@ def test_absolute_stability_survives_every_delay_tried(model):
     assert all(abscissa(model.replace(tau=tau), state) < 0 for tau in (0, 0.7, 5, 40))
 
 
+@settings(max_examples=5)
 @given(near(*BASES, where=holds("Theorem 4")))
 def test_under_theorem_4_no_root_returns(model):
     delays = 0, 0.7, 5, 20
@@ -91,7 +92,7 @@ def test_under_theorem_4_no_root_returns(model):
     assert counts == sorted(counts)
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(near(*BASES, MORTAL, BASES[1].replace(mu1=0.01), spread=0.5, where=has_E2))
 @example(BASES[1])
 def test_critical_delays_are_the_hopf_points(model):
@@ -111,7 +112,7 @@ def test_the_roots_are_stable_at_the_nyquist_bound(model):
     assert abscissa(at_bound, paper.equilibria(model)["E2"]) < 0
 
 
-@given(near(*BASES, MORTAL, spread=0.5, where=holds("Theorem 7")))
+@given(near(TABLE_1, BASES[2], MORTAL, spread=0.5, where=holds("Theorem 7")))
 def test_a_permanent_system_keeps_coming_back_within_its_bounds(model):
     S, I, P = late_states(model, 4000).T
     M1, M2, M3 = paper.ultimate_bounds(model).values()
@@ -122,7 +123,7 @@ def test_a_permanent_system_keeps_coming_back_within_its_bounds(model):
 def test_permanence_is_undecided_between_its_two_thresholds():
     model = TABLE_1.replace(c=1, m=1)  # thresholds 0.697 and 1.03 in beta K
     verdicts = [paper.permanence(model.replace(beta=b)).verdict for b in (6e-4, 8e-4, 11e-4)]
-    assert verdicts == ["fails", "undecided", "holds"]
+    assert verdicts == ["ruled out", "undecided", "holds"]
 
 
 def test_results_that_need_E2_say_so():

@@ -1,7 +1,8 @@
 """The return map of the Chattopadhyay-Arino models to the section i = i*.
 
-Both models end in the states (i, y), which are integrated as log(i/i*) and log(y/y*): a large cycle
-passes very close to the axes. SciPy's LSODA locates the crossings, and copes with a large r.
+It integrates log(i/i*) and log(y/y*), because a large cycle passes very close to the axes. In the
+full model w = r (1 - (s + i)/k) comes first in place of s, as it stays of order one and free of
+cancellation however large r is. SciPy locates the crossings.
 """
 
 import dataclasses
@@ -11,7 +12,7 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, NumericalError
@@ -20,6 +21,7 @@ _Vector = Float[np.ndarray, " state"]
 
 _TOLERANCE = 1e-10
 _LONGEST_WAIT = 1e4  # in units of the slowest rate's time
+_VERY_STIFF = 1e6
 _MOST_EVALUATIONS = 200_000
 _SMALLEST_DEPTH = 1e-3  # nearer to E* a turn changes the depth by less than the solver's error
 _LARGEST_LOG = 200.0  # keeps exp finite in a trial step
@@ -34,11 +36,11 @@ class Return(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class FixedPoint:
-    """The point of a cycle at which y is least. `multiplier` is the slope of the map in y."""
+    """The point of a cycle at which y is least. `multipliers` are the map's, largest first."""
 
     state: _Vector
     period: float
-    multiplier: float
+    multipliers: Complex[np.ndarray, " multiplier"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,8 +52,7 @@ class Section:
     centre: _Vector
 
     def next_return(self, state: ArrayLike) -> Return:
-        z = self._checked(state)
-        z[-2:] = np.log(z[-2:] / self.centre[-2:])
+        z = self._coordinates(self._checked(state))
         if abs(z[-2]) < _TOLERANCE:
             z[-2] = 0.0  # on the section, whichever way rounding went
         z, time = self._turn(z)
@@ -60,24 +61,33 @@ class Section:
     def fixed_point(self) -> FixedPoint:
         from scipy.optimize import brentq
 
-        z = np.append(self.centre[:-2], [0.0, 0.0])
+        z = self._coordinates(self.centre)
 
         def gain(depth: float) -> float:
             """How much deeper below y* a turn ends, once s repeats itself."""
             z[-1] = -depth
             for _ in range(50):
                 after, _ = self._turn(z)
-                settled = np.allclose(after[:-2], z[:-2], rtol=100 * _TOLERANCE, atol=0)
+                settled = np.allclose(after[:-2], z[:-2], rtol=1e3 * _TOLERANCE, atol=0)
                 z[:-2] = after[:-2]
                 if settled:
                     return float(-after[-1] - depth)
             raise NumericalError("s does not settle from turn to turn. Use periodic_orbit.")
 
         depth: Any = brentq(gain, *_bracket(gain), xtol=100 * _TOLERANCE)
-        step = 1e-3 * min(depth, 1.0)
-        multiplier = 1 + (gain(depth + step) - gain(depth - step)) / (2 * step)
         gain(depth)
-        return FixedPoint(np.array(self._state(z)), self._turn(z)[1], multiplier)
+        return FixedPoint(np.array(self._state(z)), self._turn(z)[1], self._multipliers(z))
+
+    def _multipliers(self, z: _Vector) -> Complex[np.ndarray, " multiplier"]:
+        """The eigenvalues of the map's Jacobian, by central differences within the section."""
+        sizes = np.append(z[:-2], [0.0, min(-z[-1], 1.0)])
+        within = np.flatnonzero(sizes)
+        columns = [
+            (self._turn(z + step)[0] - self._turn(z - step)[0])[within] / (2 * step.sum())
+            for step in np.diag(1e-3 * sizes)[within]
+        ]
+        multipliers = np.linalg.eigvals(np.transpose(columns)).astype(complex)
+        return multipliers[np.argsort(-np.abs(multipliers))]
 
     def _checked(self, state: ArrayLike) -> _Vector:
         given = np.asarray(state)
@@ -90,11 +100,15 @@ class Section:
             raise InputError(f"state must be one positive number for each of {names}: {state!r}.")
         return given.astype(float)
 
+    def _coordinates(self, state: _Vector) -> _Vector:
+        deficit = [self.p.r * (1 - (s + state[-2]) / self.p.k) for s in state[:-2]]
+        return np.append(deficit, np.log(state[-2:] / self.centre[-2:]))
+
     def _state(self, z: _Vector) -> list[float]:
-        state = z.tolist()
-        for k in (-2, -1):
-            state[k] = float(self.centre[k]) * math.exp(min(state[k], _LARGEST_LOG))
-        return state
+        *deficit, log_i, log_y = z.tolist()
+        i = float(self.centre[-2]) * math.exp(min(log_i, _LARGEST_LOG))
+        y = float(self.centre[-1]) * math.exp(min(log_y, _LARGEST_LOG))
+        return [*(self.p.k * (1 - w / self.p.r) - i for w in deficit), i, y]
 
     def _turn(self, z: _Vector) -> tuple[_Vector, float]:
         falling = 0.0
@@ -111,7 +125,7 @@ class Section:
         logarithmic = [p.b * s - eaten * y - p.c, p.eps * eaten * i - p.d]
         if not sound:
             return logarithmic
-        return [p.r * (s + i) * (1 - (s + i) / p.k) - p.b * s * i, *logarithmic]
+        return [p.r / p.k * ((eaten * y + p.c) * i - (s + i) * z[0]), *logarithmic]
 
     def _cross(self, z: _Vector, direction: int) -> tuple[_Vector, float]:
         from scipy.integrate import solve_ivp
@@ -120,20 +134,30 @@ class Section:
 
         def rates(t: float, z: _Vector) -> list[float]:
             if next(budget, None) is None:
-                raise _no_return()
+                raise NumericalError(
+                    f"One turn takes over {_MOST_EVALUATIONS:,} evaluations of the equations. "
+                    "If r is very large, lower it or use the reduced model."
+                )
             return self._rates(z)
 
         height: Any = lambda t, z: z[-2]  # noqa: E731
         height.terminal, height.direction = True, direction
         p = self.p
         span = 0.0, _LONGEST_WAIT / min(p.c, p.d, p.eps * p.m - p.d, p.r)
+        # LSODA is the faster, but can miss extreme stiffness when it starts on the slow manifold.
+        method = "Radau" if _VERY_STIFF * p.d < p.r < math.inf else "LSODA"
+        # Near an axis the logarithms move linearly, and an unbounded step would leap the next bend.
+        limits = {"rtol": _TOLERANCE, "atol": _TOLERANCE / 100, "max_step": 1 / (p.eps * p.m - p.d)}
         with np.errstate(all="ignore"):
-            run = solve_ivp(
-                rates, span, z, "LSODA", events=height, rtol=_TOLERANCE, atol=_TOLERANCE / 100
-            )
+            run = solve_ivp(rates, span, z, method, events=height, **limits)
+        if run.status < 0:
+            raise NumericalError(f"The solver of the Poincaré map failed: {run.message}")
         # At E* itself only the solver's noise crosses the section.
         if run.status != 1 or not 1e3 * _TOLERANCE < abs(run.y[-1, -1]) < _LARGEST_LOG:
-            raise _no_return()
+            raise NumericalError(
+                "The solution does not come back to the section i = i*: it settles at E*, or the "
+                "predator all but vanishes. Choose k nearer to the Hopf point."
+            )
         return np.append(run.y[:-2, -1], [0.0, run.y[-1, -1]]), float(run.t[-1])
 
 
@@ -151,11 +175,4 @@ def _bracket(gain: Callable[[float], float]) -> tuple[float, float]:
     raise NumericalError(
         "The Poincaré map has no fixed point but E*: solutions spiral in to it. "
         "Raise k beyond the Hopf point."
-    )
-
-
-def _no_return() -> NumericalError:
-    return NumericalError(
-        "The solution does not come back to the section i = i*: it settles at E* or the predator "
-        "all but vanishes. Choose k somewhat above the Hopf point, and a start with s + i <= k."
     )

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Literal
 
-Verdict = Literal["holds", "fails", "undecided"]
+Verdict = Literal["holds", "ruled out", "undecided"]
 
 _ROUNDING = 1e-12
 
@@ -21,9 +21,9 @@ class Condition:
 class Theorem:
     """What one theorem says about one model.
 
-    `verdict` is "holds" if every condition is met, "fails" if the conclusion is known to be false,
-    and otherwise "undecided": a sufficient condition that is not met says nothing. `margin` is the
-    smallest margin of the conditions.
+    The conclusion "holds" if every condition is met, and is "ruled out" if a necessary one is not.
+    Otherwise it is "undecided": a sufficient condition that is not met says nothing. `margin` is
+    the smallest margin of the conditions, or of the necessary ones if those rule it out.
     """
 
     name: str
@@ -49,8 +49,8 @@ def theorem(
 ) -> Theorem:
     """Judge a conclusion that all the conditions prove, and any unmet `necessary` one refutes."""
     conditions = (*necessary, *sufficient)
+    if (margin := min((condition.margin for condition in necessary), default=0.0)) < 0:
+        return Theorem(name, conclusion, "ruled out", margin, conditions)
     margin = min(condition.margin for condition in conditions)
     verdict: Verdict = "holds" if margin > 0 else "undecided"
-    if any(condition.margin < 0 for condition in necessary):
-        verdict = "fails"
     return Theorem(name, conclusion, verdict, margin, conditions)

@@ -112,7 +112,7 @@ def _theorem_4_2() -> Finding:
         f"d = 0.55: (H5) holds by {{}}, beta S2 - d = {{}}, E3 {'exists' if found else 'absent'}",
         [margin, invasion],
         margin <= 0 or found,
-        invasion < 0 and paper.global_stability(model).verdict == "fails",
+        invasion < 0 and paper.global_stability(model).verdict == "ruled out",
     )
 
 

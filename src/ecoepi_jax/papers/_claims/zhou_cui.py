@@ -124,7 +124,7 @@ def _theorem_2() -> Finding:
         "alpha = 0.01, c = h = 2, m = delta = 0.5: b1 = {}, b2 = {}, b3 = {}, Hopf at tau = {}",
         [b1, b2, b3, tau],
         not premise,
-        b1 < 0 and paper.absolute_stability(model).verdict == "fails",
+        b1 < 0 and paper.absolute_stability(model).verdict == "ruled out",
     )
 
 
@@ -182,7 +182,7 @@ def _extinction(model: ZhouCui, duration: float, setting: str, verdict: str) -> 
     "Theorem 7", "permanent if beta K > d", "permanence needs E2, so beta K > d + c/(m+h)"
 )
 def _permanence() -> Finding:
-    return _extinction(TABLE_1.replace(beta=5e-5), 2000, "beta = 5e-5", "fails")
+    return _extinction(TABLE_1.replace(beta=5e-5), 2000, "beta = 5e-5", "ruled out")
 
 
 @claims.statement(
