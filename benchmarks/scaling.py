@@ -37,14 +37,15 @@ def sweep(cells, **options):
 
 
 def run_once(job, cells, stored):
-    """One run, after a small one that compiles."""
+    """One run, after a small one that compiles. Its `result` is the processor time."""
     with tempfile.TemporaryDirectory() as folder:
         first, second = (Path(folder, name) if stored else None for name in ("a.zarr", "b.zarr"))
         start = time.perf_counter()
         job(64**2, store=first)
-        compiled = time.perf_counter()
+        compiled, cpu = time.perf_counter(), time.process_time()
         job(cells, store=second)
-        return Timing(time.perf_counter() - compiled, compiled - start, peak_mb())
+        seconds, cpu = time.perf_counter() - compiled, time.process_time() - cpu
+        return Timing(seconds, compiled - start, peak_mb(), result=cpu)
 
 
 def large_run(work, job, cells, stored):
@@ -59,10 +60,11 @@ def growth(work, job, cells):
     small, large = (large_run(work, job, count, stored=True) for count in (cells, 10 * cells))
     slower = large.timing.seconds / small.timing.seconds
     larger = large.timing.peak_mb / small.timing.peak_mb
+    busier = large.timing.result / small.timing.result
     verdict = "met" if slower <= 12 and larger <= 1.5 else "missed"
     large.note = (
-        f"time grew {slower:.1f}-fold and peak memory {larger:.2f}-fold, "
-        f"against limits of 12 and 1.5: {verdict}"
+        f"time grew {slower:.1f}-fold (processor time {busier:.1f}-fold) and peak memory "
+        f"{larger:.2f}-fold, against limits of 12 and 1.5: {verdict}"
     )
     return [small, large]
 

@@ -87,6 +87,10 @@ def test_along_one_axis_the_abscissa_is_a_curve_and_each_regime_a_row():
     np.testing.assert_allclose(y, np.select([x < 1, x < 3], [1, 5], np.nan))
 
 
+def test_a_missing_period_is_no_cycle_only_where_the_run_was_decided():
+    assert legend_of(ee.plot.sweep(a_sweep(*PLANE), "period")) == ["no cycle", "failed"]
+
+
 def test_a_table_is_scattered():
     dots = ee.plot.sweep(a_sweep(*TABLE), "mean", "N").axes[0].collections[0]
     np.testing.assert_allclose(dots.get_offsets(), ROWS[ROWS["a"] < 3])

@@ -79,8 +79,13 @@ def sweep(
     label = variable if variable == "period" else f"{variable} {symbol(states[0])}"
     if np.isfinite(values).any():
         figure.colorbar(canvas.paint(ax, values, cmap="viridis"), ax=ax, label=label)
-    missing = "no cycle found" if variable == "period" else "no result"
-    legend_below(ax, canvas.mark(ax, np.isnan(values), missing, BLANK))
+    blank, outcome = np.isnan(values), canvas.result["outcome"].to_numpy()
+    reasons = {"undecided": "#AAAAAA", "failed": DOUBTFUL, "pending": "white"}
+    entries = []
+    for word, colour in reasons.items():
+        entries += canvas.mark(ax, blank & (outcome == word), word, colour)
+        blank &= outcome != word
+    legend_below(ax, canvas.mark(ax, blank, "no cycle", BLANK) + entries)
     return figure
 
 
