@@ -1,7 +1,5 @@
 """How large a step's error is, and how long the next step may be."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -46,13 +44,13 @@ def fading(problem: Problem, faded: Mask, step: Step) -> Mask:
     return (faded | fell) & (after < 1e3 * jnp.maximum(before, faint))
 
 
-def rebounded(faded: Mask, y: Values) -> Bool[Array, "*lane"]:
+def rebounded(faded: Mask, y: Values) -> Mask:
     """Whether a population has grown back from where its size could not be trusted."""
-    return functools.reduce(jnp.logical_or, faded & (jnp.abs(y) > 1e6 * faint_density(y)))
+    return faded & (jnp.abs(y) > 1e6 * faint_density(y))
 
 
-def error_ratio(problem: Problem, step: Step, errors: tuple[Values, ...]) -> Float[Array, "*lane"]:
-    """The largest of `errors` over its tolerance, for each member; infinite if not a number."""
+def error_ratios(problem: Problem, step: Step, errors: tuple[Values, ...]) -> Values:
+    """The largest of `errors` over its tolerance, for each state; infinite if not a number."""
     rtol, atol = (limit.astype(step.y0.dtype) for limit in problem.limits[:2])
     shortest = step.h <= 2 * shortest_step(problem, step.t)
     # A population that leaves zero may rise like a high power of t, which no step resolves
@@ -71,14 +69,13 @@ def error_ratio(problem: Problem, step: Step, errors: tuple[Values, ...]) -> Flo
         tangent = _largest(*errors_of_tangent) / (_TANGENT_SLACK * scale)
         tangent = jnp.where(jnp.isfinite(tangent) & ~shortest, tangent, 0)
         ratio = jnp.maximum(ratio, lax.pmax(lax.stop_gradient(tangent), problem.tangent_axis))
-    ratio = problem.once(jnp.where(jnp.isfinite(step.y1) & (ratio >= 0), ratio, jnp.inf))
-    return lax.stop_gradient(_largest(*ratio) if len(ratio) <= 16 else ratio.max(axis=0))
+    return lax.stop_gradient(jnp.where(jnp.isfinite(step.y1) & (ratio >= 0), ratio, jnp.inf))
 
 
-def worst(ratios: Float[Array, "*lane"]) -> Float[Array, ""]:
+def worst(ratios: Values) -> Float[Array, ""]:
     """The largest ratio. Positive floats are ordered like their bits, and those vectorise."""
     bits = lax.bitcast_convert_type(ratios, jnp.dtype(f"int{8 * ratios.dtype.itemsize}"))
-    return lax.bitcast_convert_type(bits.max(), ratios.dtype) if ratios.ndim else ratios
+    return lax.bitcast_convert_type(bits.ravel().max(), ratios.dtype)
 
 
 def growth(problem: Problem, ratio: Float[Array, ""]) -> Float[Array, ""]:

@@ -23,11 +23,11 @@ from .status import Status
 Members = Int[np.ndarray, " member"]
 
 _MAX_STEPS = 1_000_000
-_RING_SIZES = (256, 8192, 262_144)
+_RING_SIZES = (128, 4096, 262_144)
 _FLOAT32_RTOL = 1e-6
 # What a lane of each width costs, relative to a single member.
 _LANE_COSTS = {1: 1.0, 8: 2.0, 32: 4.0}
-_GPU_LANES = 256
+_CPU_LANES, _GPU_LANES = 8, 256  # in one call
 
 
 def run_members(
@@ -89,7 +89,7 @@ def _solve_in_lanes(
     shared = [name for name in structure(model).delay_parameters if name in values]
     lanes = _pack([values[name] for name in shared], count, alone)
     used = len(lanes)
-    batch = 1 if plan.platform == "cpu" else min(_GPU_LANES, 1 << (used - 1).bit_length())
+    batch = _CPU_LANES if plan.platform == "cpu" else min(_GPU_LANES, 1 << (used - 1).bit_length())
     lanes = np.pad(lanes, ((0, -used % batch), (0, 0)), constant_values=-1)
     active = lanes >= 0
     filled = np.where(active, lanes, lanes[:, :1])
@@ -109,8 +109,9 @@ def _solve_in_lanes(
     places = np.flatnonzero(active)[np.argsort(lanes[active])]
 
     def gather(*pieces: Any) -> np.ndarray:
-        whole = np.moveaxis(np.concatenate(pieces), 0, -2)
-        return whole.reshape(*whole.shape[:-2], -1)[..., places]
+        whole = np.concatenate([np.asarray(piece) for piece in pieces])
+        whole = whole.transpose(*range(1, whole.ndim - 1), 0, -1)
+        return whole.reshape(*whole.shape[:-2], -1).take(places, axis=-1)
 
     return jax.tree.map(gather, *parts)
 

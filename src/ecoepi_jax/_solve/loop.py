@@ -101,7 +101,7 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     step, overflowed = _guarded_attempt(problem, view, run, h)
     alive = run.status == Status.OK
     refused = overflowed | control.rebounded(run.faded, run.y)
-    ratios = jnp.where(refused, jnp.inf, control.error_ratio(problem, step, step.errors))
+    ratios = jnp.where(refused, jnp.inf, control.error_ratios(problem, step, step.errors))
     ratios = problem.once(jnp.where(alive, ratios, 0))
     ratio = control.worst(ratios)
     settled, again = _settling(problem, view, run, step, ratio)
@@ -110,15 +110,20 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     if delayed:
         ring = ring.fill(run.count, step.piece(method, stored_states(problem.shape)).coefficients)
     status, running = _status(problem, run, step, ratios, view, accepted & lands & final)
+    y, slope, faded = lax.cond(  # a branch copies a block of memory; `where` goes number by number
+        accepted,
+        lambda: (step.y1, step.k[method.end_stage or 0], control.fading(problem, run.faded, step)),
+        lambda: (run.y, run.slope, run.faded),
+    )
     return Run(
         t=jnp.where(accepted, end, run.t),
-        y=jnp.where(accepted & alive, step.y1, run.y),
-        slope=jnp.where(accepted, step.k[method.end_stage or 0], run.slope),
+        y=y,
+        slope=slope,
         stale=jnp.where(accepted, lands, run.stale),
         wanted=jnp.where(again, run.wanted, _next_wanted(problem, run, step, ratio, accepted)),
         passes=jnp.where(again, run.passes + 1, 0),
         last_pass=step.y1 if delayed else run.last_pass,
-        faded=jnp.where(accepted, control.fading(problem, run.faded, step), run.faded),
+        faded=faded,
         stop=lax.cond(accepted & lands, problem.stops.following, lambda _, s: s, stop, run.stop),
         ring=ring,
         count=run.count + accepted.astype(jnp.int32),
@@ -133,6 +138,8 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
 def _step_end(problem: Problem, run: Run, stop: Time) -> tuple[Time, Array]:
     """Where the step ends, and whether that is the stop. Only a stop has a derivative."""
     h = jnp.minimum(run.wanted, problem.limits.max_step)
+    if problem.reversible:  # no tangent's error is watched, and the solution may be at rest
+        h = jnp.minimum(h, problem.span / 100)
     if problem.shape.delay_count:
         clear = problem.delays.min() / problem.method.c.max()
         h = jnp.where(h < _OVERLAP_GAIN * clear, jnp.minimum(h, clear), h)
@@ -165,7 +172,7 @@ def _guarded_attempt(problem: Problem, view: View, run: Run, h: Time) -> tuple[S
     if not problem.reversible:
         return attempt(problem, view, *start), jnp.array(False)
     trial = lax.stop_gradient(attempt(problem, *lax.stop_gradient((view, *start))))
-    overflowed = ~(control.error_ratio(problem, trial, trial.errors) < 1e6).all()
+    overflowed = ~(control.error_ratios(problem, trial, trial.errors) < 1e6).all()
     step = attempt(problem, view, run.t, jnp.where(overflowed, 0, h), *start[2:])
     keep = lambda tried, safe: jnp.where(overflowed, tried, safe)  # noqa: E731
     return step._replace(h=h, y1=keep(trial.y1, step.y1)), overflowed
@@ -179,7 +186,7 @@ def _settling(
         return jnp.array(True), jnp.array(False)
 
     def repeated() -> tuple[Array, Array]:
-        changes = control.error_ratio(problem, step, (step.y1 - run.last_pass,))
+        changes = control.error_ratios(problem, step, (step.y1 - run.last_pass,))
         change = control.worst(problem.once(jnp.where(run.status == Status.OK, changes, 0)))
         settled = (run.passes > 0) & (change <= 0.1)
         hopeful = jnp.isfinite(ratio) & ((run.passes == 0) | (ratio <= 1 + change))
@@ -210,10 +217,13 @@ def _status(
     full = (run.count + 1 - needed >= run.ring.size).any()
 
     def examine() -> tuple[Array, Array]:
+        ratio = ratios.max(axis=0)
         status = jnp.where(exhausted, Status.STEP_LIMIT.value, Status.OK.value)
-        cause = jnp.where(jnp.isfinite(ratios), Status.BLOW_UP.value, Status.NOT_FINITE.value)
-        cause = jnp.where(control.rebounded(run.faded, run.y), Status.UNDERFLOW.value, cause)
-        status = jnp.where(shortest & (ratios > 1), cause, status)
+        cause = jnp.where(jnp.isfinite(ratio), Status.BLOW_UP.value, Status.NOT_FINITE.value)
+        cause = jnp.where(
+            control.rebounded(run.faded, run.y).any(axis=0), Status.UNDERFLOW.value, cause
+        )
+        status = jnp.where(shortest & (ratio > 1), cause, status)
         status = jnp.where(full, Status.RING_FULL.value, status)
         status = jnp.where(run.status == Status.OK, status, run.status).astype(jnp.int32)
         return status, (status == Status.OK).any()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .summary import PEAKS, Summary, signal_weights
+from .summary import PEAKS, Summary
 
 Mask = Bool[np.ndarray, " member"]
 PerMember = Float[np.ndarray, " member"]
@@ -48,7 +48,7 @@ def classify(
         calming = quiet | (swing[1] <= swing[0] / 2)
         steady = (quiet | (calming & (swing[1] <= _SETTLED * scale))).all(axis=0)
         change = np.where(quiet, 0, np.abs(swing[1] - swing[0]) / swing.max(axis=0)).max(axis=0)
-        weights = np.asarray(signal_weights(size))
+        weights = summary.weights
         period, wandering = _read_peaks(
             summary, (weights * swing[1] * ~dying).sum(axis=0), (weights * noise).sum(axis=0)
         )
@@ -84,7 +84,7 @@ def _read_peaks(summary: Summary, amplitude: PerMember, noise: PerMember) -> tup
     period = np.full(count.shape, np.nan)
     trending = np.zeros(count.shape, bool)
     nearest_shorter = np.full(count.shape, np.inf)
-    for peaks in range(1, _MOST_PEAKS_A_PERIOD + 1):
+    for peaks in range(1, min(_MOST_PEAKS_A_PERIOD, (count.max() - 1) // 2) + 1):
         shifts = values[:-peaks] - values[peaks:]
         latest, before = shifts[:peaks], shifts[peaks : 2 * peaks]
         ratio = latest / before
@@ -95,9 +95,10 @@ def _read_peaks(summary: Summary, amplitude: PerMember, noise: PerMember) -> tup
         length, previous = times[0] - times[peaks], times[peaks] - times[2 * peaks]
         found = (left <= _NEAR_CYCLE * amplitude) & (np.abs(length / previous - 1) <= _NEAR_CYCLE)
         # Peaks that alternate as they converge look like a cycle of twice the period.
-        found &= (nearest_shorter > 10 * left) & _steady_approach(shifts, peaks, noise)
+        one_way = _steady_approach(shifts, peaks, noise)
+        found &= (nearest_shorter > 10 * left) & one_way
         period = np.where(found & np.isnan(period), length, period)
-        trending |= _steady_approach(shifts, peaks, noise) & (peaks <= 4)
+        trending |= one_way & (peaks <= 4)
         nearest_shorter = np.minimum(nearest_shorter, np.abs(latest).max(axis=0))
     newer, older = (np.ptp(half, axis=0) for half in np.split(values, 2))
     wandering = (count >= PEAKS) & ~trending & np.isnan(period) & (newer > 0.6 * older)

@@ -112,7 +112,7 @@ def _field_at(
             past[delay][stored.index(state)] + jnp.where(view.overlaps[delay], y[state], 0)
             for state, delay in zip(shape.lag_states, shape.lag_delays, strict=True)
         ]
-        return problem.field(t, y, problem.once(jnp.stack(lagged)) if lagged else y[:0])
+        return problem.field(t, y, jnp.stack(lagged) if lagged else y[:0])
 
     return field
 

@@ -20,6 +20,7 @@ PEAKS = 24
 
 class Summary(NamedTuple):
     size: Values  # the largest magnitude before the window
+    weights: Values  # of the states in the signal whose peaks are logged
     low: Float[Array, "half state lane"]
     high: Float[Array, "half state lane"]
     integral: Values
@@ -31,7 +32,8 @@ class Summary(NamedTuple):
 def blank_summary(y0: Values) -> Summary:
     halves = jnp.full((2, *y0.shape), jnp.inf, y0.dtype)
     log, count = jnp.zeros((PEAKS, y0.shape[1]), y0.dtype), jnp.zeros(y0.shape[1], jnp.int32)
-    return Summary(jnp.abs(y0), halves, -halves, jnp.zeros_like(y0), count, log, log)
+    size = jnp.abs(y0)
+    return Summary(size, signal_weights(size), halves, -halves, jnp.zeros_like(y0), count, log, log)
 
 
 def signal_weights(size: Values) -> Values:
@@ -48,11 +50,18 @@ def record_summary(
     accepted: Bool[Array, ""],
 ) -> Summary:
     """Add a step. `window` holds the start and the middle, which steps end on."""
-    size = jnp.maximum(summary.size, jnp.abs(step.y1))
-    summary = summary._replace(size=jnp.where(accepted & (step.t < window[0]), size, summary.size))
-    half = (step.t >= window[1]).astype(jnp.int32)
-    inside = accepted & (step.t >= window[0])
-    return lax.cond(inside, lambda s: _add(problem, s, step, half), lambda s: s, summary)
+
+    def transient(summary: Summary) -> Summary:
+        size = jnp.maximum(summary.size, jnp.abs(step.y1))
+        last = step.t + 2 * step.h >= window[0]
+        weights = lax.cond(last, signal_weights, lambda _: summary.weights, size)
+        return summary._replace(size=size, weights=weights)
+
+    def settled(summary: Summary) -> Summary:
+        return _add(problem, summary, step, (step.t >= window[1]).astype(jnp.int32))
+
+    phase = jnp.where(accepted, 1 + (step.t >= window[0]), 0)
+    return lax.switch(phase, [lambda same: same, transient, settled], summary)
 
 
 def _add(problem: Problem, summary: Summary, step: Step, half: Int[Array, ""]) -> Summary:
@@ -71,7 +80,7 @@ def _add(problem: Problem, summary: Summary, step: Step, half: Int[Array, ""]) -
         high=widened(summary.high, jnp.maximum),
         integral=summary.integral + h * mean,
     )
-    weighted = piece.coefficients * signal_weights(summary.size)
+    weighted = piece.coefficients * summary.weights
     coefficients = once(sum(weighted[:, i] for i in range(len(step.y0))))
     signal = piece._replace(coefficients=coefficients)
     peaked = once((_slope(signal, 0.0) > 0) & (_slope(signal, 1.0) <= 0))
@@ -79,11 +88,11 @@ def _add(problem: Problem, summary: Summary, step: Step, half: Int[Array, ""]) -
     def log(count: Array, times: Array, values: Array) -> tuple[Array, Array, Array]:
         share = once(_turning_point(signal))
         time, value = once((step.t.astype(h.dtype) + share * h, _value(signal, h, share)))
-        slot = once(jnp.where(peaked, count % PEAKS, -1))
-        row = jnp.arange(PEAKS, dtype=jnp.int32)[:, None] == slot
+        rows = jnp.arange(PEAKS, dtype=jnp.int32)[:, None]
+        row = peaked & (rows == lax.rem(count, jnp.int32(PEAKS)))
         return count + peaked, jnp.where(row, time, times), jnp.where(row, value, values)
 
-    return Summary(*summary[:4], *lax.cond(peaked.any(), log, lambda *same: same, *summary[4:]))
+    return Summary(*summary[:5], *lax.cond(peaked.any(), log, lambda *same: same, *summary[5:]))
 
 
 def _value(piece: Piece, h: Array, share: Array) -> Array:
