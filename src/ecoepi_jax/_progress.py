@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from time import monotonic
 
 _QUIET_SECONDS = 1.0
@@ -13,7 +14,7 @@ def progress_bar(
 ) -> Iterator[Callable[[float], None]]:
     """Yield `advance(amount)`, which moves a bar on standard error.
 
-    With `show=None` the bar appears in a terminal or a notebook once a second has passed.
+    With `show=None` the bar appears in a terminal, or a notebook with ipywidgets, after a second.
     """
     started, done = monotonic(), 0.0
     bar = None
@@ -26,8 +27,10 @@ def progress_bar(
             from rich.markup import escape
             from rich.progress import Progress
 
-            console = Console(stderr=True)
-            visible = show or console.is_terminal or console.is_jupyter
+            # In a notebook rich draws with widgets; without them it can still write text.
+            notebook = Console().is_jupyter
+            console = Console(stderr=True, force_jupyter=notebook and bool(find_spec("ipywidgets")))
+            visible = show or console.is_jupyter or (console.is_terminal and not notebook)
             bar = Progress(console=console, transient=not show, disable=not visible)
             bar.add_task(escape(label), total=total)
             bar.start()

@@ -102,7 +102,7 @@ def test_a_stiff_lane():
 def test_the_gpu_kernel_lowers_for_cuda_and_gives_the_same_numbers():
     skeleton, arrays = split(ZHOU_CUI)
     lanes = {"tau": np.array([1.0, 0.0])}, {"beta": np.full((2, 8), 0.0015)}, np.ones((2, 8), bool)
-    arguments = arrays, *lanes, np.array([0, 500.0]), np.array([1e-9, 0, 1e6, 0, 0, 0.5])
+    arguments = arrays, *lanes, np.array([0, 500.0]), np.array([1e-9, 0, 1e6, np.inf, 0, 0.5])
     plan = Plan(method("tsit5"), 64, platform="gpu")
     kernel = jax.jit(lambda *arguments: lane_kernel(plan, skeleton, *arguments).final)
     text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
