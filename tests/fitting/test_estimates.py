@@ -1,6 +1,7 @@
 """Estimates, errors and intervals against regressions that SciPy solves."""
 
 import decay
+import jax
 import numpy as np
 import pytest
 from decay import ELAPSED, FREE, MEANS, MODEL, TS, noisy
@@ -233,3 +234,15 @@ def test_starts_that_blow_up_do_not_end_the_fit():
 def test_bad_input_is_refused(options, message):
     with pytest.raises(ee.InputError, match=message):
         ee.fit(**{"model": MODEL, "data": decay.series(noisy()), "free": FREE} | options)
+
+
+def test_a_second_optimum_is_reported():
+    data = ee.read_series({"t": TS, "x": 4 * noisy()}, columns={"N*(b - 3)^2": "x"})
+    with pytest.warns(ee.ResultWarning, match="A second optimum, with"):
+        fit = ee.fit(MODEL.replace(**{"N(0)": 200}), data, {"a": (-2, 0), "b": (0.1, 8)})
+    assert min(abs(fit.parameters["b"] - b) for b in (1, 5)) < 0.1
+
+
+def test_single_precision_is_refused():
+    with jax.enable_x64(False), pytest.raises(ee.InputError, match="double precision"):
+        decay.fit(noisy())

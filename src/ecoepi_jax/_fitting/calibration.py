@@ -12,9 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._errors import InputError, NumericalError, ResultWarning
 from .._model import Model
-from .._model.system import structure
 from .descent import Loss, Quadratic, adam, trust_region
-from .estimate import check_starts, seeded
+from .estimate import begin_search
 from .unknowns import Points, Unknowns
 
 _TOLERANCE = 1e-6  # relative to the target
@@ -48,9 +47,7 @@ def calibrate(
     at the model's own values; if that fails, from `starts` others. A target that is out of reach
     gives the nearest approach, with a warning.
     """
-    structure(model)
-    random, unknowns = seeded(seed), Unknowns.of(model, free)
-    check_starts(starts)
+    random, unknowns = begin_search(model, seed, starts), Unknowns.of(model, free)
     if not callable(quantity):
         raise InputError("quantity must be a function of the model: lambda m: steady_state(m, y).")
     goal = _checked_target(target)

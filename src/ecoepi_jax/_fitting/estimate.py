@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, NoReturn
 
+import jax
 import numpy as np
 
 from .._errors import InputError, NumericalError, ResultWarning
@@ -64,9 +65,7 @@ def fit(
         max_steps: A simulation that needs more steps counts as failed.
         progress: Whether to show a progress bar; by default, in a terminal or notebook.
     """
-    structure(model)
-    random = seeded(seed)
-    check_starts(starts)
+    random = begin_search(model, seed, starts)
     errors = choose_noise(Observations.of(model, data), noise, zeros, sigma, dispersion)
     unknowns = Unknowns.of(model, free, data.replicates)
     predictor = Predictor(model, unknowns.free, errors.observed.programs)
@@ -93,15 +92,16 @@ def fit(
     return result
 
 
-def seeded(seed: Any) -> np.random.Generator:
+def begin_search(model: Any, seed: Any, starts: Any) -> np.random.Generator:
+    """The random numbers of a search, once what `fit` and `calibrate` both need is checked."""
+    structure(model)
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise InputError("A search needs double precision. Unset JAX_ENABLE_X64, or set it to 1.")
     if not isinstance(seed, numbers.Integral) or int(seed) < 0:
         raise InputError(f"seed must be a whole number from 0, not {seed!r}.")
-    return np.random.default_rng(int(seed))
-
-
-def check_starts(starts: Any) -> None:
     if not isinstance(starts, numbers.Integral) or not 1 <= int(starts) <= MAX_STARTS:
         raise InputError(f"starts must be a whole number from 1 to {MAX_STARTS:,}, not {starts!r}.")
+    return np.random.default_rng(int(seed))
 
 
 def _check_enough_data(objective: Objective) -> None:
