@@ -1,7 +1,6 @@
 """The `ecoepi` command. Nothing that is imported here at the top may import JAX."""
 
 import importlib
-import importlib.util
 import os
 import sys
 import warnings
@@ -59,8 +58,7 @@ def _application(arguments: Sequence[str]) -> typer.Typer:
     )
     application.callback()(_ecoepi)
     for name in [name for name in COMMANDS if name in arguments[:1]] or COMMANDS:
-        if importlib.util.find_spec(f"{__name__}.{name}"):
-            application.command(name)(importlib.import_module(f"{__name__}.{name}").command)
+        application.command(name)(importlib.import_module(f"{__name__}.{name}").command)
     return application
 
 
