@@ -5,6 +5,7 @@ matrices for free, while `stability_map` finds those itself and verifies every r
 """
 
 import time
+import warnings
 from pathlib import Path
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 from harness import Line, Peer, main, timed
 
 import ecoepi_jax as ee
+from ecoepi_jax._stability import linearise
 
 INTERVALS = 16
 
@@ -93,8 +95,6 @@ def zhou_cui_matrices(r, K, beta, alpha, d, c, m, delta, h, tau, mu1):
 
 
 def own_matrices(model):
-    from ecoepi_jax._stability import linearise
-
     (equilibrium,) = ee.equilibria(model, "+".join(model.states))
     return tuple(map(np.asarray, linearise(model, equilibrium.state)))
 
@@ -137,7 +137,8 @@ def qpmr_peer(linear, cells, reference):
         for A0, As, delays in linear
     ]
     start = time.perf_counter()
-    found = [qpmr.qpmr(*problem, region=(-0.15, 0.5, 0, 1))[0] for problem in problems]
+    with warnings.catch_warnings(action="ignore", category=np.exceptions.ComplexWarning):
+        found = [qpmr.qpmr(*problem, region=(-0.15, 0.5, 0, 1))[0] for problem in problems]
     seconds = (time.perf_counter() - start) * cells / len(linear)
     roots = np.array([values[values.real.argmax()] for values in found])
     return Peer("qpmr", seconds, worst(roots, reference))

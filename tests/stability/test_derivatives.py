@@ -177,3 +177,22 @@ def test_sensitivities_at_a_boundary_with_a_fractional_power():
 
     found = ee.sensitivities(Hill(b=1), [0])
     assert (found["b"], found["tau"]) == pytest.approx((0.5, 0), abs=1e-12)
+
+
+def test_a_fixed_model_inside_a_callers_jit():
+    def scaled(x):
+        model = Harvest(h=1)
+        return x * ee.roots(model, [9])[0].real * ee.sensitivities(model, [9])["h"].real
+
+    assert jax.jit(scaled)(3.0) == pytest.approx(-0.6, rel=1e-10)
+
+
+def test_a_model_without_parameters():
+    class Logistic(ee.Model):
+        states = ("N",)
+
+        def rates(self, t, y, past):
+            return [y[0] * (1 - past("N", 1))]
+
+    assert ee.roots(Logistic(), [1.2])[0] == pytest.approx(lambert_roots(0, -1, 1)[0], rel=1e-13)
+    assert ee.sensitivities(Logistic(), [1.2]) == {}

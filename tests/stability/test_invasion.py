@@ -26,6 +26,12 @@ def test_r0_counts_a_latent_stage_and_survival_through_a_delay():
     assert slope == pytest.approx(-float(model.r0()) * (5 + 1 / 0.21 + 1 / 0.31), rel=1e-11)
 
 
+def test_r0_under_vmap():
+    model, betas = ee.load_model("haque-chattopadhyay"), np.array([0.01, 0.05])
+    numbers = jax.vmap(lambda lam: ee.reproduction_number(model.replace(lam=lam), [24, 0, 0]))
+    np.testing.assert_allclose(numbers(betas), betas * 25 / 0.8, rtol=1e-13)
+
+
 def test_stages_share_the_rate_that_solves_the_euler_lotka_equation():
     def exact(tau):
         return brentq(

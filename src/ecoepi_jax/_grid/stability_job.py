@@ -9,11 +9,12 @@ import numpy as np
 
 from .._model.base import Model
 from .._model.system import require_autonomous
-from .._stability.batch import Verdicts, judge_all
+from .._stability.batch import judge_all
 from .._stability.cells import Cells
 from .._stability.communities import community_mask
 from .._stability.lanes import where
 from .._stability.newton import Examined
+from .._stability.proof import Verdicts
 from .._stability.search import MAX_EQUILIBRIA, Found, Problems
 from .stability_layout import Layout, layout
 from .stability_tracking import track
@@ -134,7 +135,11 @@ def _record_most_stable(
         np.minimum.at(least, cell, verdicts.root.real)  # one unverified root makes it NaN
     least[result["equilibria"] >= MAX_EQUILIBRIA] = np.nan
     best = np.flatnonzero(verdicts.root.real == least[cell])
-    root, unstable, stable = (part[best] for part in verdicts)
+    root, unstable, stable = (
+        verdicts.root[best],
+        verdicts.unstable_roots[best],
+        verdicts.stable[best],
+    )
     cell = cell[best]
     result["abscissa"][cell], result["frequency"][cell] = root.real, root.imag
     result["unstable_roots"][cell] = unstable

@@ -61,6 +61,6 @@ def _of_points(points: np.ndarray) -> Layout:
     coarse, fine = (
         KDTree(points[c]).query(points)[1] for c in (anchors, order[:: min(spacing, 16)])
     )
-    nearest = tree.query(points, k=list(range(1, min(2 * axes + 1, 9, count) + 1)))[1]
-    others = nearest[:, 1:] if count > 1 else nearest  # pyright: ignore[reportIndexIssue]
+    nearest = np.reshape(tree.query(points, k=min(2 * axes + 1, 9, count))[1], (count, -1))
+    others = nearest[:, 1:] if count > 1 else nearest
     return Layout(order, anchors, (coarse, fine), np.ascontiguousarray(others.T))  # pyright: ignore

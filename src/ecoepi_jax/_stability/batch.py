@@ -7,7 +7,7 @@ last, one by one, to the method that `roots` uses.
 
 import contextlib
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -16,26 +16,12 @@ from .._model.base import Model
 from .._model.system import Structure, structure
 from .candidates import generator_eigenvalues
 from .classify import entry_error, judge_lane
-from .expansion import UNIT_ERROR, Block, Expansion, expand
-from .lanes import run_lanes
-from .linear import Linearisation, groups
+from .expansion import Block, expand
+from .linear import Linearisation, Points, groups
 from .newton import Examined
-from .root_kernels import count_roots, polish_root
+from .proof import Verdicts, verify
 
 _GENERATOR_ENTRIES = 4_000_000  # held at once
-
-
-class Verdicts(NamedTuple):
-    """Arrays (equilibrium,). The root is NaN where it is unverified."""
-
-    root: np.ndarray
-    unstable_roots: np.ndarray
-    stable: np.ndarray  # neither this nor unstable roots: linearisation cannot decide
-
-    def put(self, index: np.ndarray, other: "Verdicts") -> None:
-        """Overwrite the entries at `index`."""
-        for mine, theirs in zip(self, other, strict=True):
-            mine[index] = theirs
 
 
 def judge_all(
@@ -59,7 +45,7 @@ def judge_all(
             result.unstable_roots + part.unstable_roots,
             result.stable & part.stable,
         )
-    for lane in np.flatnonzero(np.isnan(result.root)):
+    for lane in np.flatnonzero(np.isnan(result.root)).tolist():
         with contextlib.suppress(NumericalError):
             stable, unstable, root = judge_lane(model, examined, lane, error[lane])
             result.put(lane, Verdicts(root, unstable, stable is True))  # pyright: ignore
@@ -98,16 +84,16 @@ def _judge_block(block: Block, labels: Sequence[np.ndarray], device: Any) -> Ver
         return Verdicts(root + 0j, root > error, root < -error)
     result = Verdicts(np.full(count, np.nan + 0j), np.zeros(count), np.zeros(count, dtype=bool))
     expansion, pending = expand(block), np.arange(count)
+    if expansion is None:
+        return result
     rounds = [(label, 8) for label in labels] + [(pending, 12)]
     rounds += [(labels[-1], 40), (pending, 40)] if len(block.delays) else []
-    for label, intervals in rounds if expansion else []:
+    for label, intervals in rounds:
         leaders, group = _leaders(label[pending])
         guesses = _guesses(block.take(pending[leaders]), intervals)[:, group]
-        lanes = expansion if len(pending) == count else expansion.take(pending)  # pyright: ignore
+        lanes = expansion if len(pending) == count else expansion.take(pending)
         with np.errstate(all="ignore"):
-            result.put(
-                pending, _verify(lanes, len(block.entries), block.error[pending], guesses, device)
-            )  # pyright: ignore
+            result.put(pending, verify(lanes, guesses, block.error[pending], device))
         pending = pending[np.isnan(result.root[pending])]
         if not len(pending):
             break
@@ -122,7 +108,7 @@ def _leaders(label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return order[middles[members > 0]], (np.cumsum(members > 0) - 1)[label]
 
 
-def _guesses(block: Block, intervals: int) -> np.ndarray:
+def _guesses(block: Block, intervals: int) -> Points:
     """Approximations (2, lane) to the two rightmost roots with Im >= 0; NaN if there is one."""
     n = len(block.entries)
     place = np.zeros((1 + len(block.delays), len(block.columns), n))
@@ -138,70 +124,6 @@ def _guesses(block: Block, intervals: int) -> np.ndarray:
     return _two_rightmost(np.linalg.eigvals(linear.A0))
 
 
-def _two_rightmost(values: np.ndarray) -> np.ndarray:
+def _two_rightmost(values: Points) -> Points:
     upper = np.where(values.imag >= 0, values, np.nan).astype(complex)
-    return np.take_along_axis(upper, np.argsort(-upper.real)[:, :2], axis=1).T
-
-
-def _verify(
-    expansion: Expansion, degree: int, entry_errors: np.ndarray, guesses: np.ndarray, device: Any
-) -> Verdicts:
-    """Polish the guesses, and keep the rightmost result where a count finds no root beyond it."""
-    (x, y, error, copies), (other_x, _, other_error, other_copies) = _polished(
-        expansion, guesses, device
-    )
-    scale = np.abs(guesses[0]) + np.nan_to_num(np.abs(guesses[1]))
-    room = np.minimum(scale, 1 / expansion.lags.max(axis=0))
-    gap = np.minimum((x - other_x) / 2, 0.25 * room)
-    # The error of the equilibrium blurs the sign of a real part too; no other method avoids it.
-    margin, other_margin = (
-        error * entry_errors / UNIT_ERROR,
-        other_error * entry_errors / UNIT_ERROR,
-    )
-    tolerance = 1e-9 * (np.abs(x) + y) + 1e-12 * room
-    accurate = (np.where(np.abs(x) > margin, error, margin) <= tolerance) & (gap > 0)
-    unstable = accurate & (x > margin)
-
-    def count(index: np.ndarray, line: np.ndarray) -> np.ndarray:
-        lanes = expansion if len(index) == len(x) else expansion.take(index)
-        lines = np.stack([line[index], room[index] / 2])
-        return run_lanes(count_roots, np.asarray(degree), *lanes, lines, device=device)[0]
-
-    # One count, along the imaginary axis, settles an unstable equilibrium if it finds no new root.
-    counted, index = np.full(len(x), -1.0), np.flatnonzero(accurate)
-    counted[index] = count(index, np.where(unstable, 0, x - gap))
-    verified = counted == copies + other_copies * (unstable & (other_x > other_margin))
-    index = np.flatnonzero(
-        unstable & ~verified & (counted > copies) & ~(np.abs(other_x) < other_margin)
-    )
-    if len(index):
-        verified[index] = count(index, x - gap) == copies[index]
-    return Verdicts(
-        np.where(verified, x + 1j * y, np.nan), counted * unstable, verified & (x < -margin)
-    )
-
-
-def _polished(
-    expansion: Expansion, guesses: np.ndarray, device: Any
-) -> tuple[np.ndarray, np.ndarray]:
-    """Two distinct roots, the rightmost first, as rows: Re (or -inf), Im, error and copies."""
-    found = []
-    # Off the real axis Newton's method can follow two real roots that have become a complex pair.
-    lift = 0.02 * np.nan_to_num(np.abs(guesses[0] - guesses[1]))
-    for guess in guesses:
-        start = np.stack(
-            [
-                guess.real,
-                np.where(guess.imag == 0, np.minimum(lift, 0.02 * np.abs(guess.real)), guess.imag),
-            ]
-        )
-        x, y, error = run_lanes(polish_root, None, *expansion, start, device=device)
-        real = y <= error + 1e-14 * np.abs(x)
-        found.append(
-            np.stack([np.where(error < np.inf, x, -np.inf), np.where(real, 0, y), error, 2 - real])
-        )
-    swap = found[1][0] > found[0][0]
-    first, second = np.where(swap, found[1], found[0]), np.where(swap, found[0], found[1])
-    apart = np.abs(first[:2] - second[:2]).sum(axis=0)
-    second[0, apart <= 1e-7 * np.abs(first[:2]).sum(axis=0) + 2 * (first[2] + second[2])] = -np.inf
-    return first, second
+    return np.take_along_axis(upper, np.argsort(-np.real(upper))[:, :2], axis=1).T

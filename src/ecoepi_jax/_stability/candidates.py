@@ -3,12 +3,12 @@
 import numpy as np
 
 from .counting import log_slope
-from .linear import Linearisation, rate_scale
+from .linear import Linearisation, Points, rate_scale
 
 _CIRCLE = np.exp(2j * np.pi * (np.arange(24) + 0.5) / 24)
 
 
-def generator_eigenvalues(block: Linearisation, intervals: int) -> np.ndarray:
+def generator_eigenvalues(block: Linearisation, intervals: int) -> Points:
     """The eigenvalues of the Chebyshev collocation of the equation's infinitesimal generator.
 
     The arrays of `block` may have a leading batch axis. Only the states that are read with a
@@ -41,20 +41,20 @@ def generator_eigenvalues(block: Linearisation, intervals: int) -> np.ndarray:
     return np.linalg.eigvals(matrix).astype(complex)
 
 
-def far_guesses(block: Linearisation, count: int) -> np.ndarray:
+def far_guesses(block: Linearisation, count: int) -> Points:
     """Guesses far to the left, where a very short delay or a very weak term has its roots."""
     depths = np.concatenate([np.arange(4, 60, 8), np.arange(60, 600, 25)])
     lattice = -depths[:, None] + 1j * np.pi * np.arange(count + 3) / 2
     return (lattice.ravel() / block.delays[:, None]).ravel()
 
 
-def neighbourhood(block: Linearisation, points: np.ndarray) -> np.ndarray:
+def neighbourhood(block: Linearisation, points: Points) -> np.ndarray:
     """The distance over which the determinant changes its character near each point."""
     size = rate_scale(block) + np.abs(points)
     return np.minimum(size, 1 / block.delays.max()) if len(block.delays) else size
 
 
-def polish(block: Linearisation, guesses: np.ndarray, iterations: int = 40) -> np.ndarray:
+def polish(block: Linearisation, guesses: Points, iterations: int = 40) -> Points:
     """Newton's method on det Delta: the upper-half-plane points that came close to a root."""
     points, steps = guesses.astype(complex), np.full(len(guesses), np.inf)
     moving = np.arange(len(points))
@@ -67,10 +67,10 @@ def polish(block: Linearisation, guesses: np.ndarray, iterations: int = 40) -> n
             if not len(moving):
                 break
         close = steps < 1e-4 * neighbourhood(block, points)
-    return np.where(points.imag < 0, points.conj(), points)[close]
+    return np.where(np.imag(points) < 0, points.conj(), points)[close]
 
 
-def resolve(block: Linearisation, points: np.ndarray, count: int) -> np.ndarray:
+def resolve(block: Linearisation, points: Points, count: int) -> Points:
     """The roots near `points`, conjugates and repeats included, from the right.
 
     It stops at the first root beyond `count` that lies clearly further left.
@@ -87,7 +87,7 @@ def resolve(block: Linearisation, points: np.ndarray, count: int) -> np.ndarray:
     return roots
 
 
-def line_after(block: Linearisation, roots: np.ndarray, count: int) -> float | None:
+def line_after(block: Linearisation, roots: Points, count: int) -> float | None:
     """A line in the first clear gap after the first `count` of the ordered `roots`."""
     last = roots[count - 1 :]
     gaps = -np.diff(last.real)
@@ -98,7 +98,7 @@ def line_after(block: Linearisation, roots: np.ndarray, count: int) -> float | N
     return float(last[clear[0]].real - min(gaps[clear[0]], room[clear[0]]) / 2)
 
 
-def ordered(roots: np.ndarray) -> np.ndarray:
+def ordered(roots: Points) -> Points:
     """Rightmost first, each root with a positive imaginary part followed by its conjugate."""
     upper = roots[roots.imag >= 0]
     upper = upper[np.lexsort((upper.imag, -upper.real))]
@@ -106,7 +106,7 @@ def ordered(roots: np.ndarray) -> np.ndarray:
     return pairs[np.stack([upper.imag >= 0, upper.imag > 0], axis=1)]
 
 
-def _disc_of_roots(block: Linearisation, point: complex) -> tuple[complex, float, np.ndarray]:
+def _disc_of_roots(block: Linearisation, point: complex) -> tuple[complex, float, Points]:
     """A small disc about `point`, and the roots in it, from the moments of det'/det on its rim."""
     room = float(neighbourhood(block, np.asarray(point)))
     for radius in room * np.array([1e-3, 1e-2, 1e-4, 5e-2, 1e-5, 1e-6, 1e-7, 1e-9]):
@@ -131,22 +131,22 @@ def _disc_of_roots(block: Linearisation, point: complex) -> tuple[complex, float
     return complex(point), 0.0, np.zeros(0, dtype=complex)
 
 
-def _sharpened(block: Linearisation, root: complex, real: bool, reach: float) -> np.ndarray:
+def _sharpened(block: Linearisation, root: complex, real: bool, reach: float) -> Points:
     """A simple root after two more Newton steps, unless rounding makes those stray."""
     point = np.array([root], dtype=complex)
     for _ in range(2):
         with np.errstate(all="ignore"):
             step = 1 / log_slope(block, point)[0]
         point = point - np.where(np.abs(step) < reach / 4, step, 0)
-    return point.real.astype(complex) if real else point
+    return np.real(point).astype(complex) if real else point
 
 
-def _from_moments(weights: np.ndarray, count: int, symmetric: bool) -> np.ndarray:
+def _from_moments(weights: Points, count: int, symmetric: bool) -> Points:
     """The roots in the unit disc; as one repeated root if rounding cannot tell them apart."""
     mean = (weights * _CIRCLE).mean() / count
     sums = np.array([(weights * (_CIRCLE - mean) ** k).mean() for k in range(1, count + 1)])
     if symmetric:
-        mean, sums = mean.real, sums.real
+        mean, sums = mean.real, np.real(sums)
     # These Fourier coefficients vanish in exact arithmetic, so they measure the rounding.
     noise = max(abs((weights * _CIRCLE**k).mean()) for k in (11, 12, 13)) + 1e-15
     if np.abs(sums).max() < 20 * noise:

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError
 from .._model.base import Model
 from .._model.system import initial_values, populations
-from .lanes import Kernel, run_interpreted, run_lanes, where
+from .lanes import Kernel, concretely, run_interpreted, run_lanes, where
 from .newton import ROUNDS, Examined, examine, seek
 
 NEWTON = 1e-4  # the caution for a start that is already close
@@ -93,7 +93,7 @@ def require_double_precision() -> None:
 
 def _typical_sizes(model: Model) -> np.ndarray:
     """The initial values, with their geometric mean in place of those that are zero or missing."""
-    with jax.core.eval_context():  # pyright: ignore
+    with concretely():
         given = initial_values(model)
     sizes = np.abs([float(given.get(state, 0.0)) for state in model.states])
     known = np.isfinite(sizes) & (sizes > 0)

@@ -14,7 +14,7 @@ from .cells import Cells
 from .communities import community_mask, community_names
 from .linear import assemble
 from .newton import Examined
-from .search import MAX_EQUILIBRIA, Problems
+from .search import MAX_EQUILIBRIA, Found, Problems
 from .spectrum import Verdict, judge
 from .steady import is_traced
 
@@ -60,24 +60,21 @@ def equilibria(model: Model, communities: str | Iterable[str] | None = None) -> 
         warnings.warn(message, ResultWarning, stacklevel=2)
     found = found.take(np.lexsort((*found.state[::-1], found.problem)))
     examined = cells.examine(problems.cell[found.problem], found.state)
-    results = []
-    for i, problem in enumerate(found.problem):
-        name, state = names[problem], found.state[:, i] + 0.0
-        if not np.isfinite(examined.jacobian[..., i]).all():
-            results.append(Equilibrium(name, state, None, None, None, "singular"))
-            continue
-        kind = "continuum" if found.continuum[i] else "isolated"
-        try:
-            stable, *roots = judge_lane(
-                model, examined, i, 0 if found.continuum[i] else found.error[i]
-            )
-        except NumericalError as error:
-            warnings.warn(f"Stability of {name} is unknown. {error}", ResultWarning, stacklevel=2)
-            stable, roots = None, [None, None]
-        results.append(
-            Equilibrium(name, state, None if found.continuum[i] else stable, *roots, kind)
-        )
-    return results
+    return [_classified(model, names[p], found, examined, i) for i, p in enumerate(found.problem)]
+
+
+def _classified(model: Model, name: str, found: Found, examined: Examined, i: int) -> Equilibrium:
+    state, continuum = found.state[:, i] + 0.0, found.continuum[i]  # adding zero clears -0.0
+    if not np.isfinite(examined.jacobian[..., i]).all():
+        return Equilibrium(name, state, None, None, None, "singular")
+    kind = "continuum" if continuum else "isolated"
+    try:
+        # Along a continuum the state's error means nothing: every point is an equilibrium.
+        stable, unstable, root = judge_lane(model, examined, i, 0 if continuum else found.error[i])
+    except NumericalError as error:
+        warnings.warn(f"The stability of {name} is unknown. {error}", ResultWarning, stacklevel=4)
+        return Equilibrium(name, state, None, None, None, kind)
+    return Equilibrium(name, state, None if continuum else stable, unstable, root, kind)
 
 
 def judge_lane(model: Model, examined: Examined, lane: int, error: float) -> Verdict:

@@ -7,6 +7,7 @@ import numpy as np
 from .linear import (
     LARGEST_EXPONENT,
     Linearisation,
+    Points,
     characteristic_matrix,
     characteristic_slope,
     rate_scale,
@@ -20,10 +21,10 @@ class Count(NamedTuple):
     """The roots to the right of a line: None if the line passes too near one, or far too many."""
 
     roots: int | None
-    near: np.ndarray  # points of the line that lie near roots
+    near: Points  # points of the line that lie near roots
 
 
-def log_slope(linear: Linearisation, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def log_slope(linear: Linearisation, points: Points) -> tuple[np.ndarray, np.ndarray]:
     """At each point, the derivative of log det Delta (infinite at a root) and det / |det|."""
     if len(points) > _CHUNK:
         parts = [log_slope(linear, points[i : i + _CHUNK]) for i in range(0, len(points), _CHUNK)]
@@ -54,7 +55,7 @@ def count_right_of(block: Linearisation, line: float) -> Count:
     return Count(round(roots) if abs(roots - np.round(roots)) < 0.01 else None, near)
 
 
-def _quiet_frequency(block: Linearisation, line: float, poles: np.ndarray) -> float:
+def _quiet_frequency(block: Linearisation, line: float, poles: Points) -> float:
     """A frequency above which the delayed terms are too weak to make a root on the line."""
     weights = np.exp(-line * block.delays)
     bound = 2 * rate_scale(block._replace(As=block.As * weights[:, None, None]))
@@ -72,14 +73,14 @@ def _quiet_frequency(block: Linearisation, line: float, poles: np.ndarray) -> fl
     return float(ladder[min(loud[-1] + 2, len(ladder) - 1)] if len(loud) else lowest)
 
 
-def _turn_beyond(block: Linearisation, point: complex, poles: np.ndarray) -> float:
+def _turn_beyond(block: Linearisation, point: complex, poles: Points) -> float:
     """The change in arg det Delta from `point` straight up, where the loop gain is below one."""
     undelayed = point * np.eye(len(poles)) - block.A0
     factors = np.linalg.eigvals(np.linalg.solve(undelayed, characteristic_matrix(block, point)))
     return float(np.angle(1j / (point - poles)).sum() - np.angle(factors).sum())
 
 
-def _turn(block: Linearisation, points: np.ndarray) -> tuple[float, np.ndarray]:
+def _turn(block: Linearisation, points: Points) -> tuple[float, np.ndarray]:
     """The change in arg det Delta along `points`, halving each step until it is unambiguous."""
     samples = np.stack([points, *log_slope(block, points)])
     lower, upper = samples[:, :-1], samples[:, 1:]

@@ -20,7 +20,7 @@ from .._model.base import Model, State
 from .._model.system import populations, steady_field, structure
 from .candidates import neighbourhood
 from .counting import log_slope
-from .lanes import namespace
+from .lanes import concretely, namespace
 from .linear import (
     Linearisation,
     assemble,
@@ -67,12 +67,12 @@ def roots(model: Model, state: Guess, count: int = 6) -> Complex[Array, " root"]
         or not 0 < count <= MAX_ROOTS
     ):
         raise InputError(f"count must be a whole number from 1 to {MAX_ROOTS}, not {count!r}.")
-    state, examined = locate(model, state)
+    point, examined = locate(model, state)
     linear = assemble(structure(model), examined.jacobian, examined.delays)
     if not is_traced(model, linear):
         return rightmost_roots(linear, int(count))  # pyright: ignore[reportReturnType]
     count = int(count) if len(linear.delays) else min(int(count), len(linear.A0))
-    return _moving_roots(model, state, circles(linear, count))
+    return _moving_roots(model, point, circles(linear, count))
 
 
 def sensitivities(model: Model, state: Guess) -> dict[str, Any]:
@@ -80,15 +80,15 @@ def sensitivities(model: Model, state: Guess) -> dict[str, Any]:
 
     The derivatives are total, and complex: the real part tells the effect on stability.
     """
-    state, examined = locate(model, state)
+    point, examined = locate(model, state)
     found = circles(assemble(structure(model), examined.jacobian, examined.delays), 1)
-    if is_traced(model, state):
-        return dict(zip(model.parameters, _slopes(model, follow(model, state), found), strict=True))
+    if is_traced(model, point):
+        return dict(zip(model.parameters, _slopes(model, follow(model, point), found), strict=True))
     if 0 < examined.conditioning < 1e-12:
         raise NumericalError(_UNDETERMINED)
     try:
-        with np.errstate(all="ignore"):
-            slopes = _slopes(model, state, found).tolist()
+        with np.errstate(all="ignore"), concretely():
+            slopes = _slopes(model, point, found).tolist()
     except np.linalg.LinAlgError:
         raise NumericalError(_UNDETERMINED) from None
     _warn_unless_smooth(found, slopes)
@@ -161,7 +161,7 @@ def _isolate(parts: list[Linearisation], root: complex) -> tuple[float, int]:
     if not len(clean):
         raise NumericalError(f"The root {root:.6g} is too close to others to be differentiated.")
     best = clean[inside[clean].argmin()]
-    return radii[best], inside[best]
+    return float(radii[best]), int(inside[best])
 
 
 @eqx.filter_jit

@@ -29,7 +29,7 @@ class Block(NamedTuple):
     def take(self, index: np.ndarray) -> Self:
         """The lanes at `index`."""
         arrays = (part.take(index, axis=-1) for part in self[:4])
-        return type(self)(*arrays, self.columns, self.source_delays)  # pyright: ignore
+        return self._make([*arrays, self.columns, self.source_delays])
 
 
 class Expansion(NamedTuple):
@@ -38,10 +38,11 @@ class Expansion(NamedTuple):
     coefficients: np.ndarray  # (term, power, lane)
     errors: np.ndarray  # like the coefficients: a bound on their error
     lags: np.ndarray  # (term, lane)
+    degree: int
 
     def take(self, index: np.ndarray) -> Self:
         """The lanes at `index`."""
-        return type(self)(*(part.take(index, axis=-1) for part in self))
+        return self._make([*(part.take(index, axis=-1) for part in self[:3]), self.degree])
 
 
 def expand(block: Block) -> Expansion | None:
@@ -65,7 +66,7 @@ def expand(block: Block) -> Expansion | None:
     lags = np.zeros((count, lanes))
     lags[: len(terms)] = np.reshape(terms, (len(terms), -1)) @ block.delays
     table[1] *= UNIT_ERROR * n
-    return Expansion(table[0], table[1], lags)
+    return Expansion(table[0], table[1], lags, n)
 
 
 def _determinant(block: Block, pattern: np.ndarray, both: np.ndarray) -> dict[_Powers, np.ndarray]:

@@ -11,7 +11,7 @@ from .._errors import InputError, NumericalError
 from .._model.base import Model, State
 from .._model.system import by_state, populations, structure
 from .derivatives import attach, circles
-from .lanes import namespace
+from .lanes import concretely, namespace
 from .linear import Linearisation, assemble, groups, linearise, nonzero, on_host, restrict
 from .spectrum import rightmost_roots
 from .steady import Guess, follow, is_traced, locate
@@ -22,19 +22,19 @@ def invasion_rates(model: Model, state: Guess) -> dict[str, Any]:
 
     States that produce each other, such as the exposed and the infectious, share one rate.
     """
-    state, examined = locate(model, state)
-    if is_traced(state):
+    point, examined = locate(model, state)
+    if is_traced(point):
         raise InputError(
             "Which populations are absent is not known under jit or vmap, so invasion_rates "
             "cannot run there. It works under grad; roots works under all three."
         )
-    absent = np.flatnonzero(populations(model) & (state == 0))
+    absent = np.flatnonzero(populations(model) & (point == 0))
     invaders = restrict(assemble(structure(model), examined.jacobian, examined.delays), absent)
     rates = {}
     for group in groups(nonzero(invaders)):
         linear = restrict(invaders, group)
         if is_traced(model):
-            moving = restrict(linearise(model, follow(model, state)), absent[group])
+            moving = restrict(linearise(model, follow(model, point)), absent[group])
             rate = attach(moving, circles(linear, 1))[0].real
         else:
             rate = float(rightmost_roots(linear, 1)[0].real)
@@ -49,25 +49,26 @@ def reproduction_number(model: Model, state: Guess) -> Any:
     A delay shifts infections in time without changing their number, so delayed terms count as
     present ones; a survival factor such as exp(-mu tau) stays in.
     """
-    state, examined = locate(model, state)
+    point, examined = locate(model, state)
     sources = _incidence_states(model)
-    if is_traced(state):
-        return _traced_number(model, state, sources)
-    if (state[list(sources)] != 0).any():
+    if is_traced(point):
+        return _traced_number(model, point, sources)
+    if (point[list(sources)] != 0).any():
         raise InputError(
-            f"R0 is defined at a disease-free equilibrium, and {state.tolist()} is not one. "
+            f"R0 is defined at a disease-free equilibrium, and {point.tolist()} is not one. "
             f"Give a state with {', '.join(model.states[i] for i in sources)} at zero."
         )
     if is_traced(model):
-        return _traced_number(model, state, sources)
+        return _traced_number(model, point, sources)
     linear = on_host(assemble(structure(model), examined.jacobian, examined.delays))
-    new = np.asarray(_new_infections(model, state))
+    with concretely():
+        new = np.asarray(_new_infections(model, point))
     if not np.isfinite(examined.jacobian[list(sources)]).all():
         raise NumericalError(
             "The infected states' equations have no derivative at this equilibrium (a term such "
             "as 0/0), so R0 is not defined there."
         )
-    transitions = _transitions(model, state, linear, new)
+    transitions = _transitions(model, point, linear, new)
     if not np.isfinite(transitions).all() or np.linalg.eigvals(transitions).real.min() <= 0:
         raise NumericalError(
             "Without new infections the infected states do not simply move on and die out here, so "

@@ -24,8 +24,7 @@ def run_lanes(kernel: Kernel, shared: Any, *arrays: Any, device: Any = None) -> 
     call, numbers = compiled(kernel, shared)
     results: list[np.ndarray] = []
     placement = jax.default_device(device) if device else contextlib.nullcontext()
-    # Concrete work stays concrete inside a caller's jit.
-    with placement, jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
+    with placement, concretely():
         for start in range(0, max(total, 1), width):
             lanes = slice(start, start + width)
             parts = call(numbers, *(_padded(array[..., lanes], width) for array in arrays))
@@ -33,6 +32,11 @@ def run_lanes(kernel: Kernel, shared: Any, *arrays: Any, device: Any = None) -> 
             for result, part in zip(results, parts, strict=True):
                 result[..., lanes] = np.asarray(part)[..., : total - start]
     return results
+
+
+def concretely() -> contextlib.AbstractContextManager[Any]:
+    """A context in which work on concrete arrays stays concrete, even inside a caller's jit."""
+    return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def compiled(kernel: Kernel, shared: Any) -> tuple[Any, list[Any]]:

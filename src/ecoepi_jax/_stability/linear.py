@@ -6,10 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 from .._model.base import Model, State
 from .._model.system import Structure, delays, field, structure
 from .lanes import namespace
+
+Points = NDArray[np.complexfloating]
 
 # Beyond this exponent a delayed term that is zero would become 0 * inf.
 LARGEST_EXPONENT = 600.0

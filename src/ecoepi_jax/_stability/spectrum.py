@@ -17,6 +17,7 @@ from .candidates import (
 from .counting import count_right_of
 from .linear import (
     Linearisation,
+    Points,
     blocks,
     characteristic_matrix,
     characteristic_slope,
@@ -39,7 +40,7 @@ class Verdict(NamedTuple):
     rightmost: complex
 
 
-def rightmost_roots(linear: Linearisation, count: int = 6) -> np.ndarray:
+def rightmost_roots(linear: Linearisation, count: int = 6) -> Points:
     """The `count` rightmost roots, or all if there are fewer. A count proves none is missed."""
     found = [_block_roots(block, count) for block in blocks(_finite(linear))]
     return ordered(np.concatenate(found))[:count]
@@ -108,7 +109,7 @@ def _margin(linear: Linearisation, error: Linearisation, root: complex) -> float
     return min(worst, shift / slope + ROUNDING * abs(root))
 
 
-def _block_roots(block: Linearisation, count: int) -> np.ndarray:
+def _block_roots(block: Linearisation, count: int) -> Points:
     """Every root to the right of some line, and at least `count` of them unless there are fewer."""
     if not len(block.delays):
         return _eigenvalues(block)
@@ -137,7 +138,7 @@ def _block_roots(block: Linearisation, count: int) -> np.ndarray:
     raise NumericalError(_unverified(block))
 
 
-def _eigenvalues(block: Linearisation) -> np.ndarray:
+def _eigenvalues(block: Linearisation) -> Points:
     values = ordered(np.linalg.eigvals(block.A0).astype(complex))
     distances = np.abs(values[:, None] - values) + np.diag(np.full(len(values), np.inf))
     if (distances.min(axis=1) >= 1e-3 * neighbourhood(block, values)).all():

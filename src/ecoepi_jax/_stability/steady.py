@@ -41,10 +41,13 @@ def locate(model: Model, guess: Guess) -> tuple[Any, Examined]:
     """The refined state and its examination, without derivatives: NumPy arrays if possible."""
     require_autonomous(model, "equilibria")
     require_double_precision()
-    model, guess = _constant(model), _constant(_as_state(model, guess))
-    if is_traced(model, guess):
-        return _locate_traced(model, guess)
-    guess = np.asarray(guess)
+    model, start = _constant(model), _constant(_as_state(model, guess))
+    if is_traced(model, start):
+        return _locate_traced(model, start)
+    return _locate_concrete(model, np.asarray(start))
+
+
+def _locate_concrete(model: Model, guess: np.ndarray) -> tuple[np.ndarray, Examined]:
     if not np.isfinite(guess).all():
         raise InputError(f"The state {guess.tolist()} is not finite. Give a number for each state.")
     cells, cell = Cells.of(model), np.zeros(len(_CAUTIONS), dtype=int)
@@ -124,7 +127,7 @@ def _report(model: Model, guess: np.ndarray, state: np.ndarray) -> None:
             f"The equilibrium nearest to {guess.tolist()} has a negative population: "
             f"{state.tolist()}. equilibria(model) lists those that have none.",
             ResultWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
 
 
