@@ -28,7 +28,7 @@ class Constant(eqx.Module):
 class Points(eqx.Module):
     """Straight lines between measured points."""
 
-    times: Float[Array, " point"]
+    times: Float[Array | np.ndarray, " point"]
     values: dict[str, Float[Array, " point"]]
 
     def __call__(self, t: Time) -> dict[str, Any]:

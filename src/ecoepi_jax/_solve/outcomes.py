@@ -109,4 +109,4 @@ def _steady_approach(shifts: np.ndarray, peaks: int, noise: PerMember) -> Mask:
     """Whether each peak of the period moves one way over the last few periods."""
     recent = shifts[: 4 * peaks]
     reverses = (recent[:-peaks] * recent[peaks:] < 0) & (np.abs(recent[:-peaks]) > noise)
-    return ~reverses.any(axis=0)
+    return ~np.asarray(reverses.any(axis=0))

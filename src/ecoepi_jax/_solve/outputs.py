@@ -54,7 +54,7 @@ def below_zero(problem: Problem, y: Values, before: Values) -> Bool[Array, "stat
     """The populations that are negative by more than the error of a step from `before`."""
     rtol, atol = (limit.astype(y.dtype) for limit in problem.limits[:2])
     slack = jnp.where(problem.y0 == 0, atol, 1e6 * smallest_density(y))
-    return problem.population & (y < -(slack + 10 * rtol * jnp.abs(before)))
+    return (y < -(slack + 10 * rtol * jnp.abs(before))) & problem.population
 
 
 class Crossing(NamedTuple):

@@ -35,7 +35,7 @@ def _put(array: Array, row: Array, index: Index, *, axis: int) -> Array:
 
 def _put_jvp(primals: Any, tangents: Any, *, axis: int) -> tuple[Array, Array]:
     array, row = (ad.instantiate_zeros(tangent) for tangent in tangents[:2])
-    return put_row(*primals, axis=axis), put_row(array, row, primals[2], axis)
+    return _put_p.bind(*primals, axis=axis), put_row(array, row, primals[2], axis)
 
 
 def _put_transpose(weight: Any, array: Any, row: Any, index: Index, *, axis: int) -> list[Any]:
@@ -49,7 +49,8 @@ def _put_transpose(weight: Any, array: Any, row: Any, index: Index, *, axis: int
 def _put_batched(operands: Any, axes: Any, *, axis: int) -> tuple[Array, int]:
     if axes[2] is not None:
         return jax.vmap(lambda *x: _put(*x, axis=axis), tuple(axes))(*operands), 0
-    return put_row(*batch_first(operands[:2], axes[:2]), operands[2], axis + 1), 0
+    array, row = batch_first(operands[:2], axes[:2])
+    return put_row(array, row, operands[2], axis + 1), 0
 
 
 def batch_first(operands: Any, axes: Any) -> list[Array]:

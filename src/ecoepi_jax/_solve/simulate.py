@@ -67,17 +67,17 @@ def simulate(
         ring_size=ring_size,
     )
     structure(model)
-    ts = read_times(ts)
+    times = read_times(ts)
     continued = isinstance(history, Solution)
     if continued:
         _check_continuable(model, history)
     inputs = Inputs(
         model=model,
-        ts=ts,
+        ts=times,
         y0={} if y0 is None else read_state(model, y0, "y0"),
         history=None if continued else read_history(model, history),
         earlier=history._ending if continued else None,
-        limits=pack_limits(model, ts, options, _MAX_STEPS),
+        limits=pack_limits(model, times, options, _MAX_STEPS),
     )
     size = 1 << ((options.ring_size or _RING_SIZE) - 1).bit_length()
     while True:

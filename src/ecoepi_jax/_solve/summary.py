@@ -38,7 +38,7 @@ def blank_summary(y0: Values) -> Summary:
 
 def signal_weights(size: Values) -> Values:
     """Peaks are those of one weighted sum of the states. No conservation law has these weights."""
-    uneven = np.sqrt(np.arange(len(size)) + 1.0).astype(size.dtype)[:, None]
+    uneven = jnp.asarray(np.sqrt(np.arange(len(size)) + 1.0)[:, None], size.dtype)
     return uneven / (size + (size < 1e-30))
 
 
@@ -71,7 +71,7 @@ def _add(problem: Problem, summary: Summary, step: Step, half: Int[Array, ""]) -
     turn = once(_value(piece, h, once(_turning_point(piece))))
     mean = step.y0 + h * combine(1 / np.arange(2, len(method.dense) + 2) @ method.dense, step.k)
 
-    def widened(bounds: Array, pick: np.ufunc) -> Array:
+    def widened(bounds: Array, pick: jnp.ufunc) -> Array:
         bound = pick(get_row(bounds, half), turn)
         return put_row(bounds, pick(bound, pick(step.y0, step.y1)), half)
 
