@@ -3,7 +3,6 @@ import pytest
 from bifurcation_models import BogdanovTakens, Oscillators, Pair, Polynomial
 
 import ecoepi_jax as ee
-from ecoepi_jax._bifurcation import bifurcation_curves
 
 SQUARE = {"p": (-1, 1), "q": (-1, 1)}
 
@@ -54,7 +53,7 @@ def test_three_kinds_of_point_on_one_hopf_curve():
 
 
 def test_a_hopf_curve_ends_on_a_fold_curve_at_a_bogdanov_takens_point():
-    found = bifurcation_curves(BogdanovTakens(), {"b1": (-1, 1), "b2": (-1, 1)})
+    found = ee.bifurcation_curves(BogdanovTakens(), {"b1": (-1, 1), "b2": (-1, 1)})
     fold, hopf = sorted(found, key=lambda curve: curve.kind)
     np.testing.assert_allclose(4 * fold["b1"], fold["b2"] ** 2, atol=1e-12)
     np.testing.assert_allclose(hopf.omega**2, -hopf["b2"], atol=1e-12)

@@ -185,6 +185,11 @@ def test_jit_is_refused_with_the_remedy():
         jax.jit(lambda gain: ee.hopf_points(Feedback(gain=gain), "tau", (0, 1)))(2.0)
 
 
+def test_a_constant_model_works_inside_jit():
+    scaled = jax.jit(lambda factor: factor * ee.hopf_points(Feedback(), "tau", (0, 1))[0].value)
+    assert float(scaled(2.0)) == pytest.approx(2 * 0.4708196289361)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

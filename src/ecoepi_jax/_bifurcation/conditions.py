@@ -78,7 +78,7 @@ class ImaginaryPair(Steady):
         value, gradient = _determinant(self.chart, u, expansion, self.own, 1j * omega)
         by_square = self._slope_in_square(expansion, max(omega, 1e-4 * self._first_omega))
         conditions = np.array([value.real, value.imag / omega]) + min(u[-3], 0.0) * by_square
-        table = np.vstack([jacobian, gradient.real, gradient.imag / omega])
+        table = np.vstack([jacobian, np.real(gradient), np.imag(gradient) / omega])
         column = np.append(np.zeros(size), by_square)
         return np.append(rates, conditions), np.insert(table, size, column, axis=1)
 

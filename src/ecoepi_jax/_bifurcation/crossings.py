@@ -142,9 +142,9 @@ def _tracks(before: Sample, after: Sample, length: float) -> list[Track] | None:
     for track in candidates:
         if _lies_on_axis(track):
             continue
-        miss = np.abs(track.misses.real).max()
+        miss = np.abs(np.real(track.misses)).max()
         if miss > abs(track.last.real - track.first.real) / 2:
-            clear = np.min(track.at(_FRACTIONS).real * np.sign(track.first.real)) > miss / 4
+            clear = np.min(np.real(track.at(_FRACTIONS)) * np.sign(track.first.real)) > miss / 4
             if not (clear or (at_tip and not track.first.imag and not track.jump)):
                 return None
         elif track.jump or _ends_on_axis(track, before, after):
@@ -166,7 +166,7 @@ def _near_axis(before: Sample, after: Sample, length: float) -> list[Track] | No
     watched = _threatens(before.roots, forward), _threatens(after.roots, -backward)
     chords = after.roots - before.roots[:, None]
     misses = np.maximum(np.abs(chords - forward[:, None]), np.abs(chords - backward))
-    misses[(before.roots.imag == 0)[:, None] != (after.roots.imag == 0)] = np.inf
+    misses[(np.imag(before.roots) == 0)[:, None] != (np.imag(after.roots) == 0)] = np.inf
     tracks = []
     while watched[0].any() or watched[1].any():
         if not np.isfinite(misses).any():
@@ -182,7 +182,9 @@ def _near_axis(before: Sample, after: Sample, length: float) -> list[Track] | No
 
 def _threatens(roots: np.ndarray, motion: np.ndarray) -> np.ndarray:
     """Whether twice this motion, or a turn of it, could take each root to the axis."""
-    nearest = np.minimum(np.abs(roots.real), np.sign(roots.real) * (roots + 2 * motion).real)
+    nearest = np.minimum(
+        np.abs(np.real(roots)), np.sign(np.real(roots)) * np.real(roots + 2 * motion)
+    )
     return nearest <= 0.1 * np.abs(motion)
 
 

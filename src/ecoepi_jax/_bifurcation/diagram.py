@@ -91,7 +91,7 @@ class _Search:
         # A branch may exist only briefly, so the smaller communities show where it starts.
         masks = [community_mask(family.model, name) for name in wanted or ()]
         self.within = np.any(masks, axis=0) if masks else np.ones(len(family.model.states), bool)
-        self.seeds = find_seeds(family, *ranges[0], self.within)
+        self.seeds = find_seeds(family, ranges[0], self.within)
         self.found: list[_Found] = []
         self.notes = list(self.seeds.notes)
         self._offshoots: deque[Point] = deque()
@@ -103,7 +103,8 @@ class _Search:
             chart = Chart(self.family, present, seeds.typical, self.ranges, self.wanted)
             u = np.append(chart.coordinates(state), value)
             is_new = not self._known(chart)
-            if self._visit(Point(u, np.eye(len(u))[-1], Steady(chart, u))) and is_new:
+            self._visit(Point(u, np.eye(len(u))[-1], Steady(chart, u)))
+            if is_new and self._known(chart):
                 advance(1 / communities)
         while self._offshoots:
             self._visit(self._offshoots.popleft())
@@ -111,26 +112,35 @@ class _Search:
     def _known(self, chart: Chart) -> list[Trace]:
         return [f.trace for f in self.found if np.array_equal(f.chart.present, chart.present)]
 
-    def _visit(self, guess: Point) -> bool:
+    def _visit(self, guess: Point) -> None:
         """Follow the branch through `guess` if it is a new one."""
         chart = guess.problem.chart
         known = self._known(chart)
         if np.any(chart.present & ~self.within) or any(each.contains(guess) for each in known):
-            return False
+            return
         if len(self.found) >= MOST_BRANCHES:
             self.notes.append(("", f"Only the first {MOST_BRANCHES} branches are followed."))
-            return False
+            return
         start = core.correct(guess.problem, guess.u, guess.tangent)
-        if start is None or any(each.contains(start) for each in known):
-            return False
-        if not chart.holds(chart.expand(start.u)):
-            return False
-        low, high = self.ranges[0]
-        path = trace(start) if low <= start.u[-1] <= high else None
-        if path is None or len(path.points) < 2 or _is_vertical(path):
-            return False
-        if any(each.contains(path.points[len(path.points) // 2]) for each in known):
-            return False
+        if start is None:
+            return self._note_lost(guess)
+        (low, high), is_known = self.ranges[0], any(each.contains(start) for each in known)
+        if is_known or not low <= start.u[-1] <= high or not chart.holds(chart.expand(start.u)):
+            return
+        path = trace(start)
+        if len(path.points) < 2 or _is_vertical(path):
+            return self._note_lost(guess)
+        if not any(each.contains(path.points[len(path.points) // 2]) for each in known):
+            self._add(chart, path)
+
+    def _note_lost(self, guess: Point) -> None:
+        # At the range's ends and the model's own value, a singular equilibrium is no surprise.
+        chart, (name,) = guess.problem.chart, self.family.names
+        if not chart.is_at_edge(guess.u) and guess.u[-1] != self.family.model.parameters[name]:
+            text = f"An equilibrium of {chart.community} is singular, and could not be followed."
+            self.notes.append((chart.community, text))
+
+    def _add(self, chart: Chart, path: Trace) -> None:
         rows, doubts = scan(path.points)
         if core.CLOSED in path.ends:
             rows = opened_at_a_bifurcation(rows)
@@ -138,7 +148,6 @@ class _Search:
         self.notes += [(chart.community, text) for text in [*doubts, *path.failures()]]
         for row in rows:
             self._offshoots += _starts_from(chart, row)
-        return True
 
 
 def _is_vertical(path: Trace) -> bool:
@@ -194,10 +203,10 @@ def _junction(chart: Chart, end: Point, points: list[SpecialPoint]) -> SpecialPo
     smaller = community_name(chart.family.model, chart.present & ~falling)
     state, unit = np.where(falling, 0.0, chart.state(end.u)), chart.value_units(end.u)[0]
     for point in points:
-        near = abs(point.value - end.u[-1]) < 1e-5 * unit and _alike(
-            point.state, state, chart.typical, 1e-3
-        )
-        if near and point.community == smaller and point.kind not in ("hopf", "fold"):
+        if point.community != smaller or point.kind in ("hopf", "fold"):
+            continue
+        near = abs(point.value - end.u[-1]) < 1e-5 * unit
+        if near and _alike(point.state, state, chart.typical, 1e-3):
             return point
     return None
 
@@ -211,12 +220,12 @@ def _distinct(points: list[SpecialPoint], search: _Search) -> list[SpecialPoint]
     width, typical = np.ptp(search.ranges), search.seeds.typical
 
     def same(first: SpecialPoint, second: SpecialPoint) -> bool:
-        near = abs(first.value - second.value) < 1e-10 * width
-        kinds = first.kind == second.kind and first.kind not in ("hopf", "fold")
-        alike = first.invaders == second.invaders and _alike(
-            first.state, second.state, typical, 1e-7
+        return (
+            first.kind not in ("hopf", "fold")
+            and (first.kind, first.invaders) == (second.kind, second.invaders)
+            and abs(first.value - second.value) < 1e-10 * width
+            and _alike(first.state, second.state, typical, 1e-7)
         )
-        return near and kinds and alike
 
     kept: list[SpecialPoint] = []
     for point in sorted(points, key=lambda point: point.value):

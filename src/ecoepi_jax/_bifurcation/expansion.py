@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._model import system
 from .._model.base import Model
+from .._stability.lanes import concretely
 
 Roots = complex | np.ndarray
 
@@ -100,7 +101,8 @@ class Family:
         self._varied = [list(parameters).index(name) for name in names]
         arrays, rest = eqx.partition(model, eqx.is_array)
         leaves, tree = jax.tree.flatten(arrays)
-        self._leaves = jax.device_put(leaves)
+        with concretely():
+            self._leaves = jax.device_put(leaves)
         self._skeleton = _Skeleton(tree, rest)
         count = len(model.states)
         self._lift = np.eye(count)[[*range(count), *system.structure(model).lag_states]]
@@ -154,7 +156,8 @@ class Family:
     def _evaluate(self, function: Any, state: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
         vector = self._vector.copy()
         vector[self._varied] = values
-        outputs = function(self._skeleton, self._leaves, vector, self._lift @ state)
+        with concretely():
+            outputs = function(self._skeleton, self._leaves, vector, self._lift @ state)
         return [np.asarray(output) for output in outputs]
 
 

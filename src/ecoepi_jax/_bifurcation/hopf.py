@@ -61,7 +61,7 @@ def _moving(model: Model, point: HopfPoint) -> HopfPoint:
 
 @eqx.filter_jit
 def _attach(
-    model: Model, name: str, present: tuple[bool, ...], state: Array, vector: Array, numbers: Array
+    model: Model, name: str, present: tuple[bool, ...], state: Any, vector: Any, numbers: Any
 ) -> tuple[Array, tuple[Array, ...]]:
     """The point's numbers, with the derivatives that its defining equations imply."""
     index = np.flatnonzero(present)

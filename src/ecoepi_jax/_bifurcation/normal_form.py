@@ -1,6 +1,7 @@
 """What kind of point a root on the imaginary axis makes, from the field's Taylor coefficients."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -101,7 +102,7 @@ def hopf_point(chart: Chart, expansion: Expansion, omega: float, unstable_roots:
         **location(chart, expansion),
         invaders=chart.names(pair.invaders),
         omega=omega,
-        transversality=float(speed.real),
+        transversality=float(np.real(speed)),
         l1=l1,
         criticality=criticality,
         eigenvector=pair.right,
@@ -156,7 +157,8 @@ def _steady_response(expansion: Expansion, null: Mode) -> np.ndarray:
 
 def _contract(left: np.ndarray, *terms: tuple[np.ndarray, ...]) -> tuple[complex, float]:
     """The sum of left · tensor(vectors) over `terms`, and that sum without cancellation."""
-    total, size = 0.0, 0.0
+    total: Any = 0.0
+    size: Any = 0.0
     for tensor, *vectors in terms:
         value, bound = tensor, np.abs(tensor)
         for vector in vectors:
@@ -182,7 +184,7 @@ def _null_vector(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     relative = np.abs(vector) / sizes
     largest = vector[np.argmax(relative)]
     vector = np.where(relative > 1e-13 * relative.max(), vector * abs(largest) / largest, 0.0)
-    return vector if np.iscomplexobj(matrix) else vector.real
+    return vector if np.iscomplexobj(matrix) else np.real(vector)
 
 
 def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -33,7 +33,10 @@ def cycles_of(diagram: Diagram, most: int) -> tuple[list[CycleBranch], list[str]
         if not found[-1].complete:
             notes.append(f"The cycles from {where} stop early: {found[-1].reason}.")
     if left_out and most:
-        notes.append(f"The cycles of {left_out} more Hopf points are left out. Raise --cycles.")
+        notes.append(
+            f"The cycles of {left_out} more Hopf points are left out. "
+            "Raise --cycles in ecoepi branch."
+        )
     return found if hopf or not most else _from_simulation(diagram), notes
 
 

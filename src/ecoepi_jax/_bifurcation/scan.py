@@ -67,14 +67,22 @@ def intervals(chart: Chart, rows: list[Row]) -> list[Interval]:
         samples = [row.sample for row in stretch if row.sample]
         if not samples or np.allclose(stretch[0].u, [r.u for r in stretch], rtol=1e-12, atol=0):
             continue
-        best = min(
-            samples, key=lambda s: (not s.verified, not s.expansion.smooth, s.neutral, s.unstable)
-        )
-        count = best.unstable if best.verified and best.expansion.smooth else None
-        stable = False if best.unstable else (True if count == 0 and not best.neutral else None)
+        stable, count = _verdict(samples)
         span = slice(first, last + 1)
         found.append(Interval(chart.community, min(values), max(values), stable, count, span))
     return found
+
+
+def _verdict(samples: list[Sample]) -> tuple[bool | None, int | None]:
+    """A stretch's stability and count of unstable roots, from the sample that tells them best."""
+    best = min(
+        samples, key=lambda s: (not s.verified, not s.expansion.smooth, s.neutral, s.unstable)
+    )
+    count = best.unstable if best.verified and best.expansion.smooth else None
+    if best.unstable:
+        return False, count
+    is_stable = count == 0 and not best.neutral and not any(each.failed for each in samples)
+    return is_stable or None, count
 
 
 def _ordinary(each: Sample) -> Row:
@@ -173,14 +181,13 @@ def _separated(step: Step, specials: list[Row]) -> list[Row]:
 
 def _centres(steps: list[Step]) -> list[tuple[str, Sample]]:
     doubt = "a pair of roots stays on the imaginary axis, as at a centre"
-    return [
-        (doubt, end)
-        for step in steps
-        if step.before.oscillates_neutrally and step.after.oscillates_neutrally
-        if abs(step.after.point.u[-1] - step.before.point.u[-1])
-        > 1e-3 * step.after.point.problem.scale[-1]
-        for end in (step.before, step.after)
-    ]
+    found = []
+    for step in steps:
+        before, after = step.before.point, step.after.point
+        moves = abs(after.u[-1] - before.u[-1]) > 1e-3 * after.problem.scale[-1]
+        if moves and step.before.oscillates_neutrally and step.after.oscillates_neutrally:
+            found += [(doubt, step.before), (doubt, step.after)]
+    return found
 
 
 def _reconcile(rows: list[Row]) -> tuple[list[Row], list[tuple[str, Sample]]]:

@@ -24,10 +24,10 @@ class Seeds(NamedTuple):
     notes: list[tuple[str, str]]  # a community, and a sentence about it
 
 
-def find_seeds(family: Family, low: float, high: float, within: np.ndarray) -> Seeds:
+def find_seeds(family: Family, span: np.ndarray, within: np.ndarray) -> Seeds:
     """The equilibria, on slices of the range, of each community made of the states `within`."""
     model, (name,) = family.model, family.names
-    values = _slices(low, high, model.parameters[name])
+    values = _slices(span[0], span[1], model.parameters[name])
     cells = Cells.of(model, {name: values})
     names = community_names(model, None, {name: values[:-2]})
     names = [each for each in names if not np.any(community_mask(model, each) & ~within)]

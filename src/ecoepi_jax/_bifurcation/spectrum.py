@@ -39,18 +39,18 @@ class Sample:
     @property
     def unstable(self) -> int:
         """The number of roots to the right of the axis."""
-        return self._count(self.roots.real > self.noises)
+        return self._count(np.real(self.roots) > self.noises)
 
     @property
     def neutral(self) -> int:
         """The number of roots on the axis."""
-        return self._count(np.abs(self.roots.real) <= self.noises)
+        return self._count(np.abs(np.real(self.roots)) <= self.noises)
 
     @property
     def oscillates_neutrally(self) -> bool:
         """Whether a complex pair lies on the axis and is not leaving it."""
-        resting = np.abs(self.slopes.real) < 1e-7 * self.roots.imag
-        return bool(np.any(resting & (np.abs(self.roots.real) <= self.noises)))
+        resting = np.abs(np.real(self.slopes)) < 1e-7 * np.imag(self.roots)
+        return bool(np.any(resting & (np.abs(np.real(self.roots)) <= self.noises)))
 
     def with_noise(self, floor: float) -> Self:
         """Where all the roots are small, the rest of the curve tells the rounding error."""
@@ -64,7 +64,7 @@ class Sample:
         return dataclasses.replace(self, roots=self.roots[kept], slopes=self.slopes[kept])
 
     def _count(self, chosen: np.ndarray) -> int:
-        return int(np.count_nonzero(chosen) + np.count_nonzero(chosen & (self.roots.imag > 0)))
+        return int(np.count_nonzero(chosen) + np.count_nonzero(chosen & (np.imag(self.roots) > 0)))
 
 
 def sample(point: Point, neighbour: Sample | None = None) -> Sample:
@@ -115,9 +115,9 @@ def _watched_roots(part: Expansion, expected: int) -> np.ndarray:
     count = expected + _STABLE_ROOTS if delayed.any() else len(part.state)
     while count <= _MOST_ROOTS:
         roots = rightmost_roots(linear, count)
-        clearly_stable = np.count_nonzero(roots.real < -1e-9 * np.abs(roots).max())
+        clearly_stable = np.count_nonzero(np.real(roots) < -1e-9 * np.abs(roots).max())
         if not delayed.any() or len(roots) < count or clearly_stable >= 2:
-            return roots[roots.imag >= 0]
+            return roots[np.imag(roots) >= 0]
         count = 2 * count
     raise NumericalError(f"more than {_MOST_ROOTS} roots are unstable")
 

@@ -45,7 +45,7 @@ Mark = tuple[str, float, float]
 @styled
 def diagram(
     result: Diagram,
-    cycles: Iterable["CycleBranch"] = (),
+    cycles: "CycleBranch | Iterable[CycleBranch]" = (),
     states: Sequence[str] | None = None,
     *,
     ax: Axes | None = None,
@@ -57,11 +57,11 @@ def diagram(
     if not isinstance(result, Diagram):
         raise InputError(f"plot.diagram draws the result of branches, not {result!r:.60}.")
     names = _chosen_states(result.model.states, states, ax)
-    cycles = [cycles] if hasattr(cycles, "orbits") else list(cycles)
-    if any(cycle.parameter != result.parameter for cycle in cycles):  # pyright: ignore
+    cycles = list(cycles) if isinstance(cycles, Iterable) else [cycles]
+    if any(cycle.parameter != result.parameter for cycle in cycles):
         raise InputError(f"The diagram is in {result.parameter}; give cycles in that parameter.")
     figure, panels = _panels(len(names), ax)
-    communities = [each.community for each in (*result.branches, *cycles)]  # pyright: ignore
+    communities = [each.community for each in (*result.branches, *cycles)]
     largest_first = sorted(dict.fromkeys(communities), key=lambda c: (c == "none", -c.count("+")))
     colours = dict(zip(largest_first, itertools.cycle(COLOURS)))
     for panel, name in zip(panels, names, strict=True):
@@ -97,7 +97,9 @@ def curves(
     x, y = _plane(drawn, ax)
     limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
     labels = dict.fromkeys(_curve_label(curve) for curve in drawn)
-    colours = dict(zip(labels, itertools.cycle(COLOURS)))
+    # A map takes its colours from the front of the palette.
+    palette = ("black", *COLOURS[5::-1]) if overlay else COLOURS
+    colours = dict(zip(labels, itertools.cycle(palette)))
     for curve in drawn:
         style = {"color": colours[_curve_label(curve)], "path_effects": _HALO if overlay else []}
         for stable, rows in _runs([None if n < 0 else n == 0 for n in curve.unstable_roots]):
