@@ -48,7 +48,7 @@ class LyapunovExponents(np.ndarray):
     def __float__(self) -> float:
         return self.item()
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> Any:
         if not vars(self):  # a view or a copy
             return np.array(self).__reduce__()
         return type(self), (np.array(self), self.error, self.duration)

@@ -106,9 +106,9 @@ def test_early_stops_return_what_they_have():
     short = ee.cycle_branch(Hutchinson(r=2.0), "r", (1, 4), max_points=2)
     assert (len(short.orbits), short.complete) == (5, False)
     assert "limit of 2 steps" in short.reason
-    deep = ee.cycle_branch(Hutchinson(r=6.0), "r", (6, 9))
-    assert "below 1e-250" in deep.reason
-    assert not deep.complete and deep.values[-1] > 6.3
+    deep = ee.cycle_branch(Hutchinson(r=5.5), "r", (5.5, 9))
+    assert "below 1e-150" in deep.reason
+    assert not deep.complete and deep.values[-1] > 5.8
 
 
 def test_bad_input():

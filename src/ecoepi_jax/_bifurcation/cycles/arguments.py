@@ -26,8 +26,7 @@ def check_model(model: Model, caller: str) -> None:
 
 
 def number_between(name: str, value: Any, low: float, high: float = math.inf) -> float:
-    scalar = not isinstance(value, str | bool | None) and np.ndim(value) == 0
-    real = scalar and np.asarray(value).dtype.kind in "fiu"
+    real = np.asarray(value, dtype=object).ndim == 0 and np.asarray(value).dtype.kind in "fiu"
     if not (real and low <= value <= high and math.isfinite(value)):
         limits = f"from {low:g} to {high:g}" if high < math.inf else f"of at least {low:g}"
         raise InputError(f"{name} is {value!r}. Give a finite number {limits}.")

@@ -24,7 +24,7 @@ PERIOD, PARAMETER, ASYMMETRY = -3, -2, -1
 
 RANGE_ENDS = "the range ends"
 SYMMETRIC = "the cycle loses its asymmetry"
-TOO_RARE = "a population dips below 1e-250, near the end of floating point"
+TOO_RARE = "a population dips below 1e-150, where a product of two underflows"
 TOO_LARGE = f"the mesh needs more than {MOST_UNKNOWNS:,} unknowns"
 UNFINISHED = TOO_RARE, TOO_LARGE
 
@@ -104,7 +104,7 @@ class CycleProblem(Problem):
         logarithmic = cycle.coordinates.logarithmic
         if cycle.profile.values.size > MOST_UNKNOWNS / 4:
             return TOO_LARGE
-        if (cycle.profile.values[:, logarithmic] < np.log(1e-250)).any():
+        if (cycle.profile.values[:, logarithmic] < np.log(1e-150)).any():
             return TOO_RARE
         step = after.u - before.u
         if abs(step[PARAMETER]) > _STAGNANT * (self.setting.high - self.setting.low):

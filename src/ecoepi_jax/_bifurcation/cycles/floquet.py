@@ -49,7 +49,7 @@ class Multipliers(NamedTuple):
 def by_modulus(values: np.ndarray) -> Values:
     """Largest first; of a pair, the one above the real axis first."""
     values = np.asarray(values, dtype=complex)
-    return values[np.lexsort((-values.imag, -np.abs(values)))]
+    return values[np.lexsort((-np.imag(values), -np.abs(values)))]
 
 
 def multipliers(cycle: Cycle, refinement: int = 1) -> Multipliers:
@@ -97,7 +97,7 @@ def _spectrum(equation: Linearised, flow: np.ndarray | None) -> tuple[float, Val
         trivial, others = (_with_delays if delayed else _without_delays)(equation, flow)
     except (np.linalg.LinAlgError, ArpackError) as error:
         raise NumericalError(f"the cycle's multipliers cannot be computed ({error})") from error
-    return float(trivial), by_modulus(others)
+    return trivial, by_modulus(others)
 
 
 def _without_delays(equation: Linearised, flow: np.ndarray | None) -> tuple[float, np.ndarray]:
@@ -116,7 +116,7 @@ def _without_delays(equation: Linearised, flow: np.ndarray | None) -> tuple[floa
     product = steps[0]
     for step in steps[1:]:
         product = step @ product
-    return trivial, np.linalg.eigvals(product)
+    return float(trivial), np.linalg.eigvals(product)
 
 
 def _with_delays(equation: Linearised, flow: np.ndarray | None) -> tuple[float, np.ndarray]:
@@ -130,7 +130,7 @@ def _with_delays(equation: Linearised, flow: np.ndarray | None) -> tuple[float, 
         images = advance(vectors)
         return images - np.multiply.outer(along, along @ images)
 
-    return along @ advance(along), _leading_eigenvalues(across, len(history))
+    return float(along @ advance(along)), _leading_eigenvalues(across, len(history))
 
 
 def _monodromy(equation: Linearised) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:

@@ -104,7 +104,7 @@ class Recurrence:
         late = self.values[len(self.values) // 2 :]
         ranges = np.ptp(late, axis=0)
         sections = []
-        for component in np.flatnonzero(ranges >= 0.01 * ranges.max()):
+        for component in np.flatnonzero(ranges >= 0.01 * ranges.max()).tolist():
             column = self.values[:, component]
             level = late[:, component].min() + ranges[component] / 2
             before = np.flatnonzero((column[:-1] <= level) & (column[1:] > level))

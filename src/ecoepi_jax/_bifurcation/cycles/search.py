@@ -19,7 +19,7 @@ _MOST_OSCILLATIONS = 4000
 _MOST_STEPS = 1_000_000  # a longer run than this is the last
 _MOST_RUNS = 40
 _CLOSED = 1e-6  # the mismatch of a run that is on its cycle
-_EXTINCT = 1e-250
+_EXTINCT = 1e-145  # a little lower, the solver stops controlling a population's error
 
 
 class Found(NamedTuple):

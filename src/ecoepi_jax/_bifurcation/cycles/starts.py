@@ -57,8 +57,8 @@ def from_hopf(model: Model, hopf: HopfPoint, interval: Interval, error: float) -
     state, vector = np.asarray(hopf.state), np.asarray(hopf.eigenvector)
     coordinates, radius = _near_hopf(model, hopf, interval)
     mesh, centre = Mesh.uniform(), coordinates.encode(state)
-    wave = np.outer(np.exp(2j * np.pi * mesh.nodes), 2 * radius * vector[coordinates.present]).real
-    wave /= coordinates.stretch(centre)
+    turning = np.outer(np.exp(2j * np.pi * mesh.nodes), vector[coordinates.present])
+    wave = 2 * radius * np.real(turning) / coordinates.stretch(centre)
     flat = Profile(mesh, np.broadcast_to(centre, wave.shape))
     born = Cycle(model.replace(**{hopf.parameter: hopf.value}), coordinates, flat, hopf.period)
     return _branch_off(born, wave, hopf.parameter, interval, error)
