@@ -2,17 +2,20 @@
 
 The data are Nicholson's fourth experiment, days 0 to 200: blowflies.csv of the R package pomp,
 at the path in ECOEPI_BLOWFLIES. Without that file, simulated counts stand in, and the line says so.
-The peer searches the same bounds on a log scale and is stopped the moment that it comes within
-1e-4 of our loss; `fit` runs to its end, standard errors included.
+The peer searches the same bounds on a log scale, and is stopped the moment that it comes within
+1e-4 of the best loss. One line stops `fit` by the same rule; the other lets it go on to confirm
+the optimum, polish it and give standard errors.
 """
 
 import contextlib
+import dataclasses
 import io
 import itertools
 import os
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jitcdde
 import numpy as np
@@ -21,6 +24,7 @@ from harness import Line, Peer, main, timed
 from scipy.optimize import differential_evolution
 
 import ecoepi_jax as ee
+from ecoepi_jax._fitting.objective import Objective
 
 BESIDE_THE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared/data/blowflies.csv"
 FREE = {"P": (1, 30), "N0": (100, 3000), "delta": (0.05, 1), "tau": (5, 25), "N(0)": (100, 5000)}
@@ -46,7 +50,8 @@ def jitcdde_loss(data):
     past = jitcdde.y(0, jitcdde.t - tau)
     field = [P * past * symengine.exp(-past / N0) - delta * jitcdde.y(0)]
     dde = jitcdde.jitcdde(field, control_pars=parameters, max_delay=25, verbose=False)
-    with contextlib.redirect_stdout(io.StringIO()):
+    # jitcdde builds with setuptools, which would read a pyproject.toml in the working folder.
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.chdir(Path(__file__).parent):
         dde.compile_C(simplify=False)
 
     def loss(values, rtol):
@@ -82,6 +87,25 @@ def evolve(loss, goal, seed):
     return time.perf_counter() - start, calls
 
 
+def fit_until(model, data, best, seed):
+    """The seconds until `fit` first meets the loss of `best`, at the peer's tolerance or finer."""
+    goal = -best.log_likelihood + best.observations / 2 * np.log1p(SAME_LOSS)
+    evaluate = Objective.__call__
+
+    def watched(objective, points):
+        found = evaluate(objective, points)
+        comparable = objective.mask.sum() == best.observations and objective.options.rtol <= 1e-5
+        if comparable and found.loss.min() <= goal:
+            raise Reached
+        return found
+
+    start = time.perf_counter()
+    with mock.patch.object(Objective, "__call__", watched), contextlib.suppress(Reached):
+        ee.fit(model, data, FREE, seed=seed, progress=False)
+        raise RuntimeError(f"fit did not reach the loss with seed {seed}.")
+    return time.perf_counter() - start
+
+
 def measure(quick: bool) -> list[Line]:
     model = ee.load_model("nicholson")
     data, origin = blowflies(model)
@@ -96,15 +120,22 @@ def measure(quick: bool) -> list[Line]:
         reference, loose = loss(best, rtol=1e-10), loss(best, rtol=1e-5)
         runs = [evolve(loss, loose * (1 + SAME_LOSS), seed) for seed in range(count)]
     seconds, calls = np.median(runs, axis=0)
-    whole = (seconds + compiling) / (timing.seconds + timing.compile_seconds)
     error = SAME_LOSS + abs(loose / reference - 1)
     peer = Peer("differential evolution over jitcdde", seconds, error, 10, compiling)
-    note = (
-        f"loss {fit.sse:.7g}; with compilation on both sides the ratio is {whole:.3g}; the peer's "
-        f"time is the median of {count} seed(s), {calls:.0f} simulations"
-    )
-    work = f"blowfly fit, five unknowns, {origin} data"
-    return [Line(work, timing, abs(fit.sse / reference - 1), [peer], note)]
+
+    def line(work, timing, error):
+        whole = (seconds + compiling) / (timing.seconds + timing.compile_seconds)
+        note = (
+            f"loss {fit.sse:.7g}; with compilation on both sides the ratio is {whole:.3g}; the "
+            f"peer's time is the median of {count} seed(s), {calls:.0f} simulations"
+        )
+        return Line(f"blowfly fit, {origin} data, {work}", timing, error, [peer], note)
+
+    stopped = np.median([fit_until(model, data, fit, seed) for seed in range(count)])
+    return [
+        line("to the same loss", dataclasses.replace(timing, seconds=stopped), SAME_LOSS),
+        line("whole call", timing, abs(fit.sse / reference - 1)),
+    ]
 
 
 if __name__ == "__main__":

@@ -160,6 +160,8 @@ def _ball_step(
     for _ in range(6):  # Newton's method on 1/length, which rises to the answer from below
         step = along / (values + damping)
         length = _lengths(step)
+        if (length < 1.01 * radii).all():
+            break
         rate = ((step / length) ** 2 / (values + damping)).sum(1, keepdims=True) + 1e-300
         damping = damping + np.maximum(length / radii - 1, 0) / rate
     return -(vectors @ (along / (values + damping))[..., None])[..., 0]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .noise import Mask, Values
+from .noise import Mask, Noise, Values
 
 # A singular value below this is a flat direction, once the Jacobian's columns have unit length.
 _FLAT = 1e-6
@@ -40,6 +40,15 @@ def looks_like_noise(residuals: Values, mask: Mask) -> bool:
         if number >= max(count / 2, 20)
     ]
     return bool(terms and chdtrc(len(terms), sum(terms)) > 0.03 and chdtrc(1, terms[0]) > 0.02)
+
+
+def least_explained(noise: Noise, means: Values, mask: Mask) -> float:
+    """The share of the variance about its own mean that the fit explains, in the worst series."""
+    counts = np.maximum(mask.sum(1, keepdims=True), 1)
+    values = noise.differences(np.ones(means.shape), mask)  # on the scale of the errors
+    total = ((values - values.sum(1, keepdims=True) / counts) ** 2 * mask).sum((0, 1))
+    left = (noise.differences(means, mask) ** 2).sum((0, 1))
+    return float(1 - (left / np.maximum(total, 1e-100)).max())
 
 
 class Spread(NamedTuple):

@@ -122,8 +122,8 @@ def _check_enough_data(objective: Objective) -> None:
 def _polish(objective: Objective, optima: Quadratic) -> tuple[Objective, Quadratic, bool]:
     """The best optima at full precision, and whether the first has converged."""
     points = optima.points[optima.loss <= optima.loss[0] + _RIVAL_LOSS][:4]
-    while (objective.predict(points[:1]).status == Status.RING_FULL).any():
-        size = 32 * (objective.options.ring_size or RING_SIZE)
+    while (objective.predict(points).status == Status.RING_FULL).any():
+        size = 16 * (objective.options.ring_size or RING_SIZE)
         if size > LARGEST_RING:
             break
         objective = objective.with_options(ring_size=size)

@@ -1,11 +1,14 @@
 """Batches of simulations with their Jacobians: the one function that a fit compiles."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._grid.devices import spread
@@ -15,7 +18,7 @@ from .._solve import simulate
 from .._solve.options import Options
 from .observations import observe
 
-RING_SIZE = 1024
+RING_SIZE = 256  # every member clears its ring, so it starts small
 _MAX_STEPS = 1_000_000
 
 
@@ -26,6 +29,17 @@ class Predictions(NamedTuple):
     jacobian: Float[np.ndarray, "*member time series free"]
     status: Int[np.ndarray, "*member"]
     steps: Int[np.ndarray, "*member"]
+
+
+class _Layout(NamedTuple):
+    """What a compilation depends on, shapes apart."""
+
+    tree: Any
+    constants: tuple[Any, ...]  # the model's leaves, with None for those that are arrays
+    free: tuple[str, ...]
+    programs: tuple[Program, ...]
+    solver: str
+    ring_size: int
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,43 +61,63 @@ class Predictor:
         options: Options,
     ) -> Predictions:
         size = 16 if jax.default_backend() == "cpu" else 256
-        limits = np.array([options.rtol, options.atol, options.max_steps or _MAX_STEPS], float)
+        arrays, tree, constants = self._leaves
         ring_size = options.ring_size or RING_SIZE
+        layout = _Layout(tree, constants, self.free, self.programs, options.solver, ring_size)
+        limits = np.array([options.rtol, options.atol, options.max_steps or _MAX_STEPS], float)
 
         def run(members: np.ndarray, device: Any) -> list[np.ndarray]:
-            padded = np.resize(members, size)
-            times = ts[padded]
-            times[len(members) :] = times[len(members) :, :1]  # padding takes no steps
+            padded = members[np.arange(size) % len(members)]
             with jax.default_device(device):
-                results = _batch(
-                    self.model, values[padded], times, limits,
-                    self.free, self.programs, options.solver, ring_size,
-                )  # fmt: skip
+                results = _batch(layout, arrays, values[padded], ts[padded], len(members), limits)
             return [np.asarray(result)[: len(members)] for result in results]
 
         chunks = np.array_split(np.arange(len(values)), -(-len(values) // size))
         finished = sorted(spread(run, chunks), key=lambda done: done[0][0])
         return Predictions(*map(np.concatenate, zip(*(done[1] for done in finished), strict=True)))
 
+    @functools.cached_property
+    def _leaves(self) -> tuple[list[Any], Any, tuple[Any, ...]]:
+        """Flattened once: a filtered jit would spend as long on that as on a few simulations."""
+        leaves, tree = jax.tree.flatten(self.model)
+        arrays = [np.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)]
+        return arrays, tree, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
 
-@eqx.filter_jit
+
+@functools.partial(jax.jit, static_argnums=0)
 def _batch(
-    model: Model,
-    values: Float[Any, "member free"],
-    ts: Float[Any, "member time"],
-    limits: Float[Any, " 3"],
-    free: tuple[str, ...],
-    programs: tuple[Program, ...],
-    solver: str,
-    ring_size: int,
-) -> tuple[Array, Array, Array, Array]:
-    tolerances = {"rtol": limits[0], "atol": limits[1], "max_steps": limits[2]}
+    layout: _Layout,
+    arrays: list[Array],
+    values: Float[Array, "member free"],
+    ts: Float[Array, "member time"],
+    count: Int[Array, ""],
+    limits: Float[Array, " 3"],
+) -> Any:
+    """The fields of `Predictions`. Members from `count` on are padding."""
+    remaining = iter(arrays)
+    leaves = [next(remaining) if leaf is None else leaf for leaf in layout.constants]
+    model = jax.tree.unflatten(layout.tree, leaves)
+    options: dict[str, Any] = {"rtol": limits[0], "atol": limits[1], "max_steps": limits[2]}
 
     def series(values: Array, ts: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        varied = model.replace(**{name: values[i] for i, name in enumerate(free)})
-        solution = simulate(varied, ts, solver=solver, ring_size=ring_size, **tolerances)
-        means = observe(programs, varied, ts, solution.ys)
-        return means, (means, solution.status, solution.steps)
+        varied = model.replace(**{name: values[i] for i, name in enumerate(layout.free)})
+        run = simulate(varied, ts, solver=layout.solver, ring_size=layout.ring_size, **options)
+        means = observe(layout.programs, varied, ts, run.ys)
+        return means, (means, run.status, run.steps)
 
-    jacobian, (means, status, steps) = jax.vmap(jax.jacfwd(series, has_aux=True))(values, ts)
-    return means, jacobian, status, steps
+    @jax.jit  # traced once for both uses below
+    def member(values: Array, ts: Array) -> tuple[Array, ...]:
+        jacobian, (means, status, steps) = jax.jacfwd(series, has_aux=True)(values, ts)
+        return means, jacobian, status, steps
+
+    if jax.default_backend() != "cpu":
+        return jax.vmap(member)(values, ts)
+
+    # A CPU takes the members one after another anyway, and so can skip the padding.
+    def fill(i: Array, results: list[Array]) -> list[Array]:
+        found = member(values[i], ts[i])
+        return [rows.at[i].set(row) for rows, row in zip(results, found, strict=True)]
+
+    shapes = jax.eval_shape(member, values[0], ts[0])
+    blank = [jnp.zeros((len(values), *shape.shape), shape.dtype) for shape in shapes]
+    return lax.fori_loop(0, count, fill, blank)

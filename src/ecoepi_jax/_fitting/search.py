@@ -15,14 +15,16 @@ import numpy as np
 
 from .._solve import Status
 from .descent import Quadratic, adam, trust_region
-from .diagnostics import looks_like_noise
+from .diagnostics import least_explained, looks_like_noise
 from .objective import Objective
+from .predictor import RING_SIZE
 from .unknowns import Points
 
 MOST_ROUNDS = 12
 _PATIENCE = 3  # rounds without a gain, before a fit with structured residuals is accepted
 _SAME_LOSS = 0.02  # in log-likelihood
 _SAME_POINT = 2e-3
+_ROUGH_RTOL = 3e-4  # until the final descent of a start
 _SCREENED = 4  # candidates for each start
 _FIRST_WINDOWS = (1 / 12, 1 / 4, 1 / 40)  # shares of the series, by round
 _WINDOW_GROWTH = 1.6
@@ -44,12 +46,13 @@ def search(
     own = _near_the_data(objective, objective.unknowns.own_point(objective.predictor.model)[None])
     ends = objective(own).take([])  # alone, so that threads do not race to compile
     objective = _with_step_budget(objective, objective.unknowns.sample(random, 16))
+    rough = objective.with_options(rtol=max(objective.options.rtol, _ROUGH_RTOL))
     independent = np.zeros(0)  # the losses of the starts that are not hops
     best, idle, agreeing, rounds, convincing = math.inf, 0, 0, 0, False
     while rounds < MOST_ROUNDS and not convincing and idle < _PATIENCE + 2 * (agreeing < 2):
         known, share = own[rounds:], _FIRST_WINDOWS[rounds % len(_FIRST_WINDOWS)]
-        grown = _grow_windows(objective, known, math.ceil(starts / 2), share, random)
-        whole = _descend_whole(objective, known, math.ceil(starts / 4), random)
+        grown = _grow_windows(rough, known, math.ceil(starts / 2), share, random)
+        whole = _descend_whole(rough, known, math.ceil(starts / 4), random)
         fresh = _converge(objective, Quadratic.joined([grown, whole]))
         ends, independent = Quadratic.joined([ends, fresh]), np.append(independent, fresh.loss)
         if not ends.loss.size and rounds:
@@ -57,37 +60,42 @@ def search(
         rounds += 1
         advance(1)
         if ends.loss.size:
-            hops = _hop(objective, ends.best(4, 0.05), math.ceil(starts / 4), random)
+            hops = _hop(rough, ends.best(4, 0.05), math.ceil(starts / 4), random)
             ends = Quadratic.joined([ends, _converge(objective, hops)])
             idle, best = 0 if ends.loss.min() < best - _SAME_LOSS else idle + 1, ends.loss.min()
             agreeing = int((independent <= best + _SAME_LOSS).sum())
-            convincing = (agreeing > 1 or idle > 0) and _explains_the_data(objective, ends)
+            convincing = _is_convincing(objective, ends, agreeing, idle)
     settled = convincing or (idle > 0 and agreeing > 1)
     return Found(ends.best(8, 10 * _SAME_POINT), rounds * starts, agreeing, settled)
 
 
-def _explains_the_data(objective: Objective, ends: Quadratic) -> bool:
-    """Many starts agree on a wrong, flat line too; but that leaves a pattern in the residuals."""
+def _is_convincing(objective: Objective, ends: Quadratic, agreeing: int, idle: int) -> bool:
+    """Many starts agree on a wrong, flat line too; but that leaves much of the data unexplained."""
+    if agreeing < 2 and not idle:
+        return False
     point = ends.best(1).points
     means, mask = objective.predict(point).means[0], objective.mask
     if np.allclose(means[mask], objective.observed.values[mask], rtol=1e-3, atol=0):
+        return True
+    if idle and agreeing >= 4 and least_explained(objective.noise, means, mask) > 0.7:
         return True
     return looks_like_noise(objective.noise.linearised(means, mask).residuals, mask)
 
 
 def _with_step_budget(objective: Objective, points: Points) -> Objective:
     """`objective`, giving up on a simulation that takes many times the usual number of steps."""
-    budget, most = _STEP_BUDGETS
-    while objective.options.max_steps is None:
+    given, ring_size = objective.options.max_steps, RING_SIZE
+    budget, most = (given, given) if given else _STEP_BUDGETS
+    while True:
         found = objective.with_options(max_steps=budget).predict(points)
-        if (found.status == Status.RING_FULL).mean() > 0.5 and not objective.options.ring_size:
-            objective = objective.with_options(ring_size=2**15)
+        if (found.status == Status.RING_FULL).mean() > 0.1 and ring_size < 2**16:
+            ring_size *= 16
+            objective = objective.with_options(ring_size=ring_size)
         elif (found.status == Status.STEP_LIMIT).mean() > 0.5 and budget < most:
             budget *= 10
         else:
-            usual = np.median(found.steps)
-            objective = objective.with_options(max_steps=int(np.clip(10 * usual, *_STEP_BUDGETS)))
-    return objective
+            ample = int(np.clip(10 * np.median(found.steps), *_STEP_BUDGETS))
+            return objective.with_options(max_steps=given or ample)
 
 
 def _near_the_data(objective: Objective, points: Points) -> Points:
@@ -152,7 +160,9 @@ def _hop(
 
 def _converge(objective: Objective, now: Quadratic) -> Quadratic:
     """Descend, and at intervals drop the worse half."""
+    if now.loss.size:
+        now = objective(now.points)
     for steps in (8, 12):
-        now, _ = trust_region(objective, now, steps, 1e-3)
+        now, _ = trust_region(objective, now, steps, 1e-2)
         now = now.best(max(len(now.loss) // 2, 4))
-    return trust_region(objective, now, 40, 1e-4, radius=0.05)[0]
+    return trust_region(objective, now, 40, 1e-3, radius=0.05)[0]

@@ -1,6 +1,7 @@
 """The free parameters, and the unit cube in which they are searched."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -55,21 +56,20 @@ class Unknowns:
 
     def values(self, points: Points) -> Points:
         """The parameters at `points` of the unit cube."""
-        low, high = self._scaled(self.lower), self._scaled(self.upper)
-        scaled = low + points * (high - low)
+        low, width = self._span
+        scaled = low + points * width
         grown = np.exp(np.where(self._logarithmic, scaled, 0)) - self._shift
         values = np.clip(np.where(self._logarithmic, grown, scaled), self.lower, self.upper)
         return np.where(points <= 0, self.lower, np.where(points >= 1, self.upper, values))
 
     def points(self, values: Points) -> Points:
         """The nearest points of the unit cube."""
-        low, high = self._scaled(self.lower), self._scaled(self.upper)
-        return (self._scaled(np.clip(values, self.lower, self.upper)) - low) / (high - low)
+        low, width = self._span
+        return (self._scaled(np.clip(values, self.lower, self.upper)) - low) / width
 
     def slopes(self, points: Points) -> Points:
         """d(value)/d(point)."""
-        width = self._scaled(self.upper) - self._scaled(self.lower)
-        return width * np.where(self._logarithmic, self.values(points) + self._shift, 1)
+        return self._span[1] * np.where(self._logarithmic, self.values(points) + self._shift, 1)
 
     def sample(self, random: np.random.Generator, count: int) -> Points:
         """A Latin hypercube, with the replicates alike. One row in four is even in the values."""
@@ -94,11 +94,16 @@ class Unknowns:
         values = self.values(point)[self.index[replicate]]
         return model.replace(**dict(zip(self.free, values, strict=True)))
 
-    @property
+    @functools.cached_property
+    def _span(self) -> tuple[np.ndarray, np.ndarray]:
+        low = self._scaled(self.lower)
+        return low, self._scaled(self.upper) - low
+
+    @functools.cached_property
     def _logarithmic(self) -> np.ndarray:
         return self.lower >= 0
 
-    @property
+    @functools.cached_property
     def _shift(self) -> np.ndarray:
         return np.where(self.lower == 0, _LINEAR_SHARE * self.upper, 0)
 
