@@ -40,18 +40,19 @@ def differentiable(solve: Solve, order: int = 0) -> Callable[[list[Array]], tupl
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
         (inputs,), (changes,) = primals, tangents
         moved = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-        change = _flatten([changes[i] for i in moved])
+        point, change = (_flatten([arrays[i] for i in moved]) for arrays in (inputs, changes))
         if len(change) > MOST_TANGENTS:
             values, change, rest = jax.jvp(
                 lambda flat: solve(_insert(inputs, moved, flat), reversible=True),
-                (_flatten([inputs[i] for i in moved]),),
+                (point,),
                 (change,),
                 has_aux=True,
             )
         else:
             with_jacobian = differentiable(_with_jacobian(solve, moved, order), order + 1)
             (values, jacobian), rest = with_jacobian(inputs)
-            change = jax.tree.map(lambda rows: jnp.tensordot(change, rows, 1), jacobian)
+            relative = change / _sizes(point)
+            change = jax.tree.map(lambda rows: jnp.tensordot(relative, rows, 1), jacobian)
         return (values, rest), (change, jax.tree.map(_no_change, rest))
 
     function.defjvp(rule, symbolic_zeros=True)
@@ -64,24 +65,26 @@ def _with_jacobian(solve: Solve, moved: list[int], order: int) -> Solve:
     ) -> tuple[Any, Any]:
         axis = "ecoepi_tangents" if order == 0 and not reversible else None
         point = _flatten([inputs[i] for i in moved])
-        # Relative changes, so that the tangents have the units and tolerances of the states.
-        sizes = lax.stop_gradient(jnp.where(jnp.abs(point) > 1e-100, jnp.abs(point), 1))
 
-        def along(direction: Array, size: Array) -> tuple[Any, Any, Any]:
-            values, change, rest = jax.jvp(
+        def along(direction: Array) -> tuple[Any, Any, Any]:
+            return jax.jvp(
                 lambda flat: solve(_insert(inputs, moved, flat), axis, reversible),
                 (point,),
-                (direction * size,),
+                (direction,),
                 has_aux=True,
             )
-            return values, jax.tree.map(lambda x: x / size, change), rest
 
         values, jacobian, rest = jax.vmap(along, out_axes=(None, 0, None), axis_name=axis)(
-            jnp.eye(len(point)), sizes
+            jnp.eye(len(point)) * _sizes(point)
         )
         return (values, jacobian), rest
 
     return solve_with_jacobian
+
+
+def _sizes(point: Array) -> Array:
+    """The Jacobian is for changes of these sizes, so that it has the states' units and tolerances."""
+    return lax.stop_gradient(jnp.where(jnp.abs(point) > 1e-100, jnp.abs(point), 1))
 
 
 def _flatten(arrays: list[Array]) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._kernel import computed_once
 from .._model import Model
 from .._model.system import delays, field, populations, structure
 from .derivatives import differentiable, spoil_failed
@@ -110,6 +111,7 @@ def _pose(
         times=times,
         limits=Limits(*lax.stop_gradient(inputs.limits)),
         valid=valid,
+        once=computed_once if axis else lambda values: values,
         tangent_axis=axis,
         reversible=reversible,
     )
