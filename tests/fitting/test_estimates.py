@@ -246,3 +246,8 @@ def test_a_second_optimum_is_reported():
 def test_single_precision_is_refused():
     with jax.enable_x64(False), pytest.raises(ee.InputError, match="double precision"):
         decay.fit(noisy())
+
+
+def test_a_flat_line_through_cycles_is_reported():
+    with pytest.warns(ee.ResultWarning, match="explains under 20%"):
+        decay.fit(100 * np.exp(np.cos(2 * np.pi * np.arange(len(TS)) / 12)))

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._solve import Status
 from .descent import Quadratic
+from .diagnostics import autocorrelation_remarks, least_explained
 from .noise import DISPERSION_RANGE
 from .result import Fit
 from .unknowns import Points, Unknowns
@@ -19,6 +20,7 @@ def concerns(fit: Fit, optima: Quadratic, converged: bool) -> Iterator[str]:
     yield from _rivals(fit, optima)
     yield from _doubts_about_the_solution(fit)
     yield from _doubts_about_the_counts(fit)
+    yield from _missed_pattern(fit)
     if not converged:
         yield (
             "The search did not confirm this optimum, so a better one may exist. "
@@ -85,6 +87,18 @@ def _doubts_about_the_solution(fit: Fit) -> Iterator[str]:
             "The fitted trajectory changes with the solver's tolerance, as chaotic ones do, so the "
             "fit is not reproducible. Fit a shorter span, or lower rtol=."
         )
+
+
+def _missed_pattern(fit: Fit) -> Iterator[str]:
+    """A nearly flat line through cycles, which attracts many starts whether or not it is best."""
+    objective = fit._objective
+    if autocorrelation_remarks(fit.autocorrelation, fit.observations):
+        means = objective.predict(fit._point[None]).means[0]
+        if least_explained(objective.noise, means, objective.mask) < 0.2:
+            yield (
+                "The fit explains under 20% of a series' variance, and misses a pattern in it. "
+                "Compare seeds, fit a shorter span with between=, or change the model."
+            )
 
 
 def _doubts_about_the_counts(fit: Fit) -> Iterator[str]:
