@@ -9,7 +9,6 @@ the optimum, polish it and give standard errors.
 
 import contextlib
 import dataclasses
-import io
 import itertools
 import os
 import time
@@ -21,6 +20,7 @@ import jitcdde
 import numpy as np
 import symengine
 from harness import Line, Peer, main, timed
+from peers import compile_jitcdde
 from scipy.optimize import differential_evolution
 
 import ecoepi_jax as ee
@@ -50,9 +50,7 @@ def jitcdde_loss(data):
     past = jitcdde.y(0, jitcdde.t - tau)
     field = [P * past * symengine.exp(-past / N0) - delta * jitcdde.y(0)]
     dde = jitcdde.jitcdde(field, control_pars=parameters, max_delay=25, verbose=False)
-    # jitcdde builds with setuptools, which would read a pyproject.toml in the working folder.
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.chdir(Path(__file__).parent):
-        dde.compile_C(simplify=False)
+    compile_jitcdde(dde)
 
     def loss(values, rtol):
         dde.purge_past()

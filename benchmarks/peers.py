@@ -3,6 +3,7 @@
 import contextlib
 import io
 import math
+import tempfile
 import warnings
 
 import diffrax
@@ -33,8 +34,8 @@ def zhou_cui(y, past, beta):
 def two_patches(y, past, beta):
     R1, S1, E1, I1, P1 = y[0], y[1], y[2], y[3], y[4]
     R2, S2, E2, I2, P2 = y[5], y[6], y[7], y[8], y[9]
-    F1, F2 = beta * S1 * past[0] / (1 + 0.5 * past[0]), beta * S2 * past[1] / (1 + 0.5 * past[1])
-    G1, G2 = 0.8 * R1 * S1 / (8 + R1), 0.8 * R2 * S2 / (8 + R2)
+    F1, F2 = beta * S1 * past[0] / (1 + 0.05 * past[0]), beta * S2 * past[1] / (1 + 0.05 * past[1])
+    G1, G2 = 0.8 * R1 * S1 / (6 + R1), 0.8 * R2 * S2 / (6 + R2)
     return (
         R1 * (1 - R1 / 10) - G1,
         0.8 * G1 - F1 - 0.05 * S1 + 0.02 * (S2 - S1),
@@ -49,6 +50,17 @@ def two_patches(y, past, beta):
     )
 
 
+def compile_jitcdde(dde):
+    """In an empty folder, because setuptools would read this project's pyproject.toml."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        contextlib.chdir(folder),
+        contextlib.redirect_stdout(io.StringIO()),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        dde.compile_C(simplify=False)
+
+
 def jitcdde_solver(equations, reads, other_delays, y0, end):
     """Compiled once, with beta and tau as control parameters. `reads` are (state, delay) pairs."""
     beta, tau = symengine.symbols("beta tau")
@@ -56,8 +68,7 @@ def jitcdde_solver(equations, reads, other_delays, y0, end):
     past = [jitcdde.y(state, jitcdde.t - delays[delay]) for state, delay in reads]
     field = equations([jitcdde.y(i) for i in range(len(y0))], past, beta)
     dde = jitcdde.jitcdde(list(field), control_pars=[beta, tau], max_delay=3.0, verbose=False)
-    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
-        dde.compile_C(simplify=False)
+    compile_jitcdde(dde)
 
     def solve(betas, taus, rtol):
         finals = []

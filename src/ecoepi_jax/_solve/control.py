@@ -1,5 +1,7 @@
 """How large a step's error is, and how long the next step may be."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -72,10 +74,12 @@ def error_ratios(problem: Problem, step: Step, errors: tuple[Values, ...]) -> Va
     return lax.stop_gradient(jnp.where(jnp.isfinite(step.y1) & (ratio >= 0), ratio, jnp.inf))
 
 
-def worst(ratios: Values) -> Float[Array, ""]:
+def worst(problem: Problem, ratios: Values) -> Float[Array, ""]:
     """The largest ratio. Positive floats are ordered like their bits, and those vectorise."""
     bits = lax.bitcast_convert_type(ratios, jnp.dtype(f"int{8 * ratios.dtype.itemsize}"))
-    return lax.bitcast_convert_type(bits.ravel().max(), ratios.dtype)
+    if ratios.ndim > 1:
+        bits = problem.once(functools.reduce(jnp.maximum, bits))
+    return lax.bitcast_convert_type(bits.max(), ratios.dtype)
 
 
 def growth(problem: Problem, ratio: Float[Array, ""]) -> Float[Array, ""]:

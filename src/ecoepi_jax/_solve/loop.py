@@ -103,7 +103,7 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     refused = overflowed | control.rebounded(run.faded, run.y)
     ratios = jnp.where(refused, jnp.inf, control.error_ratios(problem, step, step.errors))
     ratios = problem.once(jnp.where(alive, ratios, 0))
-    ratio = control.worst(ratios)
+    ratio = control.worst(problem, ratios)
     settled, again = _settling(problem, view, run, step, ratio)
     accepted = (ratio <= 1) & settled
     ring = view.ring
@@ -187,7 +187,7 @@ def _settling(
 
     def repeated() -> tuple[Array, Array]:
         changes = control.error_ratios(problem, step, (step.y1 - run.last_pass,))
-        change = control.worst(problem.once(jnp.where(run.status == Status.OK, changes, 0)))
+        change = control.worst(problem, jnp.where(run.status == Status.OK, changes, 0))
         settled = (run.passes > 0) & (change <= 0.1)
         hopeful = jnp.isfinite(ratio) & ((run.passes == 0) | (ratio <= 1 + change))
         return settled, ~settled & hopeful & (run.passes + 1 < _MOST_PASSES)

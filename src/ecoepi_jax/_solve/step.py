@@ -106,6 +106,8 @@ def _field_at(
     # At a break point the slope of the past has two values; the step's own side is the one.
     inwards = (1 - 2 * share) * jnp.minimum(h / 4, 32 * jnp.finfo(t.dtype).eps * (start + h))
     past = [_read(problem, view, t, inwards, delay) for delay in range(shape.delay_count)]
+    if problem.tangent_axis or len(shape.lag_states) > 1:  # else it is cheaper to fuse the read
+        past = problem.once(past)
 
     def field(y: Values) -> Values:
         lagged = [

@@ -1,0 +1,59 @@
+"""The README's and the manual's examples run, their links lead somewhere, and nothing is left out."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import ecoepi_jax as ee
+from ecoepi_jax._cli import run
+
+ROOT = Path(__file__).parents[1]
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+@pytest.mark.docs
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.stem)
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "__main__"}
+    for block in blocks(page, "python"):
+        exec(compile(block, str(page), "exec"), names)
+    assert names["ee"] is ee
+
+
+@pytest.mark.docs
+def test_the_readme_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("si.toml").write_text(blocks(README, "toml")[0], "utf-8")
+    lines = "".join(blocks(README, "sh")).splitlines()
+    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("ecoepi ")]
+    assert commands
+    for command in commands:
+        assert run(command[1:]) == 0, command
+
+
+@each_page
+def test_links_lead_somewhere(page):
+    for target, heading in re.findall(r"\]\(([^)#:]*)#?([\w-]*)\)", page.read_text("utf-8")):
+        file = page.parent / target if target else page
+        assert file.exists(), target
+        if heading:
+            titles = re.findall(r"^#+ (.*)", file.read_text("utf-8").lower(), re.M)
+            assert heading in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
+
+
+def test_the_index_lists_every_public_name():
+    index = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for name in [*ee.__all__, *(f"plot.{name}" for name in ee.plot.__all__)]:
+        assert f"`{name}`" in index
+    for name in ee.__all__:
+        assert getattr(ee, name) is not None
