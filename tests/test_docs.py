@@ -1,4 +1,4 @@
-"""The README's and the manual's examples run, their links lead somewhere, and nothing is left out."""
+"""The examples in the docs run, their links lead somewhere, and no public name is left out."""
 
 import re
 import shlex

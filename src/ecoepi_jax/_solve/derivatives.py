@@ -83,7 +83,7 @@ def _with_jacobian(solve: Solve, moved: list[int], order: int) -> Solve:
 
 
 def _sizes(point: Array) -> Array:
-    """The Jacobian is for changes of these sizes, so that it has the states' units and tolerances."""
+    """The Jacobian is for changes of these sizes, so that it has the units of the states."""
     return lax.stop_gradient(jnp.where(jnp.abs(point) > 1e-100, jnp.abs(point), 1))
 
 
