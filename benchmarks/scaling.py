@@ -48,10 +48,14 @@ def run_once(job, cells, stored):
         return Timing(seconds, compiled - start, peak_mb(), result=cpu)
 
 
-def large_run(work, job, cells, stored):
+def in_new_process(function, *arguments):
     spawn = multiprocessing.get_context("spawn")
     with cores(len(ALL_CORES)), ProcessPoolExecutor(1, spawn) as pool:
-        timing = pool.submit(run_once, job, cells, stored).result()
+        return pool.submit(function, *arguments).result()
+
+
+def large_run(work, job, cells, stored):
+    timing = in_new_process(run_once, job, cells, stored)
     place = "into a store" if stored else "in memory"
     return Line(f"{work}, {cells:,} cells, {place}, all cores", timing)
 
@@ -70,9 +74,12 @@ def growth(work, job, cells):
 
 
 def second_core():
-    one = timed(lambda: interior_map(512**2))
+    # Two cores first: XLA sizes its pool of threads by the cores that it has when it starts.
     with cores(2):
         two = timed(lambda: interior_map(512**2))
+    with cores(1):
+        one = timed(lambda: interior_map(512**2))
+    two.result = None
     peer = Peer("one core", one.seconds, target=1.7)
     return Line("map of S+I+P, 512 by 512, two cores", two, peers=[peer])
 
@@ -99,7 +106,7 @@ def measure(quick):
     map_cells, sweep_cells = (10**5, 10**4) if quick else (10**6, 10**5)
     return [
         single_precision(),
-        *([second_core()] if len(ALL_CORES) > 1 else []),
+        *([in_new_process(second_core)] if len(ALL_CORES) > 1 else []),
         large_run("map of all communities", whole_map, map_cells, stored=False),
         large_run("sweep", sweep, sweep_cells, stored=False),
         *growth("map of S+I+P", interior_map, map_cells),
