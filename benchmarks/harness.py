@@ -13,6 +13,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import jax
+
 ALL_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 
@@ -131,8 +133,13 @@ def _error(error):
     return "" if error is None else f"{error:.0e}"
 
 
+def records(measure, quick):
+    jax.devices()  # XLA sizes its thread pool as it starts, and some lines use every core
+    with cores(1):
+        return [record(line) for line in measure(quick)]
+
+
 def main(measure):
     parser = argparse.ArgumentParser()
     parser.add_argument("--quick", action="store_true", help="smaller workloads")
-    with cores(1):
-        print(table([record(line) for line in measure(parser.parse_args().quick)]))
+    print(table(records(measure, parser.parse_args().quick)))

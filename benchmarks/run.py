@@ -8,16 +8,14 @@ import platform
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from harness import cores, record, table
+import jax
+from harness import records, table
 
-PARTS = ("trajectories", "maps", "fits", "startup")
+PARTS = ("trajectories", "maps", "fits", "startup", "scaling")
 
 
 def measure(part, quick):
-    with cores(1):
-        lines = [record(line) for line in importlib.import_module(part).measure(quick)]
-    import jax
-
+    lines = records(importlib.import_module(part).measure, quick)
     machine = {
         "python": platform.python_version(),
         "jax": jax.__version__,

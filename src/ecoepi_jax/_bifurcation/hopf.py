@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._model.base import Model
+from .._model.base import Model, without_derivative
 from .._model.system import steady_field, structure
 from .._stability import characteristic_matrix, community_mask, linearise
 from .._stability.steady import is_traced
@@ -35,17 +35,10 @@ def hopf_points(
     other parameters. What could not be decided is given as a `ResultWarning`.
     """
     structure(model)
-    constant = jax.tree.map(_without_derivative, model)
+    constant = jax.tree.map(without_derivative, model)
     diagram = find_diagram(constant, parameter, range, community, progress, every_crossing=True)
     points = [point for point in with_warnings(diagram).points if isinstance(point, HopfPoint)]
     return [_moving(model, point) for point in points] if is_traced(model) else points
-
-
-def _without_derivative(leaf: Any) -> Any:
-    if not is_traced(leaf):
-        return leaf
-    constant = jax.lax.stop_gradient(leaf)
-    return constant if is_traced(constant) else np.asarray(constant)[()]
 
 
 def _moving(model: Model, point: HopfPoint) -> HopfPoint:
@@ -76,7 +69,7 @@ def _attach(
         return jnp.concatenate([steady_field(varied, y)[index], null.real, null.imag])
 
     start = jnp.concatenate([state[index], vector.real, vector.imag, numbers[:2]])
-    constant = jax.tree.map(lambda x: jax.lax.stop_gradient(x) if eqx.is_array(x) else x, model)
+    constant = jax.tree.map(without_derivative, model)
     inverse = jnp.linalg.inv(jax.jacfwd(lambda u: equations(constant, u))(start))
 
     def chord_step(u: Array, _: None) -> tuple[Array, None]:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from .._grid.devices import spread
 from .._model import Model
 from .._model.program import Program
+from .._skeleton import Skeleton, join, split
 from .._solve import simulate
 from .._solve.options import Options
 from .observations import observe
@@ -34,8 +34,7 @@ class Predictions(NamedTuple):
 class _Layout(NamedTuple):
     """What a compilation depends on, shapes apart."""
 
-    tree: Any
-    constants: tuple[Any, ...]  # the model's leaves, with None for those that are arrays
+    skeleton: Skeleton
     free: tuple[str, ...]
     programs: tuple[Program, ...]
     solver: str
@@ -61,9 +60,9 @@ class Predictor:
         options: Options,
     ) -> Predictions:
         size = 16 if jax.default_backend() == "cpu" else 256
-        arrays, tree, constants = self._leaves
+        skeleton, arrays = self._parts
         ring_size = options.ring_size or RING_SIZE
-        layout = _Layout(tree, constants, self.free, self.programs, options.solver, ring_size)
+        layout = _Layout(skeleton, self.free, self.programs, options.solver, ring_size)
         limits = np.array([options.rtol, options.atol, options.max_steps or _MAX_STEPS], float)
 
         def run(members: np.ndarray, device: Any) -> list[np.ndarray]:
@@ -77,11 +76,10 @@ class Predictor:
         return Predictions(*map(np.concatenate, zip(*(done[1] for done in finished), strict=True)))
 
     @functools.cached_property
-    def _leaves(self) -> tuple[list[Any], Any, tuple[Any, ...]]:
-        """Flattened once: a filtered jit would spend as long on that as on a few simulations."""
-        leaves, tree = jax.tree.flatten(self.model)
-        arrays = [np.asarray(leaf) for leaf in leaves if eqx.is_array(leaf)]
-        return arrays, tree, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+    def _parts(self) -> tuple[Skeleton, list[np.ndarray]]:
+        """The arrays are NumPy's, so that they can go to any device."""
+        skeleton, arrays = split(self.model)
+        return skeleton, [np.asarray(array) for array in arrays]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -94,9 +92,7 @@ def _batch(
     limits: Float[Array, " 3"],
 ) -> Any:
     """The fields of `Predictions`. Members from `count` on are padding."""
-    remaining = iter(arrays)
-    leaves = [next(remaining) if leaf is None else leaf for leaf in layout.constants]
-    model = jax.tree.unflatten(layout.tree, leaves)
+    model = join(layout.skeleton, arrays)
     options: dict[str, Any] = {"rtol": limits[0], "atol": limits[1], "max_steps": limits[2]}
 
     def series(values: Array, ts: Array) -> tuple[Array, tuple[Array, Array, Array]]:

@@ -137,6 +137,14 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
 
 
+def without_derivative(leaf: Any) -> Any:
+    """`leaf` as a constant: a NumPy value under `grad` alone, and still traced under `jit`."""
+    if not is_traced(leaf):
+        return leaf
+    constant = jax.lax.stop_gradient(leaf)
+    return constant if is_traced(constant) else np.asarray(constant)[()]
+
+
 def as_parameter(name: str, value: Any) -> Any:
     """One real, finite number in the one type that every compiled function expects."""
     if is_traced(value):

@@ -62,7 +62,8 @@ def error_ratios(problem: Problem, step: Step, errors: tuple[Values, ...]) -> Va
     rtol = jnp.where(shortest, jnp.maximum(rtol, _JUMP_RTOL), rtol)
     floor = jnp.where(absolute, atol, 0) + smallest_density(step.y0)
     size = _largest(step.y0, step.y1)
-    rtol = jnp.where(size < faint_density(size), jnp.maximum(rtol, _FAINT_RTOL), rtol)
+    faint = (size > 0) & (size < faint_density(size))
+    rtol = jnp.where(faint, jnp.maximum(rtol, _FAINT_RTOL), rtol)
     scale = floor + rtol * size
     ratio = _largest(*errors) / scale
     if problem.tangent_axis is not None:

@@ -11,13 +11,13 @@ from jaxtyping import Float, Int
 from .._errors import InputError
 from .._model import Model
 from .._model.system import populations, structure
+from .._skeleton import split
 from .lanes import Lane, Plan, lane_kernel
 from .methods import method
 from .options import Options
 from .outcomes import Outcome, classify
 from .problem import pack_limits
 from .simulate import read_times
-from .skeleton import split
 from .status import Status
 
 Members = Int[np.ndarray, " member"]

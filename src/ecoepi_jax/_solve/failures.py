@@ -1,15 +1,14 @@
 """Words for a run that failed, or took a population below zero."""
 
 import warnings
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from .._errors import InputError, NumericalError, ResultWarning
 from .._model import Model
+from .._model.base import without_derivative
 from .._model.system import check_delays, delays, field, structure
 from .history import Points
 from .methods import method
@@ -23,7 +22,7 @@ def explain(
     status: Status, inputs: Inputs, options: Options, solution: Solution, report: Report
 ) -> None:
     """Raise the error that `status` stands for, or warn if the values are still right."""
-    inputs, solution, report = jax.tree.map(_without_derivative, (inputs, solution, report))
+    inputs, solution, report = jax.tree.map(without_derivative, (inputs, solution, report))
     model, ending = inputs.model, solution._ending
     if status == Status.NEGATIVE:
         state, t = model.states[int(report.crossing.state)], ending.origin + report.crossing.time
@@ -39,10 +38,6 @@ def explain(
     where = ", ".join(f"{state} = {x:.6g}" for state, x in zip(model.states, y, strict=True))
     cause = _cause(status, model, options, t, y, int(solution.steps), float(report.step))
     raise NumericalError(f"{model.name} stopped at t = {t:.8g}, with {where}: {cause}")
-
-
-def _without_derivative(leaf: Any) -> Any:
-    return lax.stop_gradient(leaf) if isinstance(leaf, jax.Array) else leaf
 
 
 def _bad_input(inputs: Inputs, y0: np.ndarray) -> str:

@@ -12,12 +12,12 @@ from jaxtyping import Array, Float, Int
 from .._kernel import computed_once, one_kernel
 from .._model import Model
 from .._model.system import delays, field, initial_state, populations, structure
+from .._skeleton import Skeleton, join
 from .loop import integrate
 from .methods import Method
 from .outputs import below_zero, blank_outputs, record_outputs
 from .problem import Limits, Problem, Values, blank_memory
 from .ring import Time
-from .skeleton import Skeleton, join
 from .status import Status
 from .step import Step
 from .stops import plan_stops

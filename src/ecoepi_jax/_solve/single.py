@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._kernel import computed_once
 from .._model import Model
 from .._model.system import delays, field, populations, structure
+from .._skeleton import Skeleton, join, split
 from .derivatives import differentiable, spoil_failed
 from .history import Constant, History, Points, resolve
 from .loop import integrate
@@ -18,7 +19,6 @@ from .methods import Method
 from .outputs import Crossing, blank_outputs, no_crossing, record_crossing, record_outputs
 from .problem import Limits, Memory, Problem, blank_memory, stored_states
 from .ring import Time
-from .skeleton import Skeleton, join, split
 from .solution import Ending, Solution
 from .status import Status
 from .step import Step
@@ -89,7 +89,7 @@ def _pose(
         valid &= _continues(earlier, ts[0], lags)
     kinks = jnp.zeros(0)
     if isinstance(inputs.history, Points):
-        kinks = inputs.history.times - origin
+        kinks = jnp.asarray(inputs.history.times) - origin
         slack = 1e-9 * (kinks[-1] - kinks[0])
         valid &= (kinks[0] - slack <= -lags.max(initial=0)) & (kinks[-1] + slack >= 0)
 

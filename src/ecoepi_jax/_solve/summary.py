@@ -3,6 +3,7 @@
 The window that is summarised has two halves, so that a trend can be told from a settled state.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -71,7 +72,7 @@ def _add(problem: Problem, summary: Summary, step: Step, half: Int[Array, ""]) -
     turn = once(_value(piece, h, once(_turning_point(piece))))
     mean = step.y0 + h * combine(1 / np.arange(2, len(method.dense) + 2) @ method.dense, step.k)
 
-    def widened(bounds: Array, pick: jnp.ufunc) -> Array:
+    def widened(bounds: Array, pick: Callable[[Array, Array], Array]) -> Array:
         bound = pick(get_row(bounds, half), turn)
         return put_row(bounds, pick(bound, pick(step.y0, step.y1)), half)
 

@@ -9,10 +9,11 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from .._skeleton import Skeleton, join, split
 
 Kernel = Callable[..., Sequence[Any]]
 
@@ -41,18 +42,14 @@ def concretely() -> contextlib.AbstractContextManager[Any]:
 
 def compiled(kernel: Kernel, shared: Any) -> tuple[Any, list[Any]]:
     """`kernel` as a jitted function of the arrays in `shared` and the lanes; and those arrays."""
-    leaves, tree = jax.tree.flatten(shared)
-    others = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-    return _jitted(kernel, tree, others), [leaf for leaf in leaves if eqx.is_array(leaf)]
+    skeleton, numbers = split(shared)
+    return _jitted(kernel, skeleton), numbers
 
 
 @functools.lru_cache(maxsize=256)
-def _jitted(kernel: Kernel, tree: Any, others: tuple[Any, ...]) -> Any:
-    # Plain jit: a filtered one takes longer to dispatch than a kernel takes to run.
+def _jitted(kernel: Kernel, skeleton: Skeleton) -> Any:
     def call(numbers: list[Any], *arrays: Any) -> Sequence[Any]:
-        given = iter(numbers)
-        leaves = [next(given) if other is None else other for other in others]
-        return kernel(jax.tree.unflatten(tree, leaves), *arrays)
+        return kernel(join(skeleton, numbers), *arrays)
 
     return jax.jit(call)
 
