@@ -7,7 +7,7 @@ stores or differentiates a past that is not used.
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -39,7 +39,7 @@ def structure(model: Model) -> Structure:
             f"Expected a model, not {model!r}. Get one from load_model or ecoepi_jax.models."
         )
     leaves, tree = jax.tree.flatten(model)
-    return _trace_structure(tree, tuple(_abstract(leaf) for leaf in leaves))
+    return _trace_structure(tree, tuple(map(_abstract, leaves)))
 
 
 def field(model: Model, t: Scalar, y: State, lagged: Float[Array, " lag"]) -> State:
@@ -139,21 +139,23 @@ def _record(model: Model, t: Scalar, y: State) -> tuple[State, list[tuple[int, A
     return evaluate_rates(model, t, y, past), reads
 
 
+class _Shaped(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+_SCALAR = _Shaped((), np.dtype(float))
+
+
 def _abstract(leaf: Any) -> Any:
-    return _shaped(np.shape(leaf), leaf.dtype) if eqx.is_array(leaf) else leaf
-
-
-@functools.cache
-def _shaped(shape: tuple[int, ...], dtype: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype))
+    if type(leaf) is np.float64:  # nearly every leaf, and every call comes through here
+        return _SCALAR
+    return _Shaped(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
 
 
 @functools.lru_cache(maxsize=256)
 def _trace_structure(tree: Any, leaves: tuple[Any, ...]) -> Structure:
-    zeros = [
-        np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
-        for leaf in leaves
-    ]
+    zeros = [np.zeros(*leaf) if isinstance(leaf, _Shaped) else leaf for leaf in leaves]
     model = jax.tree.unflatten(tree, zeros)
     arrays, rest = eqx.partition(model, eqx.is_array)
     names = list(model._parameter_values())

@@ -12,7 +12,7 @@ from .._errors import InputError
 from .._model import Model
 from .._model.system import populations, structure
 from .._skeleton import split
-from .lanes import Lane, Plan, lane_kernel
+from .lanes import Lane, Plan, compiled_kernel
 from .methods import method
 from .options import Options
 from .outcomes import Outcome, classify
@@ -95,7 +95,7 @@ def _solve_in_lanes(
     filled = np.where(active, lanes, lanes[:, :1])
     skeleton, arrays = split(model)
     parts = [
-        lane_kernel(
+        compiled_kernel(plan.platform)(
             plan,
             skeleton,
             arrays,

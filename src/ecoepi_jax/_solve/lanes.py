@@ -1,6 +1,7 @@
 """The sweep's kernel: members with equal delays share their steps, side by side in a lane."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -41,7 +42,13 @@ class Lane(NamedTuple):
     trajectory: Float[Array, "time state lane"] | None
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.cache
+def compiled_kernel(platform: str) -> Callable[..., Lane]:
+    # XLA stops at 256-bit vectors by default; a processor without wider ones ignores this.
+    options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else None
+    return jax.jit(lane_kernel, static_argnums=(0, 1), compiler_options=options)
+
+
 def lane_kernel(
     plan: Plan,
     skeleton: Skeleton,

@@ -104,7 +104,7 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     ratios = jnp.where(refused, jnp.inf, control.error_ratios(problem, step, step.errors))
     ratios = problem.once(jnp.where(alive, ratios, 0))
     ratio = control.worst(problem, ratios)
-    settled, again = _settling(problem, view, run, step, ratio)
+    settled, again, last_pass = _settling(problem, view, run, step, ratio)
     accepted = (ratio <= 1) & settled
     ring = view.ring
     if delayed:
@@ -122,7 +122,7 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
         stale=jnp.where(accepted, lands, run.stale),
         wanted=jnp.where(again, run.wanted, _next_wanted(problem, run, step, ratio, accepted)),
         passes=jnp.where(again, run.passes + 1, 0),
-        last_pass=step.y1 if delayed else run.last_pass,
+        last_pass=last_pass,
         faded=faded,
         stop=lax.cond(accepted & lands, problem.stops.following, lambda _, s: s, stop, run.stop),
         ring=ring,
@@ -180,19 +180,20 @@ def _guarded_attempt(problem: Problem, view: View, run: Run, h: Time) -> tuple[S
 
 def _settling(
     problem: Problem, view: View, run: Run, step: Step, ratio: Float[Array, ""]
-) -> tuple[Array, Array]:
-    """Whether a step that reads its own past agrees with itself, and whether to pass again."""
-    if not problem.shape.delay_count:
-        return jnp.array(True), jnp.array(False)
+) -> tuple[Array, Array, Values]:
+    """Whether a step that reads its own past has settled, whether to pass again, and its end."""
 
-    def repeated() -> tuple[Array, Array]:
+    def clear() -> tuple[Array, Array, Values]:
+        return jnp.array(True), jnp.array(False), run.last_pass
+
+    def repeated() -> tuple[Array, Array, Values]:
         changes = control.error_ratios(problem, step, (step.y1 - run.last_pass,))
         change = control.worst(problem, jnp.where(run.status == Status.OK, changes, 0))
         settled = (run.passes > 0) & (change <= 0.1)
         hopeful = jnp.isfinite(ratio) & ((run.passes == 0) | (ratio <= 1 + change))
-        return settled, ~settled & hopeful & (run.passes + 1 < _MOST_PASSES)
+        return settled, ~settled & hopeful & (run.passes + 1 < _MOST_PASSES), step.y1
 
-    return lax.cond(view.overlaps.any(), repeated, lambda: (jnp.array(True), jnp.array(False)))
+    return lax.cond(view.overlaps.any(), repeated, clear) if problem.shape.delay_count else clear()
 
 
 def _next_wanted(problem: Problem, run: Run, step: Step, ratio: Array, accepted: Array) -> Time:

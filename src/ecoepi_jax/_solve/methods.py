@@ -112,7 +112,7 @@ def _dense_weights(solver: Any, weights: np.ndarray) -> Float[np.ndarray, "power
         basis = np.vander(nodes, powers, increasing=True)
         dense = np.linalg.lstsq(basis, values)[0]
         if np.abs(basis @ dense - values).max() < 1e-10:
-            dense[np.abs(dense) < 1e-10] = 0
+            dense = np.where(np.abs(dense - dense.round()) < 1e-10, dense.round(), dense)
             dense[-1] += weights - dense.sum(axis=0)  # continuous from step to step
             return dense
     raise InputError(f"The dense output of {type(solver).__name__} is no polynomial. Use tsit5.")

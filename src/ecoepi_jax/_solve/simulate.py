@@ -66,8 +66,8 @@ def simulate(
         first_step=first_step,
         ring_size=ring_size,
     )
-    structure(model)
     times = read_times(ts)
+    limits = pack_limits(model, times, options, _MAX_STEPS)  # this also checks the model
     continued = isinstance(history, Solution)
     if continued:
         _check_continuable(model, history)
@@ -77,7 +77,7 @@ def simulate(
         y0={} if y0 is None else read_state(model, y0, "y0"),
         history=None if continued else read_history(model, history),
         earlier=history._ending if continued else None,
-        limits=pack_limits(model, times, options, _MAX_STEPS),
+        limits=limits,
     )
     size = 1 << ((options.ring_size or _RING_SIZE) - 1).bit_length()
     while True:

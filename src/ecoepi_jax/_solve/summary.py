@@ -3,6 +3,7 @@
 The window that is summarised has two halves, so that a trend can be told from a settled state.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +13,6 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .problem import Problem, Values
-from .ring import Piece
 from .rows import get_row, put_row
 from .step import Step, combine
 
@@ -66,42 +66,47 @@ def record_summary(
 
 
 def _add(problem: Problem, summary: Summary, step: Step, half: Int[Array, ""]) -> Summary:
-    method, once, h = problem.method, problem.once, step.h.astype(step.y0.dtype)
-    piece = step.piece(method)
-    piece = piece._replace(coefficients=once(piece.coefficients))
-    turn = once(_value(piece, h, once(_turning_point(piece))))
-    mean = step.y0 + h * combine(1 / np.arange(2, len(method.dense) + 2) @ method.dense, step.k)
+    once, h = problem.once, step.h.astype(step.y0.dtype)
+    curve = [step.y0, *once([combine(row, step.k) for row in problem.method.dense])]
+    end_slope = once(_slope(curve, 1.0))
+    turn = _value(curve, h, once(_turning_point(curve, end_slope)))
+    mean = step.y0 + h * combine(1 / np.arange(2, len(curve) + 1), curve[1:])
 
     def widened(bounds: Array, pick: Callable[[Array, Array], Array]) -> Array:
-        bound = pick(get_row(bounds, half), turn)
-        return put_row(bounds, pick(bound, pick(step.y0, step.y1)), half)
+        return put_row(
+            bounds, pick(get_row(bounds, half), pick(turn, pick(step.y0, step.y1))), half
+        )
 
-    summary = summary._replace(
-        low=widened(summary.low, jnp.minimum),
-        high=widened(summary.high, jnp.maximum),
-        integral=summary.integral + h * mean,
-    )
-    weighted = piece.coefficients * summary.weights
-    coefficients = once(sum(weighted[:, i] for i in range(len(step.y0))))
-    signal = piece._replace(coefficients=coefficients)
-    peaked = once((_slope(signal, 0.0) > 0) & (_slope(signal, 1.0) <= 0))
+    def signal(values: Values) -> Array:
+        return functools.reduce(jnp.add, values * summary.weights)
+
+    peaked = once(jnp.where(signal(end_slope) <= 0, signal(curve[1]), 0)) > 0
 
     def log(count: Array, times: Array, values: Array) -> tuple[Array, Array, Array]:
-        share = once(_turning_point(signal))
-        time, value = once((step.t.astype(h.dtype) + share * h, _value(signal, h, share)))
+        weighted = once([signal(coefficient) for coefficient in curve])
+        share = once(_turning_point(weighted, _slope(weighted, 1.0)))
+        time, value = once((step.t.astype(h.dtype) + share * h, _value(weighted, h, share)))
         rows = jnp.arange(PEAKS, dtype=jnp.int32)[:, None]
         row = peaked & (rows == lax.rem(count, jnp.int32(PEAKS)))
         return count + peaked, jnp.where(row, time, times), jnp.where(row, value, values)
 
-    return Summary(*summary[:5], *lax.cond(peaked.any(), log, lambda *same: same, *summary[5:]))
+    return Summary(
+        summary.size,
+        summary.weights,
+        widened(summary.low, jnp.minimum),
+        widened(summary.high, jnp.maximum),
+        summary.integral + h * mean,
+        *lax.cond(peaked.any(), log, lambda *same: same, *summary[5:]),
+    )
 
 
-def _value(piece: Piece, h: Array, share: Array) -> Array:
-    return piece.coefficients[0] + h * share * _horner(list(piece.coefficients[1:]), share)
+# A curve is a list of coefficients, in the form of `ring.Piece`.
+def _value(curve: list[Array], h: Array, share: Array) -> Array:
+    return curve[0] + h * share * _horner(curve[1:], share)
 
 
-def _slope(piece: Piece, share: Array | float) -> Array:
-    return _horner([power * c for power, c in enumerate(piece.coefficients)][1:], share)
+def _slope(curve: list[Array], share: Array | float) -> Array:
+    return _horner([power * c for power, c in enumerate(curve)][1:], share)
 
 
 def _horner(coefficients: list[Array], x: Array | float) -> Array:
@@ -111,12 +116,12 @@ def _horner(coefficients: list[Array], x: Array | float) -> Array:
     return value
 
 
-def _turning_point(piece: Piece) -> Array:
-    """Where in the step the slope changes sign, by two secants; zero if it does not."""
-    start, end = piece.coefficients[1], _slope(piece, 1.0)
-    turns = (start > 0) != (end > 0)
-    first = start / jnp.where(turns, start - end, 1)
-    slope = _slope(piece, first)
-    far, far_slope = jnp.where(first < 0.5, 0.0, 1.0), jnp.where(first < 0.5, start, end)
-    second = first - slope * (first - far) / (slope - far_slope)
+def _turning_point(curve: list[Array], end_slope: Array) -> Array:
+    """Where in the step the slope changes sign, by two secants; the start if it does not."""
+    start = curve[1]
+    turns = (start > 0) != (end_slope > 0)
+    first = start / jnp.where(turns, start - end_slope, 1)
+    slope = _slope(curve, first)
+    near, near_slope = jnp.where(first < 0.5, 0.0, 1.0), jnp.where(first < 0.5, start, end_slope)
+    second = first - slope * (first - near) / (slope - near_slope)
     return jnp.where(turns, jnp.where((second >= 0) & (second <= 1), second, first), 0)
