@@ -13,8 +13,6 @@ import time
 from pathlib import Path
 from typing import Any
 
-import jax
-
 ALL_CORES = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
 
 
@@ -57,6 +55,25 @@ def timed(function, repeats=3):
         seconds.append(time.perf_counter() - start)
     best = min(seconds[1:] or seconds)
     return Timing(best, max(seconds[0] - best, 0.0), peak_mb(), result)
+
+
+def in_turn(functions, rounds, repeats=1):
+    """Time compiled functions alternately, so that a drift in the machine's speed hits each."""
+    timings = [[timed(function, repeats) for function in functions] for _ in range(rounds)]
+    best = [min(column, key=lambda timing: timing.seconds) for column in zip(*timings, strict=True)]
+    return [dataclasses.replace(timing, compile_seconds=0.0) for timing in best]
+
+
+def second_core(work, function):
+    """A line for `function` on two cores, with one core as its peer."""
+
+    def on(count):
+        with cores(count):
+            function()
+
+    function()
+    one, two = in_turn([lambda: on(1), lambda: on(2)], rounds=4)
+    return Line(f"{work}, two cores", two, peers=[Peer("one core", one.seconds, target=1.7)])
 
 
 def peak_mb():
@@ -134,6 +151,8 @@ def _error(error):
 
 
 def records(measure, quick):
+    import jax  # not at the top: the start-up benchmark loads this module in its commands
+
     jax.devices()  # XLA sizes its thread pool as it starts, and some lines use every core
     with cores(1):
         return [record(line) for line in measure(quick)]

@@ -12,7 +12,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
-from harness import ALL_CORES, Line, Peer, Timing, cores, main, peak_mb, timed
+from harness import ALL_CORES, Line, Peer, Timing, cores, main, peak_mb, second_core, timed
 
 import ecoepi_jax as ee
 
@@ -73,15 +73,11 @@ def growth(work, job, cells):
     return [small, large]
 
 
-def second_core():
-    # Two cores first: XLA sizes its pool of threads by the cores that it has when it starts.
-    with cores(2):
-        two = timed(lambda: interior_map(512**2))
-    with cores(1):
-        one = timed(lambda: interior_map(512**2))
-    two.result = None
-    peer = Peer("one core", one.seconds, target=1.7)
-    return Line("map of S+I+P, 512 by 512, two cores", two, peers=[peer])
+def second_cores(map_cells, sweep_cells):
+    return [
+        second_core(f"map of S+I+P, {map_cells:,} cells", lambda: interior_map(map_cells)),
+        second_core(f"sweep, {sweep_cells:,} cells", lambda: sweep(sweep_cells)),
+    ]
 
 
 def single_precision():
@@ -106,7 +102,7 @@ def measure(quick):
     map_cells, sweep_cells = (10**5, 10**4) if quick else (10**6, 10**5)
     return [
         single_precision(),
-        *([in_new_process(second_core)] if len(ALL_CORES) > 1 else []),
+        *(second_cores(map_cells, sweep_cells) if len(ALL_CORES) > 1 else []),
         large_run("map of all communities", whole_map, map_cells, stored=False),
         large_run("sweep", sweep, sweep_cells, stored=False),
         *growth("map of S+I+P", interior_map, map_cells),

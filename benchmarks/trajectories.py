@@ -6,12 +6,14 @@ worst error is that of the sample, which favours them.
 """
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
 import numpy as np
 import peers
-from harness import ALL_CORES, Line, Peer, cores, main, timed
+from harness import Line, Peer, in_turn, main, timed
 
 import ecoepi_jax as ee
 
@@ -33,42 +35,42 @@ def worst(values, reference, floor=0.0):
     return float((np.abs(values - reference) / (np.abs(reference) + floor)).max())
 
 
-def at_accuracy(solve, reference, repeats, scale=1.0, floor=0.0):
-    """The timing and error of `solve(rtol)` at `ACCURACY`, its tolerance, and its whole curve."""
-    first = timed(lambda: solve(LADDER[0]), repeats=1)
-    curve, chosen = [], None
+@dataclasses.dataclass
+class Entry:
+    """A solver at the tolerance that reaches `ACCURACY`."""
+
+    run: Callable
+    rtol: float
+    error: float
+    scale: float  # from its sample of the members to all of them
+    compile_seconds: float
+    curve: list
+
+
+def at_accuracy(solve, reference, scale=1.0, floor=0.0):
+    compile_seconds = timed(lambda: solve(LADDER[0]), repeats=1).compile_seconds
+    curve = []
     for rtol in LADDER:
-        timing = timed(lambda rtol=rtol: solve(rtol), repeats=0)
-        error = worst(timing.result, reference, floor)
-        curve.append((error, timing.seconds * scale))
-        if chosen is None and error <= ACCURACY:
-            chosen = timed(lambda rtol=rtol: solve(rtol), repeats), error, rtol
-        if error <= ACCURACY / 10:
+        timing = timed(functools.partial(solve, rtol), repeats=0)
+        curve.append((worst(timing.result, reference, floor), timing.seconds * scale))
+        if curve[-1][0] <= ACCURACY / 10:
             break
-    timing, error, rtol = chosen
-    seconds, compile_seconds = timing.seconds * scale, first.compile_seconds
-    return (
-        dataclasses.replace(timing, seconds=seconds, compile_seconds=compile_seconds),
-        error,
-        rtol,
-        curve,
-    )
+    rung = next(i for i, (error, _) in enumerate(curve) if error <= ACCURACY)
+    run = functools.partial(solve, LADDER[rung])
+    return Entry(run, LADDER[rung], curve[rung][0], scale, compile_seconds, curve)
 
 
-def compared(work, ours, others):
-    """A line from our `at_accuracy` result, and those of `others`: {name: (result, target)}."""
-    timing, error, rtol, curve = ours
-    return Line(
-        work,
-        timing,
-        error,
-        [
-            Peer(name, result[0].seconds, result[1], target, result[0].compile_seconds)
-            for name, (result, target) in others.items()
-        ],
-        f"rtol {rtol:.1e}",
-        {"ecoepi_jax": curve, **{name: result[3] for name, (result, _) in others.items()}},
-    )
+def compared(work, ours, others, rounds=5, repeats=1):
+    """A line from our entry, and from `others`: {name: (entry, target)}."""
+    entries = {"ecoepi_jax": ours, **{name: entry for name, (entry, _) in others.items()}}
+    timing, *theirs = in_turn([entry.run for entry in entries.values()], rounds, repeats)
+    timing.compile_seconds = ours.compile_seconds
+    compared_with = [
+        Peer(name, their.seconds * entry.scale, entry.error, target, entry.compile_seconds)
+        for their, (name, (entry, target)) in zip(theirs, others.items(), strict=True)
+    ]
+    curves = {name: entry.curve for name, entry in entries.items()}
+    return Line(work, timing, ours.error, compared_with, f"rtol {ours.rtol:.1e}", curves)
 
 
 def columns(grid):
@@ -89,22 +91,20 @@ def delay_sweep(work, model, grid, solvers, targets, quick):
     agreement = worst(by_jitcdde(*(x[-2:] for x in few), 1e-11), reference[sample][-2:])
     assert agreement < 1e-6, f"the two peers disagree by {agreement:.0e}"
     scale = len(betas) / len(few[0])
-    slow = at_accuracy(lambda rtol: by_jitcdde(*few, rtol), reference[sample], 1, scale)
-    fast = at_accuracy(lambda rtol: by_numba(betas, taus, rtol), reference, 7)
-    ours = at_accuracy(lambda rtol: finals(model, grid, rtol), reference, 7)
+    slow = at_accuracy(lambda rtol: by_jitcdde(*few, rtol), reference[sample], scale)
+    fast = at_accuracy(lambda rtol: by_numba(betas, taus, rtol), reference)
+    ours = at_accuracy(lambda rtol: finals(model, grid, rtol), reference)
     others = {"jitcdde": (slow, targets[0]), "numba loop": (fast, targets[1])}
-    return compared(work, ours, others)
+    return compared(work, ours, others, rounds=10)
 
 
 def single_run(work, model, solvers, targets):
     values = [np.array([model.parameters[name]]) for name in ("beta", "tau")]
     reference, ts = solvers[0](*values, 1e-13)[0], np.array([0.0, END])
-    slow = at_accuracy(lambda rtol: solvers[1](*values, rtol)[0], reference, 7)
-    fast = at_accuracy(lambda rtol: solvers[0](*values, rtol)[0], reference, 50)
-    ours = at_accuracy(
-        lambda rtol: np.asarray(ee.simulate(model, ts, rtol=rtol).ys)[-1], reference, 50
-    )
-    return compared(work, ours, {"jitcdde": (slow, targets), "numba loop": (fast, None)})
+    slow = at_accuracy(lambda rtol: solvers[1](*values, rtol)[0], reference)
+    fast = at_accuracy(lambda rtol: solvers[0](*values, rtol)[0], reference)
+    ours = at_accuracy(lambda rtol: np.asarray(ee.simulate(model, ts, rtol=rtol).ys)[-1], reference)
+    return compared(work, ours, {"jitcdde": (slow, targets), "numba loop": (fast, None)}, 20, 5)
 
 
 def gradient(work, model, names, target):
@@ -115,8 +115,10 @@ def gradient(work, model, names, target):
         return (jax.numpy.log(ee.simulate(changed, ts, rtol=rtol).ys) ** 2).mean()
 
     value, slope = jax.jit(loss), jax.jit(jax.grad(loss))
-    plain = timed(lambda: np.asarray(value(point)), 50)
-    timing = timed(lambda: np.asarray(slope(point)), 50)
+    calls = [lambda: np.asarray(slope(point)), lambda: np.asarray(value(point))]
+    compile_seconds = timed(calls[0]).compile_seconds
+    timing, plain = in_turn(calls, rounds=20, repeats=5)
+    timing.compile_seconds = compile_seconds
     moves = 1e-5 * np.diag(point)
     differences = [(value(point + d, 1e-13) - value(point - d, 1e-13)) / 2e-5 for d in moves]
     error = np.abs(timing.result * point - np.array(differences)).max() / np.abs(differences).max()
@@ -134,38 +136,26 @@ def ode_sweep(quick):
     few = [column[sample] for column in members]
     scale = len(reference) / len(few[0])
 
-    def solved(solve, reference, repeats, scale=1.0):
+    def solved(solve, reference, scale=1.0):
         # Populations die out here, and the peers do not follow those in relative terms.
-        return at_accuracy(solve, reference, repeats, scale, floor=1e-3)
+        return at_accuracy(solve, reference, scale, floor=1e-3)
 
-    vmapped = solved(lambda rtol: by_diffrax(*members, rtol=rtol), reference, 3)
-    scipy = solved(lambda rtol: peers.scipy_haque(*few, end, rtol), reference[sample], 1, scale)
-    ours = solved(lambda rtol: finals(model, grid, rtol, end), reference, 5)
+    vmapped = solved(lambda rtol: by_diffrax(*members, rtol=rtol), reference)
+    scipy = solved(lambda rtol: peers.scipy_haque(*few, end, rtol), reference[sample], scale)
+    ours = solved(lambda rtol: finals(model, grid, rtol, end), reference)
     others = {"vmapped diffeqsolve": (vmapped, 3), "SciPy DOP853": (scipy, None)}
     return compared("sweep, haque-chattopadhyay, 64 by 64", ours, others)
 
 
 def file_twin(grid):
-    built_in = timed(lambda: finals(ee.models.ZhouCui(), grid, 1e-7), 20)
-    model = ee.load_model(HERE / "zhou_cui.toml")
-    twin = timed(lambda: finals(model, grid, 1e-7), 20)
+    models = ee.load_model(HERE / "zhou_cui.toml"), ee.models.ZhouCui()
+    calls = [functools.partial(finals, model, grid, 1e-7) for model in models]
+    compile_seconds = timed(calls[0]).compile_seconds
+    twin, built_in = in_turn(calls, rounds=20)
+    twin.compile_seconds = compile_seconds
     peer = Peer("built-in class", built_in.seconds, target=1 / 1.1)
     return Line(
         "sweep, zhou-cui as a model file", twin, worst(twin.result, built_in.result), [peer]
-    )
-
-
-def two_cores(quick):
-    grid = {
-        "beta": np.linspace(0.0008, 0.002, 256),
-        "tau": np.linspace(0.5, 2, 32 if quick else 128),
-    }
-    one = timed(lambda: finals(ee.models.ZhouCui(), grid, 1e-7))
-    with cores(2):
-        two = timed(lambda: finals(ee.models.ZhouCui(), grid, 1e-7))
-    work = f"sweep, zhou-cui, 256 by {len(grid['tau'])}, two cores"
-    return Line(
-        work, two, worst(two.result, one.result), [Peer("one core", one.seconds, None, 1.7)]
     )
 
 
@@ -186,7 +176,6 @@ def measure(quick):
         delay_sweep("sweep, ten states, 32 by 32", ten, ten_grid, large, (None, None), quick),
         single_run("simulate, ten states", ten, large, None),
         gradient("gradient, ten states", ten, ["beta", "tau", "theta", "K", "d"], None),
-        *([two_cores(quick)] if len(ALL_CORES) > 1 else []),
     ]
 
 

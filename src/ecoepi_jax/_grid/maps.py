@@ -30,7 +30,7 @@ _VARIABLES = (
     status_variable(MapStatus, _EACH),
     Variable("regime", "object", {"long_name": "stable communities"}),
 )
-_TILES = TileRule(growth=64, smallest=2**13, largest=2**16, on_accelerator=2**18)
+_TILES = TileRule(growth=128, smallest=2**13, largest=2**16, on_accelerator=2**18)
 
 
 def stability_map(

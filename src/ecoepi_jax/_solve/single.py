@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -45,13 +46,20 @@ class Report(NamedTuple):
 
 
 def solve_single(inputs: Inputs, method: Method, ring_size: int) -> tuple[Solution, Report]:
-    return _compiled(*split(inputs), method, ring_size)
+    skeleton, arrays = split(inputs)
+    # Each argument of a compiled function costs microseconds, so plain numbers travel as one.
+    plain = np.array([x for x in arrays if type(x) is np.float64])
+    others = [None if type(x) is np.float64 else x for x in arrays]
+    return _compiled(skeleton, method, ring_size, plain, others)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 2, 3))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _compiled(
-    skeleton: Skeleton, arrays: list[Array], method: Method, ring_size: int
+    skeleton: Skeleton, method: Method, ring_size: int, plain: Array, others: list[Array | None]
 ) -> tuple[Solution, Report]:
+    remaining = iter(plain)
+    arrays = [next(remaining) if x is None else x for x in others]
+
     def solve(arrays: list[Array], axis: str | None = None, reversible: bool = False) -> Any:
         return _solve(_pose(join(skeleton, arrays), method, ring_size, axis, reversible))
 
