@@ -25,7 +25,7 @@ def measure(quick):
     by_tau = {"beta": beta, "tau": np.linspace(0.05, 10, side)}
     by_capacity = {"beta": beta, "K": np.linspace(200, 2000, side)}
     lines = [
-        zhou_cui_line(by_tau, sample, target=100),
+        zhou_cui_line(by_tau, sample, target=15 if quick else 100),
         zhou_cui_line(by_capacity, sample, target=50),
     ]
     return lines if quick else [*lines, ten_state_line()]
