@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import Line, Peer, main, timed
+from harness import Line, Peer, in_turn, main, timed
 
 import ecoepi_jax as ee
 from ecoepi_jax._stability import linearise
@@ -36,7 +36,7 @@ def zhou_cui_line(grid, sample, target):
     timing, cells, ours = time_map(model, grid, sample)
     linear = [zhou_cui_matrices(**{**model.parameters, **cell}) for cell in cells]
     size = timing.result["abscissa"].size
-    dense, reference = dense_peer(linear, size, target)
+    timing, dense, reference = against_dense(model, grid, timing, linear, target)
     peers = [dense, qpmr_peer(linear[: sample // 8], size, reference)]
     return Line(title("zhou-cui S+I+P", grid), timing, worst(ours, reference), peers)
 
@@ -46,7 +46,7 @@ def ten_state_line():
     grid = {"beta": np.linspace(0.1, 0.5, 128), "tau": np.linspace(0.1, 5, 128)}
     timing, cells, ours = time_map(model, grid, 32)
     linear = [own_matrices(model.replace(**cell)) for cell in cells]
-    dense, reference = dense_peer(linear, timing.result["abscissa"].size)
+    timing, dense, reference = against_dense(model, grid, timing, linear)
     note = "the baseline's matrices come from this package"
     return Line(
         title("ten states, two delays", grid), timing, worst(ours, reference), [dense], note
@@ -58,9 +58,13 @@ def title(what, grid):
     return f"stability_map, {what}, {first} by {second}, {len(values)} by {len(values)}"
 
 
+def interior_map(model, grid):
+    return ee.stability_map(model, grid, ["+".join(model.states)])
+
+
 def time_map(model, grid, sample):
     """The timing of the map with every state present; a sample of cells; the roots there."""
-    timing = timed(lambda: ee.stability_map(model, grid, ["+".join(model.states)]))
+    timing = timed(lambda: interior_map(model, grid), repeats=1)
     result = timing.result.isel(community=0).transpose(*grid)
     roots = result["abscissa"].values + 1j * result["frequency"].values
     if not np.isfinite(roots).all():
@@ -116,13 +120,16 @@ def dense_root(A0, As, delays):
     return root.real + 1j * jnp.abs(root.imag)
 
 
-def dense_peer(linear, cells, target=None):
-    """The baseline, scaled to `cells`, and its roots."""
+def against_dense(model, grid, first, linear, target=None):
+    """The map and the baseline timed in turn, the latter scaled to the grid; and its roots."""
     arrays = [jnp.asarray(np.stack(part)) for part in zip(*linear, strict=True)]
     solve = jax.jit(jax.vmap(dense_root))
-    timing = timed(lambda: np.asarray(solve(*arrays)))
-    seconds = timing.seconds * cells / len(linear)
-    return Peer("dense baseline", seconds, None, target, timing.compile_seconds), timing.result
+    calls = [lambda: interior_map(model, grid), lambda: np.asarray(solve(*arrays))]
+    compile_seconds = timed(calls[1], repeats=1).compile_seconds
+    ours, theirs = in_turn(calls, rounds=3)
+    ours.compile_seconds = first.compile_seconds
+    seconds = theirs.seconds * ours.result["abscissa"].size / len(linear)
+    return ours, Peer("dense baseline", seconds, None, target, compile_seconds), theirs.result
 
 
 def qpmr_peer(linear, cells, reference):

@@ -42,11 +42,11 @@ def test_each_row_gets_its_own_name(rows):
 
 
 @pytest.fixture
-def three_cores(monkeypatch):
-    monkeypatch.setattr(devices, "core_count", lambda: 3)
+def three_threads(monkeypatch):
+    monkeypatch.setattr(devices, "core_count", lambda: 2)  # and a spare
 
 
-def test_spread_uses_every_core_at_once(three_cores):
+def test_spread_uses_every_core_at_once(three_threads):
     together = threading.Barrier(3, timeout=30)
 
     def square(item, device):
@@ -56,12 +56,12 @@ def test_spread_uses_every_core_at_once(three_cores):
     assert dict(devices.spread(square, range(9))) == {i: i**2 for i in range(9)}
 
 
-def test_spread_keeps_to_its_limit(three_cores):
+def test_spread_keeps_to_its_limit(three_threads):
     threads = dict(devices.spread(lambda *_: threading.get_ident(), range(50), most=1))
     assert set(threads.values()) == {threading.get_ident()}
 
 
-def test_spread_reads_lazily_and_stops_at_an_error(three_cores):
+def test_spread_reads_lazily_and_stops_at_an_error(three_threads):
     items = iter(range(10**6))
 
     def fail(item, device):

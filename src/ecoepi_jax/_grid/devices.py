@@ -55,5 +55,7 @@ def _seats() -> list[Device]:
     """The device of each thread."""
     devices = jax.local_devices()
     # An accelerator gets two threads, so that one prepares work while the other's runs.
-    count = max(core_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
+    count = 2 * len(devices)
+    if devices[0].platform == "cpu":  # a spare thread fills a core while others await Python's lock
+        count = max(core_count() + (core_count() > 1), len(devices))
     return list(itertools.islice(itertools.cycle(devices), count))
