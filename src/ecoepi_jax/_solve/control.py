@@ -89,10 +89,7 @@ def growth(problem: Problem, ratio: Float[Array, ""]) -> Float[Array, ""]:
 
 
 def _largest(*arrays: Array) -> Array:
-    largest = jnp.abs(arrays[0])
-    for array in arrays[1:]:
-        largest = jnp.maximum(largest, jnp.abs(array))
-    return largest
+    return functools.reduce(jnp.maximum, map(jnp.abs, arrays))
 
 
 @jax.custom_jvp

@@ -67,8 +67,9 @@ def lane_kernel(
 
     def run(lane: tuple[Any, Any, Array]) -> Lane:
         model = join(skeleton, arrays).replace(**lane[0])
-        problem = _pose(plan, model, lane[1], lane[2], ts, settings)
-        return _solve(plan, problem)
+        window = (ts[-1] - ts[0]) * jnp.stack([settings[5], (1 + settings[5]) / 2])
+        problem = _pose(plan, model, lane[1], lane[2], ts, window, Limits(*settings[:5]))
+        return _solve(plan, problem, window)
 
     if plan.platform == "cpu":
         return lax.map(one_kernel(run, "cpu"), (shared, own, active))
@@ -76,7 +77,13 @@ def lane_kernel(
 
 
 def _pose(
-    plan: Plan, model: Model, own: dict[str, Array], active: Array, ts: Array, settings: Array
+    plan: Plan,
+    model: Model,
+    own: dict[str, Array],
+    active: Array,
+    ts: Array,
+    window: Array,
+    limits: Limits,
 ) -> Problem:
     dtype, origin, times = jax.dtypes.canonicalize_dtype(plan.dtype), ts[0], ts - ts[0]
     lags = delays(model)
@@ -105,7 +112,6 @@ def _pose(
         return for_members(lambda member, *state: field(member, now, *state), y, lagged)
 
     memory = blank_memory(model, plan.method, plan.ring_size, y0)
-    window = times[-1] * jnp.stack([settings[5], (1 + settings[5]) / 2])
     return Problem(
         method=plan.method,
         shape=structure(model),
@@ -118,15 +124,13 @@ def _pose(
         y0=y0,
         origin=origin,
         times=times,
-        limits=Limits(*settings[:5]),
+        limits=limits,
         valid=active,
         once=functools.partial(computed_once, platform=plan.platform),
     )
 
 
-def _solve(plan: Plan, problem: Problem) -> Lane:
-    window = problem.stops.times[-3:-1]
-
+def _solve(plan: Plan, problem: Problem, window: Float[Array, " 2"]) -> Lane:
     def recorder(record: Any, step: Step, end: Time, accepted: Array, alive: Array) -> Any:
         summary, negative, outputs = record
         summary = record_summary(problem, window, summary, step, accepted)
