@@ -14,7 +14,7 @@ import numpy as np
 from harness import Line, Peer, in_turn, main, timed
 
 import ecoepi_jax as ee
-from ecoepi_jax._stability import linearise
+from ecoepi_jax._equilibria import linearise
 
 INTERVALS = 16
 

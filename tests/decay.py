@@ -3,7 +3,7 @@
 import numpy as np
 
 import ecoepi_jax as ee
-from ecoepi_jax._model.file_model import model_from_text
+from ecoepi_jax._model_file.file_model import model_from_text
 
 TEXT = """
 [equations]

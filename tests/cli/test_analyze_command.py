@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import ecoepi_jax as ee
-from ecoepi_jax import _stability
+from ecoepi_jax import _equilibria as _stability
 from ecoepi_jax._cli import run
 
 

@@ -7,7 +7,7 @@ import xarray as xr
 from grid_models import HUTCHINSON_FILE, hutchinson_root
 
 from ecoepi_jax._cli import grids, run
-from ecoepi_jax._grid.store import Store
+from ecoepi_jax._tiles.store import Store
 
 
 @pytest.fixture

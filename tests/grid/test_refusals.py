@@ -5,7 +5,7 @@ import pytest
 from grid_models import Hutchinson
 
 import ecoepi_jax as ee
-from ecoepi_jax._grid import budget
+from ecoepi_jax._tiles import budget
 
 
 def sweep(model, grid, **arguments):

@@ -10,8 +10,8 @@ import xarray as xr
 from grid_models import Hutchinson, Quintic, small_sweep
 
 import ecoepi_jax as ee
-from ecoepi_jax._grid import devices
-from ecoepi_jax._grid.basins import attractors
+from ecoepi_jax._attractors.basins import attractors
+from ecoepi_jax._support import devices
 
 
 def test_every_cell_has_the_run_of_its_own_parameters():
@@ -67,7 +67,7 @@ TWO_DEVICES = """
 import pickle, sys
 import numpy as np
 import ecoepi_jax as ee
-from ecoepi_jax._grid.job import Job
+from ecoepi_jax._tiles.job import Job
 from grid_models import Hutchinson, small_sweep
 
 used, run = set(), Job.run

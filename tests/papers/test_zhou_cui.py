@@ -12,7 +12,8 @@ from paper_samples import (
 )
 
 import ecoepi_jax as ee
-from ecoepi_jax._stability import characteristic_matrix, linearise
+from ecoepi_jax._equilibria import linearise
+from ecoepi_jax._roots.linear import characteristic_matrix
 from ecoepi_jax.papers import zhou_cui as paper
 
 TABLE_1 = ee.models.ZhouCui()

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ecoepi_jax as ee
-from ecoepi_jax._stability import Equilibrium
+from ecoepi_jax._equilibria import Equilibrium
 from ecoepi_jax.plot._style import new_figure
 
 TS = np.linspace(0, 10, 101)

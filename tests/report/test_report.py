@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 import pytest
 
 from ecoepi_jax._cli import run
-from ecoepi_jax._model.expression import parse
+from ecoepi_jax._model_file.expression import parse
 from ecoepi_jax._report.typeset import LATEX, MATHML
 
 NAME = r'</title><script>alert("x")</script> $\input{a}% & co'

@@ -8,12 +8,12 @@ from numpy.testing import assert_allclose
 from small_models import Power
 
 import ecoepi_jax as ee
-from ecoepi_jax._skeleton import split
 from ecoepi_jax._solve.ensemble import run_members
 from ecoepi_jax._solve.lanes import Plan, lane_kernel
 from ecoepi_jax._solve.methods import method
 from ecoepi_jax._solve.options import Options
 from ecoepi_jax._solve.outcomes import Outcome
+from ecoepi_jax._support.skeleton import split
 
 ZHOU_CUI = ee.models.ZhouCui()
 

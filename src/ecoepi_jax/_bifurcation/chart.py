@@ -13,10 +13,10 @@ from typing import Self
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._equilibria import community_name
 from .._model.system import populations
-from .._stability import community_name
 from .continuation import Limit, Point, Problem, Vector
-from .expansion import Expansion, Family
+from .taylor import Expansion, Family
 
 RANGE_END = "the range ends"
 

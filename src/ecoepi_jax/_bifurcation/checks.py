@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, unknown_name
+from .._equilibria.parameter_sets import require_double_precision
+from .._equilibria.steady import is_traced
 from .._model import system
 from .._model.base import Model
-from .._stability.cells import require_double_precision
-from .._stability.steady import is_traced
-from .expansion import Family
+from .._support.errors import InputError, unknown_name
+from .taylor import Family
 
 
 def checked_family(model: Model, ranges: Mapping[str, Any]) -> tuple[Family, np.ndarray]:

@@ -8,13 +8,13 @@ import math
 
 import numpy as np
 
-from .._errors import NumericalError
+from .._support.errors import NumericalError
 from . import normal_form
 from .branch_points import Crossing
 from .chart import Chart, Steady
 from .continuation import Limit, Point, Vector
-from .expansion import Expansion
 from .normal_form import Mask, block
+from .taylor import Expansion
 
 ZERO_FREQUENCY = "the frequency falls to zero"
 PARTING = "the branches cross only at isolated values of the second parameter"

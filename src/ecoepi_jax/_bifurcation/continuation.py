@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import NumericalError
+from .._support.errors import NumericalError
 
 Vector = Float[np.ndarray, " unknown"]
 

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import NumericalError
+from .._support.errors import NumericalError
 from . import continuation as core
+from .axis_roots import Sample, nearest_root, sample
 from .continuation import Point
 from .normal_form import is_transverse
-from .spectrum import Sample, nearest_root, sample
 
 _SHORTEST = 1e-9
 _MOST_SPLITS = 4000

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import NumericalError
+from .._support.errors import NumericalError
 from . import continuation as core
 from .conditions import PARTING, ZERO_FREQUENCY, CrossingCurve, ImaginaryPair, cofactors
 from .continuation import Point

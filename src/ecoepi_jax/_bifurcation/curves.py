@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._errors import InputError, NumericalError, ResultWarning
+from .._equilibria import community_mask
+from .._equilibria.parameter_sets import Cells
 from .._model.base import Model
-from .._progress import progress_bar
-from .._stability import community_mask
-from .._stability.cells import Cells
+from .._support.errors import InputError, NumericalError, ResultWarning
+from .._support.progress import progress_bar
 from . import continuation as core
 from .chart import Chart
 from .checks import checked_family
@@ -18,9 +18,9 @@ from .conditions import CrossingCurve, ImaginaryPair, ZeroRoot
 from .continuation import Point
 from .curve_scan import scan_curve
 from .diagram import Communities, find_diagram
-from .expansion import Family
 from .results import BifurcationCurve, HopfPoint, SpecialPoint
 from .seeds import typical_sizes
+from .taylor import Family
 from .tracing import Trace, trace
 
 Ranges = Mapping[str, Sequence[float]]

@@ -7,19 +7,19 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._errors import ResultWarning
+from .._equilibria import community_mask, community_name, community_names
 from .._model.base import Model
-from .._progress import progress_bar
-from .._stability import community_mask, community_name, community_names
+from .._support.errors import ResultWarning
+from .._support.progress import progress_bar
 from . import continuation as core
 from .branch_points import crossing_starts, invasion_start
 from .chart import Chart, Steady
 from .checks import checked_family, checked_name
 from .continuation import Point
-from .expansion import Family
 from .results import Branch, Diagram, HopfPoint, SpecialPoint
 from .scan import Row, intervals, opened_at_a_bifurcation, scan
 from .seeds import find_seeds
+from .taylor import Family
 from .tracing import Trace, trace
 
 Communities = str | Sequence[str] | None

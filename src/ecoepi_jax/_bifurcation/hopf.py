@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._equilibria import community_mask, linearise
+from .._equilibria.steady import is_traced
 from .._model.base import Model, without_derivative
 from .._model.system import steady_field, structure
-from .._stability import characteristic_matrix, community_mask, linearise
-from .._stability.steady import is_traced
+from .._roots.linear import characteristic_matrix
 from .diagram import Communities, find_diagram, with_warnings
 from .results import HopfPoint
 

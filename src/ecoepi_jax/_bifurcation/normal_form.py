@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from .chart import Chart
-from .expansion import Expansion
 from .results import HopfPoint, SpecialPoint
+from .taylor import Expansion
 
 Mask = Bool[np.ndarray, " state"]
 

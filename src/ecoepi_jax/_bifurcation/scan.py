@@ -7,15 +7,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._errors import NumericalError
+from .._support.errors import NumericalError
 from . import continuation as core
 from . import normal_form
+from .axis_roots import Sample, sample
 from .branch_points import locate_crossing
 from .chart import Chart
 from .continuation import Point, Vector
 from .crossings import Step, resolve
 from .results import Interval, SpecialPoint
-from .spectrum import Sample, sample
 
 _TOGETHER = 1e-9  # crossings this close, as a fraction of a step, are simultaneous
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._stability import community_mask, community_names
-from .._stability.cells import Cells
-from .._stability.search import MAX_EQUILIBRIA, Problems
-from .expansion import Family
+from .._equilibria import community_mask, community_names
+from .._equilibria.parameter_sets import Cells
+from .._equilibria.search import MAX_EQUILIBRIA, Problems
+from .taylor import Family
 
 _EVEN_SLICES = 16
 _SLICES_A_DECADE = 2

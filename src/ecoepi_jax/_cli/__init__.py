@@ -9,7 +9,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from .._errors import Error, InputError, ResultWarning
+from .._support.errors import Error, InputError, ResultWarning
 from .._version import __version__
 from .output import note
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._errors import InputError, NumericalError
-from .._export import provenance, write_columns
-from .._files import replacing
+from .._support.errors import InputError, NumericalError
+from .._support.export import provenance, write_columns
+from .._support.files import replacing
 from .options import (
     JsonOption,
     ModelArgument,

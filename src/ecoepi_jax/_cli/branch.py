@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._errors import InputError
-from .._export import provenance, write_columns
+from .._support.errors import InputError
+from .._support.export import provenance, write_columns
 from .options import (
     JsonOption,
     ModelArgument,
@@ -21,8 +21,8 @@ from .options import (
 from .output import note, print_json, print_model, print_table, save_plot, say
 
 if TYPE_CHECKING:
-    from .._bifurcation.cycles.results import CycleBranch
     from .._bifurcation.results import BifurcationCurve, Diagram
+    from .._cycles.results import CycleBranch
     from .._model import Model
 
 Ranges = dict[str, tuple[float, float]]
@@ -74,7 +74,7 @@ def _one_parameter(
     plot: Path | None,
 ) -> None:
     from .._bifurcation import branches
-    from .._bifurcation.oscillations import cycles_of
+    from .._cycles.oscillations import cycles_of
 
     ((parameter, span),) = ranges.items()
     diagram = branches(model, parameter, span, communities)

@@ -8,17 +8,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._errors import Error, InputError, ResultWarning, unknown_name
-from .._export import provenance, write_columns
+from .._support.errors import Error, InputError, ResultWarning, unknown_name
+from .._support.export import provenance, write_columns
 from . import fit_options as flags
 from . import options
 from .options import given, parse_assignments, parse_number
 from .output import note, print_json, print_model, print_table, save_plot, say
 
 if TYPE_CHECKING:
-    from .._fitting import Fit, TimeSeries
+    from .._data.series import TimeSeries
+    from .._equilibria import Equilibrium
+    from .._fitting import Fit
     from .._model import Model
-    from .._stability import Equilibrium
 
 Intervals = dict[str, tuple[float, float]]
 
@@ -63,7 +64,8 @@ def command(
     """
     _protect(path, [*(out or ()), plot])
     model, bounds = _model_and_bounds(source, settings, free, ranges)
-    from .._fitting import fit, read_series
+    from .._data.read import read_series
+    from .._fitting import fit
 
     reading = given(
         time=time, columns=parse_assignments(column, "--column", "N=count") or None,

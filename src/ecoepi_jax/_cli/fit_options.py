@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from .._export import TABLE_SUFFIXES
+from .._support.export import TABLE_SUFFIXES
 from .options import output_file
 
 

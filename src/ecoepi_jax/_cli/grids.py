@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from .._errors import InputError, unknown_name
-from .._export import TABLE_SUFFIXES, write_dataset
+from .._support.errors import InputError, unknown_name
+from .._support.export import TABLE_SUFFIXES, write_dataset
 from .options import Range, output_file, parse_ranges
 from .output import note, print_table, say
 
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from .._grid.cells import Grid
+    from .._tiles.cells import Grid
 
 _LONGEST_DEFAULT_AXIS = 200
 _CELLS_READ_AT_ONCE = 2**18
@@ -104,7 +104,7 @@ def placement(
     out: Path | None, workers: int | None, scheduler: str | None, memory: str | None
 ) -> Iterator[dict[str, Any]]:
     """The arguments that say where a grid runs and where its results go."""
-    from .._grid.cluster import connected
+    from .._tiles.cluster import connected
 
     store = out if _is_store(out) else None
     try:
@@ -160,7 +160,7 @@ def print_stretches(result: "xr.Dataset", *variables: str) -> None:
 
 def blocks(result: "xr.Dataset", *variables: str) -> Iterator["xr.Dataset"]:
     """`variables` in pieces that fit in memory. The first has only the grid's dimensions."""
-    from .._grid.tiles import cut, tile_shape
+    from .._tiles.cutting import cut, tile_shape
 
     dims, shape = result[variables[0]].dims, result[variables[0]].shape
     for tile in cut(shape, tile_shape(shape, _CELLS_READ_AT_ONCE, [False] * len(shape))):
@@ -184,7 +184,7 @@ def _is_store(out: Path | None) -> bool:
 def _axis(name: str, span: Range, default_count: int, log: bool) -> Any:
     import numpy as np
 
-    from .._grid.cells import check_length
+    from .._tiles.cells import check_length
 
     count = span.count or default_count
     check_length(name, count)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from .._errors import InputError
+from .._support.errors import InputError
 from .options import JsonOption, SetOption, chosen_model, output_file
 from .output import note, print_json, print_table, say
 
@@ -33,8 +33,8 @@ def command(
         _list_models(as_json)
         return
     model = chosen_model(source, settings)
-    from .._model.saving import model_text, save_model
     from .._model.system import initial_values
+    from .._model_file.saving import model_text, save_model
 
     if out:
         save_model(model, out)

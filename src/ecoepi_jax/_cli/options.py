@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
-from .._errors import InputError
-from .._export import PICTURE_SUFFIXES, TABLE_SUFFIXES, check_suffix
+from .._support.errors import InputError
+from .._support.export import PICTURE_SUFFIXES, TABLE_SUFFIXES, check_suffix
 
 if TYPE_CHECKING:
     from .._model import Model

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._export import json_text, provenance
-from .._tables import cell_text, numeric_columns
+from .._support.export import json_text, provenance
+from .._support.printing import cell_text, numeric_columns
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .._errors import InputError, NumericalError
-from .._export import provenance, write_columns
+from .._support.errors import InputError, NumericalError
+from .._support.export import provenance, write_columns
 from .options import JsonOption
 from .output import note, print_json, print_table, save_plot, say
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .._errors import InputError, unknown_name
-from .._export import PICTURE_SUFFIXES, provenance, write_columns
+from .._support.errors import InputError, unknown_name
+from .._support.export import PICTURE_SUFFIXES, provenance, write_columns
 from .options import (
     AtolOption,
     JsonOption,

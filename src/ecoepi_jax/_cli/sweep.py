@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .._errors import InputError
+from .._support.errors import InputError
 from . import grids
 from .options import (
     AtolOption,
@@ -106,7 +106,7 @@ def command(
 
 
 def _print_details(result: "xr.Dataset") -> None:
-    from .._grid.basins import attractors
+    from .._attractors.basins import attractors
 
     if _only_starts(result) and result["outcome"].size <= _MOST_GROUPED:
         rows = grids.shares(grids.count_words(attractors(result)))

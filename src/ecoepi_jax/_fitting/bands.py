@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import InputError, NumericalError
+from .._support.errors import InputError, NumericalError
 from .noise import Gaussian
 from .objective import Objective
 from .unknowns import Points

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._errors import InputError, NumericalError, ResultWarning
 from .._model import Model
+from .._support.errors import InputError, NumericalError, ResultWarning
 from .descent import Loss, Quadratic, adam, trust_region
 from .estimate import begin_search
 from .unknowns import Points, Unknowns

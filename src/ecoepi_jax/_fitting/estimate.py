@@ -8,12 +8,13 @@ from typing import Any, Literal, NoReturn
 import jax
 import numpy as np
 
-from .._errors import InputError, NumericalError, ResultWarning
+from .._data.series import TimeSeries
 from .._model import Model
 from .._model.system import structure
-from .._progress import progress_bar
 from .._solve import Status
 from .._solve.options import LARGEST_RING, Options
+from .._support.errors import InputError, NumericalError, ResultWarning
+from .._support.progress import progress_bar
 from .concerns import concerns
 from .descent import Quadratic, trust_region
 from .noise import choose_noise
@@ -22,7 +23,6 @@ from .observations import Observations
 from .predictor import RING_SIZE, Predictor
 from .result import Fit, describe_fit
 from .search import MOST_ROUNDS, search
-from .series import TimeSeries
 from .unknowns import Unknowns
 
 MAX_STARTS = 10_000

@@ -6,14 +6,14 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._errors import InputError, NumericalError
+from .._data.series import TimeSeries
 from .._model import Model
 from .._model.base import Scalar
 from .._model.system import structure
 from .._solve import simulate
+from .._support.errors import InputError, NumericalError
 from .noise import choose_noise
 from .observations import Observations, observe
-from .series import TimeSeries
 from .unknowns import replicate_key
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._errors import InputError, unknown_name
+from .._support.errors import InputError, unknown_name
 from .observations import Observations
 
 KINDS = ("normal", "lognormal", "poisson", "negative-binomial")

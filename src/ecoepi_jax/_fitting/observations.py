@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._errors import InputError
+from .._data.series import TimeSeries
 from .._model import Model
-from .._model.observed import observed_program
 from .._model.program import Program
-from .series import TimeSeries
+from .._model_file.observed import observed_program
+from .._support.errors import InputError
 
 MAX_OBSERVATIONS = 100_000
 _TIME_BLOCK = 32  # times are padded to a multiple, so that similar data share a compilation

@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._grid.devices import spread
 from .._model import Model
 from .._model.program import Program
-from .._skeleton import Skeleton, join, split
 from .._solve import simulate
 from .._solve.options import Options
+from .._support.devices import spread
+from .._support.skeleton import Skeleton, join, split
 from .observations import observe
 
 RING_SIZE = 256  # every member clears its ring, so it starts small

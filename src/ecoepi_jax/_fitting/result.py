@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._errors import InputError, ResultWarning, unknown_name
+from .._data.series import TimeSeries
 from .._model import Model
+from .._support.errors import InputError, ResultWarning, unknown_name
 from .bands import fitted_band
 from .diagnostics import Spread, autocorrelation, autocorrelation_remarks, spread_of
 from .noise import Gaussian
 from .objective import Objective
 from .profiles import profile_ends
-from .series import TimeSeries
 from .unknowns import Points
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from .._stability import Equilibrium
+    from .._equilibria import Equilibrium
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -110,13 +110,13 @@ class Fit:
 
     def stability(self) -> "list[Equilibrium]":
         """The fitted model's equilibria, each with its stability."""
-        from .._stability import equilibria
+        from .._equilibria import equilibria
 
         return equilibria(self.model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model as a model file."""
-        from .._model.saving import save_model
+        from .._model_file.saving import save_model
 
         save_model(self.model, path)
 

@@ -9,9 +9,9 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._errors import InputError, unknown_name
 from .._model import Model
 from .._model.system import structure
+from .._support.errors import InputError, unknown_name
 
 MAX_UNKNOWNS = 200
 # A range from zero is logarithmic down to this share of its upper bound, and linear below.

@@ -7,18 +7,18 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from .._errors import InputError
+from .._equilibria import community_names
 from .._model import Model
 from .._model.system import require_autonomous
-from .._stability import community_names
-from .cells import Cells, Columns, Grid, read_cells
-from .checks import check_known, check_untraced, initial_axes
-from .cluster import Client
-from .devices import Device
-from .job import Job, Variable, in_words, status_variable
-from .runner import run_grid
+from .._support.devices import Device
+from .._support.errors import InputError
+from .._tiles.cells import Cells, Columns, Grid, read_cells
+from .._tiles.checks import check_known, check_untraced, initial_axes
+from .._tiles.cluster import Client
+from .._tiles.cutting import TileRule
+from .._tiles.job import Job, Variable, in_words, status_variable
+from .._tiles.runner import run_grid
 from .stability_job import FAILURES, UNDECIDED, MapStatus, map_tile
-from .tiles import TileRule
 from .words import NOTHING_STABLE, UNKNOWN, name_rows
 
 _EACH = ("community",)

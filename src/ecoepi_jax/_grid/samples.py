@@ -8,8 +8,8 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from .._errors import InputError, unknown_name
-from .cells import LONGEST_AXIS
+from .._support.errors import InputError, unknown_name
+from .._tiles.cells import LONGEST_AXIS
 
 
 def sobol(

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from .._equilibria.communities import community_mask
+from .._equilibria.judging import judge_all
+from .._equilibria.newton import Examined
+from .._equilibria.parameter_sets import Cells
+from .._equilibria.search import MAX_EQUILIBRIA, Found, Problems
 from .._model.base import Model
 from .._model.system import require_autonomous
-from .._stability.batch import judge_all
-from .._stability.cells import Cells
-from .._stability.communities import community_mask
-from .._stability.lanes import where
-from .._stability.newton import Examined
-from .._stability.proof import Verdicts
-from .._stability.search import MAX_EQUILIBRIA, Found, Problems
+from .._roots.proof import Verdicts
+from .._support.batches import where
 from .stability_layout import Layout, layout
 from .stability_tracking import track
 

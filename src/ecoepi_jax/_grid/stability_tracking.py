@@ -7,9 +7,9 @@ cells, and those that differ sharply from a neighbour are searched again.
 
 import numpy as np
 
-from .._stability.lanes import where
-from .._stability.newton import Examined
-from .._stability.search import Found, Problems
+from .._equilibria.newton import Examined
+from .._equilibria.search import Found, Problems
+from .._support.batches import where
 from .stability_layout import Layout
 
 _SEARCH_STARTS = 2048  # shared between the cells of one search

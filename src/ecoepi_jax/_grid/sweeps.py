@@ -12,7 +12,6 @@ import numpy as np
 import xarray as xr
 from jaxtyping import ArrayLike, Float
 
-from .._errors import InputError
 from .._model import Model
 from .._model.system import structure
 from .._solve.ensemble import check_run, run_members
@@ -20,14 +19,15 @@ from .._solve.options import Options
 from .._solve.outcomes import Outcome
 from .._solve.simulate import read_times
 from .._solve.status import Status
-from .cells import Cells, Columns, Grid, read_cells
-from .checks import check_known, check_untraced, initial_axes
-from .cluster import Client
-from .devices import Device
-from .fingerprint import digest
-from .job import Job, Variable, in_words, status_variable
-from .runner import run_grid
-from .tiles import TileRule
+from .._support.devices import Device
+from .._support.errors import InputError
+from .._tiles.cells import Cells, Columns, Grid, read_cells
+from .._tiles.checks import check_known, check_untraced, initial_axes
+from .._tiles.cluster import Client
+from .._tiles.cutting import TileRule
+from .._tiles.fingerprint import digest
+from .._tiles.job import Job, Variable, in_words, status_variable
+from .._tiles.runner import run_grid
 from .words import UNKNOWN, name_rows
 
 _TOLERANCES = {"float64": (1e-7, 1e-10), "float32": (1e-5, 1e-7)}

@@ -1,6 +1,6 @@
-"""Models: the base class, what the tools need to know of one, and model files."""
+"""Models: the base class, and what the tools need to know of one."""
 
-from .. import _precision as _precision
+from .._support import precision as _precision  # noqa: F401
 from .base import Model, Past
 
 __all__ = ["Model", "Past"]

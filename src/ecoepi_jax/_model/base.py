@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._errors import InputError, unknown_name
+from .._support.errors import InputError, unknown_name
 
 Scalar = Float[ArrayLike, ""]
 State = Float[Array, " state"]

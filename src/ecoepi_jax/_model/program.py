@@ -11,6 +11,8 @@ import numpy as np
 
 from .base import Past
 
+MAX_OPERATIONS = 20_000
+
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,
     "-": operator.sub,

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError, unknown_name
+from .._support.errors import InputError, unknown_name
 from .base import Model, Scalar, State, evaluate_rates
 
 

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, Primitive
 
-from .._errors import InputError
+from .._support.errors import InputError
 from .base import Model, Scalar, State, evaluate_rates
-from .compiler import MAX_OPERATIONS
-from .program import FUNCTIONS, Step
+from .program import FUNCTIONS, MAX_OPERATIONS, Step
 from .system import by_state
 
 _ELEMENTWISE = {"add": "+", "sub": "-", "mul": "*", "div": "/", "neg": "negative"} | FUNCTIONS

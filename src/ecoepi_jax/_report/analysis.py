@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import equinox as eqx
 import numpy as np
 
-from .. import _stability as stability
-from .._errors import Error, InputError, NumericalError, ResultWarning, unknown_name
+from .. import _equilibria as stability
 from .._model import Model
 from .._model.system import by_state, populations, structure
+from .._support.errors import Error, InputError, NumericalError, ResultWarning, unknown_name
 from ..papers import Theorem, applicable
 
 if TYPE_CHECKING:

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from .._errors import InputError
-from .._tables import cell_text, is_number
+from .._support.errors import InputError
+from .._support.printing import cell_text, is_number
 from .._version import __version__
 from .analysis import Analysis
 from .tables import Symbol, Table, parameter_table, tables

@@ -10,8 +10,8 @@ import jinja2
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from .._errors import InputError
-from .._tables import cell_text, is_number
+from .._support.errors import InputError
+from .._support.printing import cell_text, is_number
 from .._version import __version__
 from . import pictures
 from .analysis import Analysis

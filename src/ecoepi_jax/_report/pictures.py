@@ -36,7 +36,7 @@ def diagram_picture(analysis: Analysis) -> Figure | None:
     diagram = analysis.diagram
     if not diagram:
         return None
-    from .._bifurcation.oscillations import cycles_of
+    from .._cycles.oscillations import cycles_of
 
     found = analysis.attempt("bifurcations", lambda: cycles_of(diagram, _MOST_POINTS))
     cycles, remarks = found or ([], [])

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._tables import PlusMinus, numeric_columns
+from .._support.printing import PlusMinus, numeric_columns
 from .analysis import Analysis, Findings
 
 if TYPE_CHECKING:

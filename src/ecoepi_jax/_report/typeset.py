@@ -6,7 +6,8 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 
 from .._model import Model
-from .._model.expression import (
+from .._model.program import FUNCTIONS
+from .._model_file.expression import (
     ATOM,
     POWER,
     PRODUCT,
@@ -22,9 +23,8 @@ from .._model.expression import (
     binding,
     number_text,
 )
-from .._model.names import GREEK, symbol_parts
-from .._model.program import FUNCTIONS
-from .._model.saving import model_source
+from .._model_file.names import GREEK, symbol_parts
+from .._model_file.saving import model_source
 
 _LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # TeX has no \Alpha
 _TEX_LETTERS = {letter: _LIKE_LATIN.get(letter, f"\\{word}") for word, letter in GREEK.items()}

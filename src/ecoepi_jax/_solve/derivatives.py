@@ -18,7 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool
 
-from .._kernel import one_kernel
+from .._support.kernel import one_kernel
 from .rows import batch_first
 
 MOST_TANGENTS = 48

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._errors import InputError
 from .._model import Model
 from .._model.system import populations, structure
-from .._skeleton import split
+from .._support.errors import InputError
+from .._support.skeleton import split
 from .lanes import Lane, Plan, compiled_kernel
 from .methods import method
 from .options import Options

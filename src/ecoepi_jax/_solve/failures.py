@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError, NumericalError, ResultWarning
 from .._model import Model
 from .._model.base import without_derivative
 from .._model.system import check_delays, delays, field, structure
+from .._support.errors import InputError, NumericalError, ResultWarning
 from .history import Points
 from .methods import method
 from .options import Options

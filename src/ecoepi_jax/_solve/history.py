@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._errors import InputError
-from .._kernel import equations
 from .._model import Model
 from .._model.base import is_traced
 from .._model.system import by_state, initial_state
+from .._support.errors import InputError
+from .._support.kernel import equations
 from .ring import Time
 
 

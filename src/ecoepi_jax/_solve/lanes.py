@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._kernel import computed_once, one_kernel
 from .._model import Model
 from .._model.system import delays, field, initial_state, populations, structure
-from .._skeleton import Skeleton, join
+from .._support.kernel import computed_once, one_kernel
+from .._support.skeleton import Skeleton, join
 from .loop import integrate
 from .methods import Method
 from .outputs import below_zero, blank_outputs, record_outputs

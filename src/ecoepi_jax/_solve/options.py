@@ -5,8 +5,8 @@ import math
 import numbers
 from typing import Any
 
-from .._errors import InputError
 from .._model.base import is_traced
+from .._support.errors import InputError
 from .methods import solver_name
 
 LARGEST_RING = 2**21

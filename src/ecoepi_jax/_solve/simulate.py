@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from .._errors import InputError
 from .._model import Model
 from .._model.system import structure
+from .._support.errors import InputError
 from .failures import explain
 from .history import as_floats, read_history, read_state
 from .methods import method

@@ -9,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._kernel import computed_once
 from .._model import Model
 from .._model.system import delays, field, populations, structure
-from .._skeleton import Skeleton, join, split
+from .._support.kernel import computed_once
+from .._support.skeleton import Skeleton, join, split
 from .derivatives import differentiable, spoil_failed
 from .history import Constant, History, Points, resolve
 from .loop import integrate

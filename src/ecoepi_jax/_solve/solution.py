@@ -5,7 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 from jaxtyping import Array, Float, Int
 
-from .._errors import InputError, unknown_name
+from .._support.errors import InputError, unknown_name
 from .history import History
 from .problem import Memory
 from .ring import Time

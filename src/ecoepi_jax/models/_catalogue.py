@@ -6,9 +6,9 @@ import os
 from collections.abc import Callable, Mapping
 from importlib import resources
 
-from .._errors import InputError, unknown_name
 from .._model import Model
-from .._model.file_model import model_from_text, read_model
+from .._model_file.file_model import model_from_text, read_model
+from .._support.errors import InputError, unknown_name
 from ._chattopadhyay_arino import ChattopadhyayArino, ChattopadhyayArinoReduced
 from ._haque_chattopadhyay import HaqueChattopadhyay
 from ._predator_disease import PredatorDisease

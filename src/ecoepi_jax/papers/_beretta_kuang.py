@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.optimize import brentq
 
-from .._errors import NumericalError
+from .._support.errors import NumericalError
 from ._characteristic import TURN, Characteristic, Crossing, check_crossing_count
 
 Family = Callable[[float], Characteristic]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
+from .._support.errors import InputError
 
 TURN = 2 * math.pi
 _MOST_CROSSINGS = 10_000

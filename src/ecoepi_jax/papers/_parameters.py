@@ -4,8 +4,8 @@ import math
 import numbers
 from types import SimpleNamespace
 
-from .._errors import InputError
 from .._model import Model
+from .._support.errors import InputError
 
 # The papers take every parameter positive; their results also cover zero for these.
 _MAY_BE_ZERO = frozenset({"alpha", "eta", "f2", "lam", "mu1", "tau"})

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, NumericalError
+from .._support.errors import InputError, NumericalError
 
 _Vector = Float[np.ndarray, " state"]
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
+from .._support.errors import InputError
 from ..models import ChattopadhyayArino, ChattopadhyayArinoReduced
 from ._algebra import quadratic_roots
 from ._parameters import OutsidePaper, parameters

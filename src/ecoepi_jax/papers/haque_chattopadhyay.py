@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import InputError
+from .._support.errors import InputError
 from ..models import HaqueChattopadhyay
 from ._algebra import quadratic_roots, total_bound
 from ._parameters import parameters

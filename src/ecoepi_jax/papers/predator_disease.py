@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._errors import InputError, unknown_name
+from .._support.errors import InputError, unknown_name
 from ..models import PredatorDisease
 from ._algebra import endemic_state
 from ._characteristic import Characteristic, Crossing, from_factors

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
+from .._support.errors import InputError
 from ..models import ZhouCui
 from ._algebra import endemic_state, quadratic_roots, total_bound
 from ._characteristic import TURN, Characteristic, Crossing, from_factors

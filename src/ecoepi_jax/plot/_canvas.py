@@ -17,8 +17,8 @@ from matplotlib.colors import ListedColormap, NoNorm
 from matplotlib.patches import Patch
 from matplotlib.transforms import ScaledTranslation
 
-from .._errors import InputError
-from .._grid.cells import SAMPLE
+from .._support.errors import InputError
+from .._tiles.cells import SAMPLE
 from ._style import COLOURS, GUIDE, literal, symbol
 
 BLANK, DOUBTFUL = "#E4E4E4", "#555555"

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .._bifurcation import branches
-from .._bifurcation.cycles import cycle_branch, periodic_orbit
+from .._cycles import cycle_branch, periodic_orbit
 from ..models import ChattopadhyayArino, ChattopadhyayArinoReduced
 from ..models._catalogue import load_model
 from ..papers._claims.tools import equilibrium, first_hopf, run

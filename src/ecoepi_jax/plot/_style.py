@@ -12,9 +12,9 @@ from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._export import PICTURE_SUFFIXES, check_suffix
-from .._files import replacing
-from .._model.names import symbol_parts
+from .._model_file.names import symbol_parts
+from .._support.export import PICTURE_SUFFIXES, check_suffix
+from .._support.files import replacing
 
 P = ParamSpec("P")
 R = TypeVar("R")

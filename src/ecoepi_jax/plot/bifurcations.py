@@ -12,11 +12,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from .._bifurcation.results import BifurcationCurve, Branch, Diagram
-from .._errors import InputError, unknown_name
+from .._support.errors import InputError, unknown_name
 from ._style import COLOURS, GUIDE, figure_and_axes, literal, new_figure, styled, symbol
 
 if TYPE_CHECKING:
-    from .._bifurcation.cycles.results import CycleBranch
+    from .._cycles.results import CycleBranch
 
 _LINES = {True: ("-", "stable"), False: ("--", "unstable"), None: (":", "undecided")}
 _MARKS = {

@@ -10,9 +10,9 @@ from matplotlib.colors import ListedColormap, NoNorm, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._errors import InputError, unknown_name
-from .._grid.basins import attractors, fates
+from .._attractors.basins import attractors, fates
 from .._grid.words import NOTHING_STABLE, UNKNOWN
+from .._support.errors import InputError, unknown_name
 from ._canvas import BLANK, DOUBTFUL, Canvas, categories, cell_edges, legend_below, wrapped
 from ._style import COLOURS, GUIDE, STABLE, UNSTABLE, figure_and_axes, new_figure, styled, symbol
 

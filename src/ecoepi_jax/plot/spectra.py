@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._errors import InputError
+from .._support.errors import InputError
 from ._style import GUIDE, STABLE, UNSTABLE, figure_and_axes, literal, new_figure, styled
 
 _COLUMNS = 3

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from .._errors import InputError
+from .._support.errors import InputError
 from ._style import COLOURS, figure_and_axes, new_figure, styled, symbol
 
 if TYPE_CHECKING:
+    from .._equilibria import Equilibrium
     from .._solve import Solution
-    from .._stability import Equilibrium
 
 _SHARED_AXIS = 30  # the largest ratio of sizes at which the smaller state can still be read
 _MOST_PANELS = 12

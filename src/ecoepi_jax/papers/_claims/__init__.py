@@ -3,8 +3,8 @@
 import importlib
 from types import ModuleType
 
-from ..._errors import InputError, unknown_name
-from ..._progress import progress_bar
+from ..._support.errors import InputError, unknown_name
+from ..._support.progress import progress_bar
 from .claim import Claim
 
 PAPERS = ("zhou-cui", "predator-disease", "haque-chattopadhyay", "chattopadhyay-arino")

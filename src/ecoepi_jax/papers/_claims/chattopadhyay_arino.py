@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._bifurcation import branches
-from ..._bifurcation.cycles import periodic_orbit
-from ..._errors import ResultWarning
+from ..._cycles import periodic_orbit
+from ..._support.errors import ResultWarning
 from ...models import ChattopadhyayArino, ChattopadhyayArinoReduced
 from .. import chattopadhyay_arino as paper
 from . import tools

@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..._errors import NumericalError
+from ..._support.errors import NumericalError
 
 # Ten-digit arithmetic, in which some of the papers computed, is good to about eight digits.
 _AGREEMENT = 1e-8

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._bifurcation import branches, hopf_points
-from ..._bifurcation.cycles import periodic_orbit
-from ..._stability import equilibria, reproduction_number
+from ..._cycles import periodic_orbit
+from ..._equilibria import equilibria, reproduction_number
 from ...models import HaqueChattopadhyay
 from ...models._catalogue import load_model
 from .. import haque_chattopadhyay as paper

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ..._bifurcation import hopf_points
-from ..._errors import NumericalError
+from ..._equilibria import equilibria, invasion_rates, roots
 from ..._model import Model
 from ..._solve import Solution, simulate
-from ..._stability import equilibria, invasion_rates, roots
+from ..._support.errors import NumericalError
 from .claim import Finding, slots
 
 M = TypeVar("M", bound=Model)

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from ..._bifurcation import hopf_points
-from ..._bifurcation.cycles import periodic_orbit
-from ..._stability import linearise
+from ..._cycles import periodic_orbit
+from ..._equilibria import linearise
 from ...models import ZhouCui
 from .. import zhou_cui as paper
 from . import tools

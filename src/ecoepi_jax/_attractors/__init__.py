@@ -1,0 +1,1 @@
+"""The long run: attractors, their basins, and Lyapunov exponents."""

@@ -1,0 +1,155 @@
+"""`lyapunov_exponents`: the mean growth rates of perturbations along a simulation."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._cycles.arguments import check_model, count_between, number_between
+from .._cycles.run import Run
+from .._model.base import Model
+from .._support.errors import InputError
+from .._support.progress import progress_bar
+from .tangents import Tangents, tangents_after
+
+Rates = Float[np.ndarray, " exponent"]
+
+_MOST_EXPONENTS = 32
+_WINDOWS = 16
+_TRANSIENT_STEPS = 5_000
+_FIRST_STEPS, _DOUBLINGS = 30_000, 5
+_ENOUGH_LEGS = 3_000  # each costs a call of the solver, however few steps it takes
+_SETTLING = 0.1  # the share of the run in which the perturbations find their directions
+
+
+class LyapunovExponents(np.ndarray):
+    """An array of exponents, largest first, averaged over `duration`.
+
+    `error` is the half-width of an interval of about 95% for each.
+    """
+
+    error: Rates
+    duration: float
+
+    def __new__(cls, values: Rates, error: Rates, duration: float) -> "LyapunovExponents":
+        exponents = np.array(values, dtype=float).view(cls)
+        exponents.error, exponents.duration = error, duration
+        exponents.flags.writeable = False
+        return exponents
+
+    # What is derived from the exponents is a plain array, since the error would not apply to it.
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
+
+    def __float__(self) -> float:
+        return self.item()
+
+    def __reduce__(self) -> Any:
+        if not vars(self):  # a view or a copy
+            return np.array(self).__reduce__()
+        return type(self), (np.array(self), self.error, self.duration)
+
+    def __repr__(self) -> str:
+        if not vars(self):
+            return repr(np.asarray(self))
+        pairs = (f"{x:.6g} ± {e:.2g}" for x, e in zip(self, self.error, strict=True))
+        return f"LyapunovExponents({', '.join(pairs)})"
+
+    __str__ = __repr__
+
+
+def lyapunov_exponents(
+    model: Model,
+    count: int = 1,
+    *,
+    y0: Any = None,
+    history: Any = None,
+    duration: float | None = None,
+    transient: float | None = None,
+    rtol: float = 1e-7,
+    solver: Any = "tsit5",
+    progress: bool | None = None,
+) -> LyapunovExponents:
+    """The `count` largest Lyapunov exponents of the attractor that a simulation reaches.
+
+    A positive one means chaos. The result is an array, with an `error` for each exponent.
+
+    Args:
+        model: Any equations, with or without delays or forcing.
+        count: How many. Without delays there are as many as states.
+        y0: Where the simulation starts, as in `simulate`.
+        history: The simulation's history, as in `simulate`.
+        duration: The time to average over. By default it doubles until the exponents are known
+            to 0.5%, or about a million steps are taken.
+        transient: The time to simulate first. By default some thousands of steps.
+        rtol: The relative error allowed in each step.
+        solver: The solver; "kvaerno5" for stiff equations.
+        progress: Whether to show progress. By default, in a terminal after a second.
+    """
+    check_model(model, "lyapunov_exponents")
+    count = count_between("count", count, 1, _MOST_EXPONENTS)
+    rtol = number_between("rtol", rtol, 1e-12, 1e-3)
+    run = Run(model, y0, history, solver, rtol)
+    if count > len(model.states) and not run.longest_delay:
+        raise InputError(
+            f"Without delays, {model.name} has one exponent for each state. "
+            f"Give a count of at most {len(model.states)}."
+        )
+    if duration is not None:
+        duration = number_between("duration", duration, max(10 * run.longest_delay, 1e-300))
+    if transient is not None:
+        transient = number_between("transient", transient, 0)
+    warm_up, step = _warm_up(run)
+    tangents = tangents_after(run, warm_up if transient is None else transient, count, step)
+    with progress_bar("Lyapunov exponents", 1.0, progress) as advance:
+        return _average(tangents, duration, step, advance)
+
+
+def _warm_up(run: Run) -> tuple[float, float]:
+    """A time that is long for this model, and the mean length of a step."""
+    end = max(100 * run.time_scale, 10 * run.longest_delay)
+    longest = 1e4 * end
+    while (steps := run.between(end, end).steps) < _TRANSIENT_STEPS and end < longest:
+        end *= min(10, 1.5 * _TRANSIENT_STEPS / max(steps, 1))
+    # At rest, an implicit solver's steps grow without limit.
+    return end, end / max(steps, _TRANSIENT_STEPS)
+
+
+def _average(
+    tangents: Tangents, duration: float | None, step: float, advance: Callable[[float], None]
+) -> LyapunovExponents:
+    end = max(_FIRST_STEPS * step, 100 * tangents.run.longest_delay)
+    last = end * 2**_DOUBLINGS
+    if duration is not None:
+        end = last = duration / (1 - _SETTLING)
+    while True:
+        tangents.extend(end, lambda length: advance(length / last))
+        rates, error = _estimate(np.array(tangents.times), np.array(tangents.growth))
+        precise = (error <= np.maximum(0.005 * np.abs(rates), 1e-6 / step)).all()
+        if precise or end >= last or tangents.legs > _ENOUGH_LEGS:
+            break
+        end *= 2
+    order = np.argsort(-rates)
+    floor = tangents.run.rtol / step  # what the steps' own errors could add up to
+    averaged = (1 - _SETTLING) * tangents.times[-1]
+    return LyapunovExponents(rates[order], error[order] + floor, averaged)
+
+
+def _estimate(times: np.ndarray, growth: Float[np.ndarray, "time exponent"]) -> tuple[Rates, Rates]:
+    """The slopes of the logarithms of growth and their errors, from overlapping windows.
+
+    Tapered windows cancel the swings within an oscillation, which would otherwise decay as 1 / t.
+    """
+    half = 512
+    grid = np.linspace(_SETTLING * times[-1], times[-1], (_WINDOWS + 1) * half + 1)
+    slopes = np.diff([np.interp(grid, times, column) for column in growth.T]) / np.diff(grid)
+    taper = np.sin(np.pi * (np.arange(2 * half) + 0.5) / (2 * half)) ** 2 / half
+    means = np.array([slopes[:, k * half : (k + 2) * half] @ taper for k in range(_WINDOWS)])
+    # Student's 2.13 for 16 windows, and 1.15 because neighbours overlap.
+    scatter = 2.13 * 1.15 * means.std(axis=0, ddof=1) / np.sqrt(_WINDOWS)
+    early, late = (part.mean(axis=0) for part in np.split(means, 2))
+    return means.mean(axis=0), np.maximum(scatter, np.abs(late - early))

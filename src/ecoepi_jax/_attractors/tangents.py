@@ -1,0 +1,124 @@
+"""Perturbations carried along a simulation leg by leg, and how much they have grown."""
+
+import abc
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from .._cycles.run import SAMPLES, Run
+from .._solve import simulate
+from .._support.errors import NumericalError, ResultWarning
+from .variational import Orthonormal, Restarted, Variational
+
+# Powers of e by which the perturbations may drift apart in one leg: aimed at, accepted, and
+# the most that leaves the weakest of them any digits.
+_AIM, _ACCEPTED, _RESOLVABLE = 8.0, 14.0, 25.0
+
+
+class Tangents(abc.ABC):
+    """`growth[i]` holds the logarithms of the growth in the time `times[i]` since `begins`."""
+
+    def __init__(self, run: Run, begins: float, count: int) -> None:
+        self.run, self.begins, self.count = run, run.begins + begins, count
+        self.units = run.units
+        self.times, self.growth = [0.0], [np.zeros(count)]
+        self.legs = 0
+
+    def extend(self, end: float, advance: Callable[[float], None]) -> None:
+        """Go on to about the time `end`."""
+        while (now := self.times[-1]) < end * (1 - 1e-9):
+            self._take_leg(now, end)
+            self.legs += 1
+            advance(self.times[-1] - now)
+
+    @abc.abstractmethod
+    def _take_leg(self, now: float, end: float) -> None: ...
+
+    def _simulate(self, model: Variational, ts: np.ndarray, y0: np.ndarray) -> np.ndarray:
+        run = self.run
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ResultWarning)  # the run before has said it once
+            solution = simulate(
+                model, self.begins + ts, y0, rtol=run.rtol, atol=run.atol, solver=run.solver
+            )
+        return np.asarray(solution.ys)
+
+
+def tangents_after(run: Run, transient: float, count: int, step: float) -> Tangents:
+    """Random perturbations of the run's state at the end of the transient."""
+    if run.longest_delay:
+        return _WithDelays(run, max(transient, run.longest_delay), count, step)
+    return _WithoutDelays(run, transient, count)
+
+
+class _WithoutDelays(Tangents):
+    """The equations keep the perturbations orthonormal, so a leg may be of any length."""
+
+    def __init__(self, run: Run, begins: float, count: int) -> None:
+        state = run.between(begins, begins).ys[-1]
+        super().__init__(run, begins, count)
+        self.state = state
+        self.frame = np.random.default_rng(0).standard_normal((count, len(state)))
+
+    def _take_leg(self, now: float, end: float) -> None:
+        ts = np.linspace(now, min(now + end / 16, end), 513)
+        frame = np.linalg.qr(self.frame.T).Q.T
+        y0 = np.concatenate([self.state, frame.ravel(), np.zeros(self.count)])
+        ys = self._simulate(Orthonormal(self.run.model, self.units, self.count), ts, y0)
+        rows = ys[-1, : -self.count].reshape(self.count + 1, -1)
+        self.state, self.frame = rows[0], rows[1:]
+        self.times.extend(ts[1:])
+        self.growth.extend(self.growth[-1] + ys[1:, -self.count :])
+
+
+class _WithDelays(Tangents):
+    """A perturbation is a stretch of history. They are orthonormalised between legs."""
+
+    def __init__(self, run: Run, begins: float, count: int, step: float) -> None:
+        delay = run.longest_delay
+        points = int(np.clip(4 ** np.ceil(np.log2(4 * delay / step) / 2), 256, SAMPLES))
+        self.offsets = np.linspace(-delay, 0, points)
+        padded = np.pad(begins + self.offsets, (0, SAMPLES - points), mode="edge")
+        self.past = run.at(padded).ys[:points]
+        super().__init__(run, begins, count)
+        waves = np.cos(np.outer(self.offsets, np.arange(count + 2)) * np.pi / delay)
+        shape = count + 2, count, len(self.units)
+        mixed = np.tensordot(waves, np.random.default_rng(0).standard_normal(shape), 1)
+        self.frame, _ = _orthonormalised(mixed)
+        self.length = max(delay, 10 * step)
+
+    def _take_leg(self, now: float, end: float) -> None:
+        delay = self.run.longest_delay
+        length = max(delay, min(self.length, end / 200))
+        samples = np.concatenate([self.past[:, None], self.frame], axis=1)
+        samples = samples.reshape(len(self.offsets), -1)
+        span = self.begins + now + self.offsets[[0, -1]]
+        model = Restarted(self.run.model, self.units, self.count, span, samples)
+        ys = self._simulate(model, now + np.append(0, length + self.offsets), samples[-1])
+        rows = ys[1:].reshape(len(self.offsets), self.count + 1, -1)
+        frame, growth = _orthonormalised(rows[:, 1:])
+        spread = np.ptp(np.append(growth, 0))
+        self.length = length * np.clip(_AIM / (spread + 1e-9), 0.25, 2)
+        if not spread <= _ACCEPTED and length > delay:
+            self.length = length / 4
+            return
+        if not np.ptp(growth) <= _RESOLVABLE:
+            raise NumericalError(
+                f"The last of {self.count} exponents of {model.name} is too far below the first "
+                "to be resolved. Ask for fewer."
+            )
+        self.past, self.frame = rows[:, 0], frame
+        self.times.append(now + length)
+        self.growth.append(self.growth[-1] + growth)
+
+
+def _orthonormalised(
+    frame: Float[np.ndarray, "time vector state"],
+) -> tuple[np.ndarray, np.ndarray]:
+    """In the mean square over the history; also the logarithms of the factors taken out."""
+    points, count, _ = frame.shape
+    columns, triangle = np.linalg.qr(frame.swapaxes(1, 2).reshape(-1, count) / np.sqrt(points))
+    factors = np.maximum(np.abs(np.diag(triangle)), 1e-300)
+    return columns.reshape(points, -1, count).swapaxes(1, 2) * np.sqrt(points), np.log(factors)

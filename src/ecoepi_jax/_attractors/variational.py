@@ -1,0 +1,111 @@
+"""A model together with its linearisation, as another model that `simulate` can solve."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._model import system
+from .._model.base import Model, Past, Scalar, State
+
+Frame = Float[Array, "vector state"]
+
+_TERMS = 6  # of the polynomials through the sampled history
+_LAGRANGE = np.linalg.inv(np.vander(np.arange(_TERMS) - (_TERMS - 1) / 2))
+
+
+class Variational(Model):
+    """The states of `base`, then `count` perturbations of them, each in `units`."""
+
+    base: Model
+    units: Float[np.ndarray, " state"]
+    count: int = eqx.field(static=True)
+
+    @property
+    def name(self) -> str:
+        return self.base.name
+
+    @property
+    def states(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return *self.base.states, *self._added_states()
+
+    @property
+    def signed(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return *self.base.signed, *self._added_states()
+
+    def _added_states(self) -> list[str]:
+        return [f"perturbation {k + 1} of {s}" for k in range(self.count) for s in self.base.states]
+
+    def _linearised(self, t: Scalar, now: Any, then: Any) -> tuple[State, Frame]:
+        """The rates of the state and of the perturbations, which are the rows of `now`."""
+        rates, linear = jax.linearize(
+            lambda y, lagged: system.field(self.base, t, y, lagged), now[0], then[0]
+        )
+        then_units = self._lagged(self.units)
+        return rates, jax.vmap(linear)(now[1:] * self.units, then[1:] * then_units) / self.units
+
+    def _lagged(self, values: Any) -> Array:
+        columns = [values[..., i : i + 1] for i in system.structure(self.base).lag_states]
+        return jnp.concatenate([values[..., :0], *columns], axis=-1)
+
+
+class Orthonormal(Variational):
+    """Without delays: the perturbations stay orthonormal, and last come their growths' logarithms.
+
+    With the frame Q as columns, Q' = J Q - Q U for a triangular U, whose diagonal is the growth.
+    """
+
+    def _added_states(self) -> list[str]:
+        return [*super()._added_states(), *(f"growth {k + 1}" for k in range(self.count))]
+
+    def rates(self, t: Scalar, y: State, past: Past) -> State:
+        now = y[: -self.count].reshape(self.count + 1, -1)
+        rates, images = self._linearised(t, now, self._lagged(now))
+        frame, identity = now[1:], np.eye(self.count)
+        half = np.triu(np.ones_like(identity)) - identity / 2
+        stretching = _product(frame, images.T)
+        triangle = (stretching + stretching.T) * half
+        # Without this correction, a contracting frame would drift away from orthonormality.
+        defect = _product(frame, frame.T) - identity
+        drift = _product(defect, triangle)
+        correction = (0.1 * jnp.abs(stretching).max() * defect - drift - drift.T) * half
+        turning = images - _product((triangle + correction).T, frame)
+        growth = ((triangle + correction) * identity).sum(axis=1)
+        return jnp.concatenate([rates, turning.ravel(), growth])
+
+
+class Restarted(Variational):
+    """With delays: the history is `samples`, evenly spaced from `span[0]` to `span[1]`."""
+
+    span: Float[np.ndarray, " 2"]
+    samples: Float[np.ndarray, "time state"]
+
+    def rates(self, t: Scalar, y: State, past: Past) -> State:
+        shape, size = system.structure(self.base), len(self.base.states)
+        delays, names = list(system.delays(self.base)), self.states
+        pairs = list(zip(shape.lag_states, shape.lag_delays, strict=True))
+        then = [
+            [past(names[first + state], delays[delay]) for state, delay in pairs]
+            for first in range(0, len(names), size)
+        ]
+        rates, images = self._linearised(t, y.reshape(-1, size), jnp.asarray(then))
+        return jnp.concatenate([rates, images.ravel()])
+
+    def history(self, t: Scalar) -> dict[str, Scalar]:
+        last = len(self.samples) - 1
+        place = last * (t - self.span[0]) / (self.span[1] - self.span[0])
+        first = jnp.clip(jnp.floor(place) - (_TERMS // 2 - 1), 0, last + 1 - _TERMS)
+        weights = _LAGRANGE[0]
+        for row in _LAGRANGE[1:]:
+            weights = weights * (place - first - (_TERMS - 1) / 2) + row
+        nearby = lax.dynamic_slice_in_dim(self.samples, first.astype(jnp.int32), _TERMS)
+        return dict(zip(self.states, (weights[:, None] * nearby).sum(axis=0), strict=True))
+
+
+def _product(left: Array, right: Array) -> Array:
+    """left @ right, written out so that the solver's loop remains one kernel."""
+    return (left[:, :, None] * right).sum(axis=1)

@@ -1,0 +1,40 @@
+"""Checks of the arguments that cycles and Lyapunov exponents share."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._equilibria.parameter_sets import require_double_precision
+from .._model.base import Model, is_traced
+from .._model.system import check_delays, structure
+from .._support.errors import InputError
+from .cycle import delay_values
+
+
+def check_model(model: Model, caller: str) -> None:
+    structure(model)
+    if any(map(is_traced, jax.tree.leaves(model))):
+        raise InputError(
+            f"{caller} adapts its work to the numbers, so it cannot run under jit, vmap or grad. "
+            "Call it directly, in a loop if need be."
+        )
+    require_double_precision()
+    check_delays(model, delay_values(model))
+
+
+def number_between(name: str, value: Any, low: float, high: float = math.inf) -> float:
+    real = np.asarray(value, dtype=object).ndim == 0 and np.asarray(value).dtype.kind in "fiu"
+    if not (real and low <= value <= high and math.isfinite(value)):
+        limits = f"from {low:g} to {high:g}" if high < math.inf else f"of at least {low:g}"
+        raise InputError(f"{name} is {value!r}. Give a finite number {limits}.")
+    return float(value)
+
+
+def count_between(name: str, value: Any, low: int, high: int) -> int:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and low <= int(value) <= high):
+        raise InputError(f"{name} is {value!r}. Give a whole number from {low} to {high}.")
+    return int(value)

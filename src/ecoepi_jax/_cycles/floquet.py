@@ -1,0 +1,174 @@
+"""Floquet multipliers, from the collocation equations linearised about a cycle.
+
+The direction of the flow is projected out first. Its multiplier, which should be 1, then tests
+the accuracy, and a second multiplier near 1 does not lose half its digits to it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+from scipy import sparse
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
+
+from .._support.errors import NumericalError
+from .cycle import Cycle, Linearised
+from .mesh import DEGREE, Mesh
+
+_RADIANS_AN_INTERVAL = 1.5
+_MOST_INTERVALS = 20_000
+_INSIDE_THE_CIRCLE = 5  # how many of a delay equation's stable multipliers are computed
+_DENSE_UP_TO = 80
+
+Values = Complex[np.ndarray, " multiplier"]
+
+
+class Multipliers(NamedTuple):
+    """Each group is sorted. `transverse` is None where the equations have no derivative."""
+
+    trivial: float
+    within: Values
+    transverse: Values | None
+
+    @property
+    def groups(self) -> tuple[Values, Values]:
+        return self.within, np.zeros(0, complex) if self.transverse is None else self.transverse
+
+    def difference(self, rougher: "Multipliers") -> float:
+        """How far apart two computations are: absolute inside the circle, relative outside."""
+        gaps = [abs(self.trivial - 1)]
+        for ours, theirs in zip(self.groups, rougher.groups, strict=True):
+            both = ours[: len(theirs)]
+            if len(both):
+                nearest = np.abs(both[:, None] - theirs).min(axis=1)
+                gaps.append(np.max(nearest / np.maximum(1, np.abs(both))))
+        return float(max(gaps))
+
+
+def by_modulus(values: np.ndarray) -> Values:
+    """Largest first; of a pair, the one above the real axis first."""
+    values = np.asarray(values, dtype=complex)
+    return values[np.lexsort((-np.imag(values), -np.abs(values)))]
+
+
+def multipliers(cycle: Cycle, refinement: int = 1) -> Multipliers:
+    """The multipliers, on the cycle's mesh divided where perturbations vary faster than it does.
+
+    A mesh that is itself a division of another into `refinement` parts stays so much finer.
+    """
+    with np.errstate(all="ignore"):
+        resolved = cycle.on(_resolving_mesh(cycle, refinement))
+        trivial, within = _spectrum(resolved.within, resolved.velocity)
+        transverse = np.zeros(0, complex)
+        if not cycle.coordinates.present.all():
+            rare = resolved.transverse
+            transverse = _spectrum(rare, None)[1] if rare.is_finite() else None
+    return Multipliers(trivial, within, transverse)
+
+
+def _resolving_mesh(cycle: Cycle, refinement: int) -> Mesh:
+    rate = _fastest_rate(cycle.within)
+    if not cycle.coordinates.present.all() and cycle.transverse.is_finite():
+        rate = np.maximum(rate, _fastest_rate(cycle.transverse))
+    parts = np.maximum(1, np.ceil(refinement * rate * cycle.mesh.widths / _RADIANS_AN_INTERVAL))
+    if parts.sum() > _MOST_INTERVALS:
+        raise NumericalError("perturbations of the cycle vary too fast to compute its multipliers")
+    return cycle.mesh.divided(parts.astype(int))
+
+
+def _fastest_rate(equation: Linearised) -> Float[np.ndarray, " interval"]:
+    """How fast a perturbation that is not damped at once can grow or turn, in each interval."""
+    if not equation.is_finite():
+        raise NumericalError("the equations have no finite derivative on the cycle")
+    sampled = slice(1, None, DEGREE // 2)
+    now, past = equation.now[sampled], np.zeros_like(equation.now[sampled])
+    for lag in equation.lags:
+        past[:, :, lag.source] += lag.gain[sampled]
+    roots = np.linalg.eigvals([now + past, now - past] if equation.lags else [now])
+    rates = np.where(roots.real > -np.abs(roots.imag), np.abs(roots), 0.0)
+    return rates.max(axis=(0, 2)).reshape(len(equation.mesh), -1).max(axis=1)
+
+
+def _spectrum(equation: Linearised, flow: np.ndarray | None) -> tuple[float, Values]:
+    """The multiplier along `flow`, if that is given, and the others."""
+    delayed = any(lag.delay > 0 for lag in equation.lags)
+    try:
+        trivial, others = (_with_delays if delayed else _without_delays)(equation, flow)
+    except (np.linalg.LinAlgError, ArpackError) as error:
+        raise NumericalError(f"the cycle's multipliers cannot be computed ({error})") from error
+    return trivial, by_modulus(others)
+
+
+def _without_delays(equation: Linearised, flow: np.ndarray | None) -> tuple[float, np.ndarray]:
+    """Interval by interval, so that the shear along a relaxation cycle never enters the product."""
+    intervals, size = len(equation.mesh), equation.now.shape[1]
+    rows, columns, values = equation.entries()
+    interval, row = np.divmod(rows, DEGREE * size)
+    blocks = np.zeros((intervals, DEGREE * size, (DEGREE + 1) * size))
+    np.add.at(blocks, (interval, row, columns + size * (1 - DEGREE * interval)), values)
+    steps = -np.linalg.solve(blocks[:, :, size:], blocks[:, :, :size])[:, -size:]
+    trivial = 1.0
+    if flow is not None:
+        frames = np.linalg.qr(flow[DEGREE - 1 :: DEGREE, :, None], mode="complete").Q
+        steps = frames.swapaxes(1, 2) @ steps @ np.roll(frames, 1, axis=0)
+        trivial, steps = np.prod(steps[:, 0, 0]), steps[:, 1:, 1:]
+    product = steps[0]
+    for step in steps[1:]:
+        product = step @ product
+    return float(trivial), np.linalg.eigvals(product)
+
+
+def _with_delays(equation: Linearised, flow: np.ndarray | None) -> tuple[float, np.ndarray]:
+    history, advance = _monodromy(equation)
+    if flow is None:
+        return 1.0, _leading_eigenvalues(advance, len(history))
+    along = flow.ravel()[history % flow.size]
+    along = along / np.linalg.norm(along)
+
+    def across(vectors: np.ndarray) -> np.ndarray:
+        images = advance(vectors)
+        return images - np.multiply.outer(along, along @ images)
+
+    return float(along @ advance(along)), _leading_eigenvalues(across, len(history))
+
+
+def _monodromy(equation: Linearised) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The columns of the history that is read, and the map from it to the same one period on."""
+    rows, columns, values = equation.entries()
+    size, total = equation.now.shape[1], equation.now[:, 0].size
+    earliest = np.zeros(size, int)
+    np.minimum.at(earliest, columns % size, columns)
+    history = np.sort(np.concatenate([np.arange(first, 0, size) for first in earliest]))
+    known = np.concatenate([history, np.arange(total)])
+    entries = values, (rows, np.searchsorted(known, columns))
+    matrix: Any = sparse.csc_array(entries, shape=(total, len(known)))
+    from_past = matrix[:, : len(history)]
+    try:
+        solver = splu(matrix[:, len(history) :])
+    except RuntimeError as error:  # how SuperLU says "singular"
+        raise np.linalg.LinAlgError(error) from error
+    later = np.searchsorted(known, history + total)
+    return history, lambda past: np.concatenate([past, -solver.solve(from_past @ past)])[later]
+
+
+def _leading_eigenvalues(apply: Callable[[np.ndarray], np.ndarray], size: int) -> Values:
+    """All those outside the unit circle and the first few inside, with no pair split."""
+    count = _INSIDE_THE_CIRCLE + 3
+    while True:
+        everything = size <= max(_DENSE_UP_TO, 4 * count)
+        values = by_modulus(
+            np.linalg.eigvals(apply(np.eye(size))) if everything else _arnoldi(apply, size, count)
+        )
+        wanted = np.sum(np.abs(values) >= 1) + _INSIDE_THE_CIRCLE
+        if everything or wanted < count:
+            kept = values[:wanted]
+            return values[: wanted + 1] if kept[-1].imag > 0 else kept
+        count *= 2
+
+
+def _arnoldi(apply: Callable[[np.ndarray], np.ndarray], size: int, count: int) -> np.ndarray:
+    operator = LinearOperator((size, size), apply, dtype=float)  # pyright: ignore[reportCallIssue]
+    options: dict[str, Any] = {"ncv": 3 * count, "tol": 1e-11, "maxiter": 500}
+    start = np.random.default_rng(0).standard_normal(size)
+    return np.asarray(eigs(operator, count, v0=start, return_eigenvectors=False, **options))

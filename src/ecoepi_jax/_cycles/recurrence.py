@@ -1,0 +1,138 @@
+"""Whether a stretch of a simulation repeats itself, and the guess at a cycle that it then gives."""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.interpolate import make_interp_spline
+
+from .._model.system import populations
+from .collocation import ROUGH_ERROR
+from .cycle import Coordinates, Cycle
+from .mesh import FEWEST_INTERVALS, Mesh, Phases, Profile
+from .run import SAMPLES, Run, Stretch
+
+MOST_LOOPS = 32  # in one period
+FEWEST_LOOPS = 6  # in a stretch that is worth examining
+
+# Chaos and tori offer many long near-repeats, and each would be costly to try.
+_LOOSE_FIT, _CLOSE_FIT = 0.03, 1e-4
+
+
+class Repeat(NamedTuple):
+    """The stretch's last `period`, of some `loops`, differs from the one before by `mismatch`."""
+
+    loops: int
+    period: float
+    mismatch: float  # as a share of the amplitude
+
+
+class _Section(NamedTuple):
+    """A component rises through `level` just after the samples `before`, by at least `slope`."""
+
+    component: int
+    level: float
+    before: np.ndarray
+    slope: float
+
+
+class Recurrence:
+    """The present states of a stretch, and the times when one of them rises through its middle."""
+
+    def __init__(self, run: Run, stretch: Stretch, present: Bool[np.ndarray, " state"]) -> None:
+        self.run, self.ts = run, stretch.ts
+        ys = stretch.ys[:, present]
+        logarithmic = populations(run.model)[present] & (ys > 0).all(axis=0)
+        units = np.maximum(np.abs(ys).max(axis=0), 1e-3 * run.units[present])
+        self.coordinates = Coordinates(present, logarithmic, units)
+        self.values = self.coordinates.encode(stretch.ys)
+        self.amplitude = float(np.ptp(self.values, axis=0).max(initial=0) / 2)
+
+    @property
+    def loops(self) -> int:
+        return len(self._section.before)
+
+    def resolved(self) -> "Recurrence":
+        """The same stretch, sampled more densely where it moves fast."""
+        best = self
+        for _ in range(4):
+            moves = np.abs(np.diff(best.values, axis=0)).max(axis=1)
+            if moves.max() < max(0.05 * best.amplitude, 5 * moves.mean()):
+                break
+            ts = _spread_out(best.ts, moves)
+            best = Recurrence(self.run, self.run.at(ts), self.coordinates.present)
+        return best
+
+    def repeat(self) -> Repeat | None:
+        """The shortest period that fits about as well as any."""
+        times = self._crossings()
+        fits = []
+        for loops in range(1, min(MOST_LOOPS, (len(times) - 1) // 2) + 1):
+            period = times[-1] - times[-1 - loops]
+            ts = times[-1] - period * np.linspace(0, 1, 50 * loops, endpoint=False)
+            gaps = self._spline(ts) - self._spline(np.maximum(ts - period, self.ts[0]))
+            mismatch = np.sqrt(np.mean(gaps**2, axis=0)).max() / self.amplitude
+            if mismatch < (_LOOSE_FIT if loops <= 2 else _CLOSE_FIT):
+                fits.append(Repeat(loops, float(period), float(mismatch)))
+        best = min((fit.mismatch for fit in fits), default=0.0)
+        return next((fit for fit in fits if fit.mismatch <= 3 * best + 1e-7), None)
+
+    def guess(self, repeat: Repeat) -> Cycle:
+        """The last period, blended into the one before so that its ends meet."""
+        end = self._crossings()[-1]
+
+        def closed(phases: Phases) -> np.ndarray:
+            ts = end - repeat.period * (1 - phases)
+            share = np.sin(np.pi / 2 * phases[:, None]) ** 2
+            earlier = self._spline(np.maximum(ts - repeat.period, self.ts[0]))
+            return (1 - share) * self._spline(ts) + share * earlier
+
+        inside = (self.ts[(end - repeat.period < self.ts) & (self.ts < end)] - end) / repeat.period
+        shares = np.linspace(0, 1, 2 * FEWEST_INTERVALS * repeat.loops + 1)
+        mesh = Mesh(np.quantile(np.r_[0, 1 + inside, 1], shares))
+        profile = Profile.fitted(closed, mesh, ROUGH_ERROR)
+        return Cycle(self.run.model, self.coordinates, profile, repeat.period)
+
+    @functools.cached_property
+    def _spline(self) -> Any:
+        return make_interp_spline(self.ts, self.values, k=5)
+
+    @functools.cached_property
+    def _section(self) -> _Section:
+        """Of the components that loop least often, the one whose crossings are sharpest."""
+        late = self.values[len(self.values) // 2 :]
+        ranges = np.ptp(late, axis=0)
+        sections = []
+        for component in np.flatnonzero(ranges >= 0.01 * ranges.max()).tolist():
+            column = self.values[:, component]
+            level = late[:, component].min() + ranges[component] / 2
+            before = np.flatnonzero((column[:-1] <= level) & (column[1:] > level))
+            slopes = np.diff(column)[before] / np.diff(self.ts)[before]
+            sections.append(_Section(component, level, before, slopes.min(initial=np.inf)))
+        looping = [section for section in sections if len(section.before) >= FEWEST_LOOPS]
+        # One more crossing is only a matter of where the stretch begins.
+        fewest = min((len(section.before) for section in looping), default=0) + 1
+        simple = [section for section in looping if len(section.before) <= fewest]
+        return max(simple, key=lambda section: section.slope, default=sections[0])
+
+    def _crossings(self) -> Float[np.ndarray, " crossing"]:
+        component, level, before, _ = self._section
+        low, high = self.ts[before], self.ts[before + 1]
+        for _ in range(36):
+            middle = (low + high) / 2
+            above = self._spline(middle)[:, component] > level
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        return low
+
+
+def _spread_out(ts: Float[np.ndarray, " time"], moves: np.ndarray) -> Float[np.ndarray, " time"]:
+    """As many times, half of them spent where the moves between `ts` are large."""
+    gaps, middles = np.diff(ts), (ts[1:] + ts[:-1]) / 2 - ts[0]
+    spacing = 2 / SAMPLES / (moves / moves.sum() / gaps + 1 / np.ptp(ts))
+    # The spline rings unless the spacing changes gradually.
+    ramp = 0.2 * middles
+    spacing = np.minimum.accumulate(spacing - ramp) + ramp
+    spacing = np.minimum.accumulate((spacing + ramp)[::-1])[::-1] - ramp
+    counts = np.r_[0, np.cumsum(gaps / spacing)]
+    return np.interp(np.linspace(0, counts[-1], SAMPLES), counts, ts)

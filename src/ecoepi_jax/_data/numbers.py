@@ -1,0 +1,116 @@
+"""The numbers in a column, with the decimal mark settled from evidence and never guessed."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._support.errors import InputError, ResultWarning
+from . import entries as cells
+from .table import SAMPLE_ROWS, Row, Table
+
+_MARK_NAMES = {".": "point", ",": "comma"}
+_USUAL_CODES = (-99.0, -999.0, -9999.0, -99999.0)
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ResultWarning, stacklevel=2)
+
+
+@dataclasses.dataclass(frozen=True)
+class NumberReader:
+    """Reads the columns of one table, given the user's `decimal` and `missing`."""
+
+    table: Table
+    decimal: str | None
+    missing: frozenset[str]
+
+    def is_missing(self, cell: cells.Cell) -> bool:
+        return cells.is_missing(cell) or bool(
+            self.missing and cells.fold(cells.as_text(cell)) in self.missing
+        )
+
+    def read(self, rows: Sequence[Row], column: int) -> np.ndarray:
+        """The column's numbers in `rows`; NaN where one is missing."""
+        present = {i: row for i, row in enumerate(rows) if not self.is_missing(row.at(column))}
+        decimal = self.decimal or self._column_mark(list(present.values()), column)
+        values = np.full(len(rows), np.nan)
+        for index, row in present.items():
+            values[index] = self._number(row, column, decimal)
+        codes = [float(code) for code in self.missing if cells.number(code, ".") is not None]
+        values[np.isin(values, codes)] = np.nan
+        negative = np.flatnonzero(values < 0)
+        if negative.size and len(set(values[negative])) == 1:
+            self._warn_of_code(rows[negative[0]], column, float(values[negative[0]]))
+        return values
+
+    def _number(self, row: Row, column: int, decimal: str) -> float:
+        cell = row.at(column)
+        value = cells.number(cell, decimal) if isinstance(cell, str) else cell
+        if isinstance(cell, str) and value is None and (other := cells.decimal_marks(cell)):
+            value = cells.number(cell, other)
+            warn(
+                f"{self._describe(row, column)} has a decimal {_MARK_NAMES[other]} among decimal "
+                f"{_MARK_NAMES[decimal]}s. It is read as {value:g}."
+            )
+        if not isinstance(value, float) or not math.isfinite(value):
+            raise InputError(
+                f"{self._describe(row, column)} is not a finite number. Correct it, read it as a "
+                f"gap with missing=[{cells.as_text(cell)!r}], or leave the row out with "
+                f"skip=[{row.line}]."
+            )
+        return value
+
+    def _column_mark(self, rows: list[Row], column: int) -> str:
+        texts = [(row, cell) for row in rows if isinstance(cell := row.at(column), str)]
+        marks = [cells.decimal_marks(text) for _, text in texts]
+        own = {mark: marks.count(mark) for mark in ".," if mark in marks}
+        evidence = own or self._table_marks
+        mark = max(evidence, key=evidence.__getitem__, default=".")
+        grouping = "," if mark == "." else "."
+        either = [pair for pair, found in zip(texts, marks, strict=True) if found == ".,"]
+        for row, text in either:  # such as 1,270
+            if grouping in text and not self._groups_thousands(texts, own, mark):
+                raise self._ambiguous(row, column)
+        if not evidence and self.table.separator in (";", "\t"):
+            # 948 beside 1.270, in a file that may come from a spreadsheet with decimal commas
+            pointed = [row for row, text in either if "." in text]
+            if pointed and any(text.isdigit() and 1 < len(text) < 4 for _, text in texts):
+                raise self._ambiguous(pointed[0], column)
+        return mark
+
+    def _groups_thousands(
+        self, texts: list[tuple[Row, str]], own: dict[str, int], mark: str
+    ) -> bool:
+        """Whether the other mark in this column is sure to group thousands."""
+        grouping = "," if mark == "." else "."
+        if len(own) == 1:
+            return any(grouping in t and cells.decimal_marks(t) == mark for _, t in texts)
+        return not own and len(self._table_marks) == 1
+
+    @functools.cached_property
+    def _table_marks(self) -> dict[str, int]:
+        sample = (cell for row in self.table.rows[:SAMPLE_ROWS] for cell in row.cells)
+        marks = [cells.decimal_marks(cell) for cell in sample if isinstance(cell, str)]
+        return {mark: marks.count(mark) for mark in ".," if mark in marks}
+
+    def _ambiguous(self, row: Row, column: int) -> InputError:
+        point, comma = (cells.number(str(row.at(column)), mark) for mark in ".,")
+        return InputError(
+            f"{self._describe(row, column)} could be {point:g} or {comma:g}. "
+            "Give decimal='.' for the first, or decimal=',' for the second."
+        )
+
+    def _warn_of_code(self, row: Row, column: int, value: float) -> None:
+        if value in _USUAL_CODES:
+            warn(
+                f"{self._describe(row, column)} is read as a number. "
+                f"If it marks a gap, give missing=[{value:g}]."
+            )
+
+    def _describe(self, row: Row, column: int) -> str:
+        text = cells.as_text(row.at(column))[:60]
+        return f"{self.table.place(row)}: {text!r} in column {self.table.headers[column]!r}"

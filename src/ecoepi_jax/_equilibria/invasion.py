@@ -1,0 +1,134 @@
+"""Whether what is absent can invade: growth rates, and R0 by the next-generation matrix."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._model.base import Model, State
+from .._model.system import by_state, populations, structure
+from .._roots.linear import Linearisation, groups, nonzero, on_host, restrict
+from .._roots.rightmost import rightmost_roots
+from .._support.batches import concretely, namespace
+from .._support.errors import InputError, NumericalError
+from .linearisation import assemble, linearise
+from .moving_roots import attach, circles
+from .steady import Guess, follow, is_traced, locate
+
+
+def invasion_rates(model: Model, state: Guess) -> dict[str, Any]:
+    """The growth rate, when rare, of each population absent from the equilibrium near `state`.
+
+    States that produce each other, such as the exposed and the infectious, share one rate.
+    """
+    point, examined = locate(model, state)
+    if is_traced(point):
+        raise InputError(
+            "Which populations are absent is not known under jit or vmap, so invasion_rates "
+            "cannot run there. It works under grad; roots works under all three."
+        )
+    absent = np.flatnonzero(populations(model) & (point == 0))
+    invaders = restrict(assemble(structure(model), examined.jacobian, examined.delays), absent)
+    rates = {}
+    for group in groups(nonzero(invaders)):
+        linear = restrict(invaders, group)
+        if is_traced(model):
+            moving = restrict(linearise(model, follow(model, point)), absent[group])
+            rate = attach(moving, circles(linear, 1))[0].real
+        else:
+            rate = float(rightmost_roots(linear, 1)[0].real)
+        rates.update(dict.fromkeys(absent[group], rate))
+    return {model.states[i]: rates[i] for i in absent}
+
+
+def reproduction_number(model: Model, state: Guess) -> Any:
+    """R0 at the disease-free equilibrium near `state`: the spectral radius of F V^-1.
+
+    F is the Jacobian of `model.incidence`, and -V that of the rest of the infected states' rates.
+    A delay shifts infections in time without changing their number, so delayed terms count as
+    present ones; a survival factor such as exp(-mu tau) stays in.
+    """
+    point, examined = locate(model, state)
+    sources = _incidence_states(model)
+    if is_traced(point):
+        return _traced_number(model, point, sources)
+    if (point[list(sources)] != 0).any():
+        raise InputError(
+            f"R0 is defined at a disease-free equilibrium, and {point.tolist()} is not one. "
+            f"Give a state with {', '.join(model.states[i] for i in sources)} at zero."
+        )
+    if is_traced(model):
+        return _traced_number(model, point, sources)
+    linear = on_host(assemble(structure(model), examined.jacobian, examined.delays))
+    with concretely():
+        new = np.asarray(_new_infections(model, point))
+    if not np.isfinite(examined.jacobian[list(sources)]).all():
+        raise NumericalError(
+            "The infected states' equations have no derivative at this equilibrium (a term such "
+            "as 0/0), so R0 is not defined there."
+        )
+    transitions = _transitions(model, point, linear, new)
+    if not np.isfinite(transitions).all() or np.linalg.eigvals(transitions).real.min() <= 0:
+        raise NumericalError(
+            "Without new infections the infected states do not simply move on and die out here, so "
+            "R0 is not defined. Check that the incidence holds every term that makes new "
+            "infections; with a latent delay, that is the term by which they become infectious."
+        )
+    return float(np.abs(np.linalg.eigvals(np.linalg.solve(transitions.T, new.T))).max())
+
+
+def _incidence(model: Model, y: State) -> dict[str, Any]:
+    terms = model.incidence(0.0, y, lambda state, delay: y[model.states.index(state)])
+    return by_state(model, terms, f"{model.name}.incidence")
+
+
+def _incidence_states(model: Model) -> tuple[int, ...]:
+    names = eqx.filter_eval_shape(_incidence, model, np.ones(len(model.states)))
+    if not names:
+        raise InputError(
+            f"{model.name} does not say which terms are new infections, so it has no R0. "
+            "Add an [incidence] table to its file, or an incidence method to its class."
+        )
+    return tuple(sorted(model.states.index(name) for name in names))
+
+
+@eqx.filter_jit
+def _new_infections(model: Model, state: State) -> Any:
+    """The Jacobian of the incidence, with rows of zeros for the states that have none."""
+
+    def incidence(y: State) -> State:
+        terms = _incidence(model, y)
+        return jnp.asarray([terms.get(name, 0.0) for name in model.states], dtype=float)
+
+    return jax.jacfwd(incidence)(state)
+
+
+def _transitions(model: Model, state: Any, linear: Linearisation, new: Any) -> Any:
+    """V, with the identity in place of the states that are not infected.
+
+    The infected states are the absent ones on a path from a new infection to the next. V is NaN if
+    one of them drains another, which no movement between states does.
+    """
+    flows = linear.A0 + linear.As.sum(axis=0) - new
+    absent = populations(model) & (state == 0)
+    links = (flows != 0) & absent & absent[:, None]
+    reached, infectious = (new != 0).any(axis=1) & absent, (new != 0).any(axis=0) & absent
+    for _ in model.states:
+        reached = reached | (links & reached).any(axis=1)
+        infectious = infectious | (links.T & infectious).any(axis=1)
+    xp, identity = namespace(flows), np.eye(len(state))
+    infected = reached & infectious
+    drained = (flows < -1e-12 * abs(new)) & (identity == 0) & infectious & reached[:, None]
+    return xp.where(drained.any(), xp.nan, xp.where(infected & infected[:, None], -flows, identity))
+
+
+@eqx.filter_jit
+def _traced_number(model: Model, state: State, sources: tuple[int, ...]) -> Any:
+    moving = follow(model, state)
+    new = _new_infections(model, moving)
+    transitions = _transitions(model, state, linearise(model, moving), new)
+    number = jnp.abs(jnp.linalg.eigvals(jnp.linalg.solve(transitions.T, new.T))).max()
+    decays = jnp.linalg.eigvals(jax.lax.stop_gradient(transitions)).real.min() > 0
+    return number * jnp.where(decays & (state[np.array(sources)] == 0).all(), 1, jnp.nan)

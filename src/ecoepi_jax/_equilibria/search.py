@@ -1,0 +1,164 @@
+"""The search for equilibria from many starts, for many problems at once.
+
+A problem is one community in one cell.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from .._support.batches import where
+from .newton import Examined
+from .parameter_sets import ACCEPTED, NEWTON, Cells
+
+MAX_EQUILIBRIA = 64  # in one problem
+_DEGENERATE = 1e-10  # the conditioning at a fold, at a threshold or on a continuum
+_VAGUE = 1e-4  # the error of the worst-determined equilibrium
+_CAUTIONS = np.array([1e-4, 1e-2, 0.3])
+
+
+class Found(NamedTuple):
+    """Equilibria, along the last axis."""
+
+    problem: np.ndarray
+    state: np.ndarray  # (state, equilibrium)
+    error: np.ndarray  # the relative uncertainty of the state
+    continuum: np.ndarray
+
+    def take(self, index: np.ndarray) -> Self:
+        """Those at `index`, an array of positions."""
+        return type(self)(*(part.take(index, axis=-1) for part in self))
+
+    def join(self, other: Self) -> Self:
+        """These, and then the others."""
+        return type(self)(*(np.concatenate(p, axis=-1) for p in zip(self, other, strict=True)))
+
+
+@dataclasses.dataclass(frozen=True)
+class Problems:
+    """For each problem, its cell (problem,) and which states are present (state, problem)."""
+
+    cells: Cells
+    cell: np.ndarray
+    present: np.ndarray
+
+    def solve(self, problem: np.ndarray, starts: np.ndarray, caution: Any = NEWTON) -> Found:
+        """The equilibria reached from `starts`, with duplicates."""
+        return self.solve_and_examine(problem, starts, caution)[0]
+
+    def solve_and_examine(
+        self, problem: np.ndarray, starts: np.ndarray, caution: Any = NEWTON
+    ) -> tuple[Found, Examined]:
+        """As `solve`, and the examination of each result."""
+        state = self.cells.seek(self.cell[problem], starts, caution)
+        problem, state = where(np.isfinite(state.sum(axis=0)), (problem, state))
+        examined = self.cells.examine(self.cell[problem], state)
+        residual, conditioning = examined[:2]
+        error = np.minimum((residual + 4e-15) / (conditioning + 1e-300), _VAGUE)
+        found = Found(problem, state, error, np.zeros(len(problem), dtype=bool))
+        keep = residual < ACCEPTED
+        degenerate = np.flatnonzero(keep & (conditioning < _DEGENERATE))
+        # Exactly at a threshold, a neighbouring community's equilibrium solves this one's
+        # equations with a population that is only rounding error.
+        relative = (state[:, degenerate] / self.cells.typical[:, None])[~self.cells.signed]
+        keep[degenerate] = ~(((relative > 0) & (relative < 1e-6)) | (relative > 1e9)).any(axis=0)
+        degenerate = degenerate[keep[degenerate]]
+        if len(degenerate):
+            found.continuum[degenerate] = self._slides(found.take(degenerate))
+        return Found(*where(keep, found)), Examined(*where(keep, examined))
+
+    def distinct(self, found: Found) -> Found:
+        """The first of each set of duplicates, and of each problem's points on a continuum."""
+        return Found(*where(self.firsts(found), found))
+
+    def unknown(self, known: Found, found: Found) -> Found:
+        """The distinct equilibria in `found` that are not among the `known`."""
+        return found.take(np.flatnonzero(self.firsts(known.join(found))[len(known.problem) :]))
+
+    def search(self, problem: np.ndarray, starts: int, known: Found | None = None) -> Found:
+        """The distinct equilibria of the problems, from about `starts` starts for each.
+
+        The first round covers all scales. Later ones use what has been found, `known` included:
+        its scales, and the surroundings of each equilibrium, where a fold puts a second one.
+        """
+        random = np.random.default_rng(len(problem))
+        found = self.explore(problem, starts // 2, self.cells.typical, random)
+        found = self.distinct(known.join(found) if known else found)
+        fresh = self.explore(problem, starts // 2, self.scales(found), random)
+        found = fresh = self.distinct(found.join(fresh))
+        for _ in range(6):
+            if not len(fresh.problem):
+                break
+            fresh = self.unknown(found, self._surround(fresh, found, starts // 4, random))
+            found = found.join(fresh)
+        # Many degenerate points in one problem are a continuum too, one that is hard to follow.
+        vague = found.error == _VAGUE
+        crowded = np.bincount(found.problem, vague)[found.problem] > 8
+        return self.distinct(found._replace(continuum=found.continuum | (vague & crowded)))
+
+    def scales(self, found: Found) -> np.ndarray:
+        """The median size of each state in `found`, or else its typical size."""
+        sizes = np.abs(found.state[:, ~found.continuum])
+        pairs = zip(sizes, self.cells.typical, strict=True)
+        return np.array([np.median(row[row > 0]) if row.any() else size for row, size in pairs])
+
+    def explore(self, problem: np.ndarray, count: int, centre: np.ndarray, random: Any) -> Found:
+        """The equilibria reached from `count` random starts each: near `centre`, and far off."""
+        turn = np.tile(np.arange(count), len(problem))
+        problem = np.repeat(problem, count)
+        shape = len(centre), len(problem)
+        kind = random.integers(8, size=len(problem))
+        decades = random.uniform(-1, 1, shape) * np.array([0.5, 1, 1, 2, 3, 1, 1, 8])[kind]
+        decades += np.log10(centre)[:, None] * (kind < 5)
+        decades += np.where(kind < 7, random.uniform(-7, 10, len(problem)), 1.5) * (kind >= 5)
+        starts = 10**decades
+        signed = self.cells.signed
+        starts[signed] *= random.choice([-1, 1], starts[signed].shape)
+        if count > 2:
+            starts[:, turn == 0] = centre[:, None]
+            starts[:, turn == 1] = (centre * ~signed)[:, None]
+        caution = random.choice(_CAUTIONS, len(problem))
+        return self.solve(problem, starts * self.present[:, problem], caution)
+
+    def firsts(self, found: Found) -> np.ndarray:
+        """Which equilibria `distinct` keeps."""
+        shared = np.bincount(found.problem)[found.problem] > 1
+        keep, rest = ~shared, np.flatnonzero(shared)
+        first = np.zeros(len(self.cell), dtype=int)
+        for _ in range(MAX_EQUILIBRIA):
+            if not len(rest):
+                break
+            first[found.problem[rest[::-1]]] = rest[::-1]
+            leader = first[found.problem[rest]]
+            keep[leader] = True
+            apart = self.cells.distance(found.state.take(rest, 1), found.state.take(leader, 1))
+            same = apart <= 1e-10 + 4 * (found.error[rest] + found.error[leader])
+            rest = rest[~(same | (found.continuum[rest] & found.continuum[leader]))]
+        return keep
+
+    def _surround(self, fresh: Found, found: Found, count: int, random: Any) -> Found:
+        """Search about each fresh equilibrium, and between it and the others of its problem."""
+        index = np.repeat(np.flatnonzero(~fresh.continuum), count)
+        problem, centre = fresh.problem[index], fresh.state[:, index]
+        order = np.argsort(found.problem, kind="stable")
+        low, high = (np.searchsorted(found.problem[order], problem, s) for s in ("left", "right"))
+        other = found.state[:, order[random.integers(low, high)]]
+        moves = random.normal(size=centre.shape) * 10 ** random.uniform(-1.5, 0.5, len(index))
+        unit = np.abs(centre) + self.cells.floor
+        around = np.where(self.cells.signed[:, None], centre + moves * unit, centre * np.exp(moves))
+        between = centre + (other - centre) * random.uniform(0.1, 0.9, len(index))
+        use_between = (other != centre).any(axis=0) & (random.random(len(index)) < 0.5)
+        return self.solve(problem, np.where(use_between, between, around))
+
+    def _slides(self, found: Found) -> np.ndarray:
+        """Whether each equilibrium, pushed a little, comes to rest beside where it was."""
+        cell, unit = self.cell[found.problem], np.abs(found.state) + self.cells.floor
+        slides = np.zeros(len(cell), dtype=bool)
+        for phase in (1, 2):
+            push = 0.03 * np.sin(phase + 2.4 * np.arange(len(unit)))[:, None]
+            ends = self.cells.seek(cell, found.state + push * unit, 0.3)
+            residual, conditioning = self.cells.examine(cell, ends)[:2]
+            apart = self.cells.distance(ends, found.state)
+            slides |= (residual < ACCEPTED) & (conditioning < _DEGENERATE) & (apart > 5e-4)
+        return slides

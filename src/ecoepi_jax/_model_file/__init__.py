@@ -1,0 +1,1 @@
+"""Model files: from text to a model, and back."""

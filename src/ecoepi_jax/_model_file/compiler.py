@@ -1,0 +1,234 @@
+"""From expression trees to a straight-line program, checking names and delays on the way."""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping
+
+from .._model.program import FUNCTIONS, MAX_OPERATIONS, Program, Step, apply, needed_for
+from .._support.errors import InputError, unknown_name
+from .expression import Call, Chain, Expression, Name, Negative, Number, Power, to_text
+from .names import declared_as, spelled_out
+
+MAX_DELAYS = 32
+_MAX_INTEGER_POWER = 1024
+_MAX_DELAY_TERMS = 16
+
+# A sum of steps, by position, with numbers as coefficients. `t - a - b` and `t - (b + a)` have
+# the same one, which is how equal delays are recognised.
+Linear = dict[int, float]
+
+
+class Compiler:
+    """Collects the steps of a model's expressions. Equal steps are stored once."""
+
+    def __init__(self, states: Iterable[str], parameters: Iterable[str]) -> None:
+        self.steps: list[Step] = []
+        self.unchecked_delays: list[int] = []
+        self._delays: set[int] = set()
+        self._moved: dict[frozenset, dict[int, int]] = {}  # by delay, each step's delayed copy
+        self._positions: dict[Step, int] = {}
+        self._reads: list[frozenset[str]] = []
+        self._linear: list[Linear] = []
+        self._one = self._number(1.0)
+        self._time = self._store(Step("time"))
+        self._timed = {name: self._store(Step("state", (), name)) for name in states}
+        self._parameters = {name: self._store(Step("parameter", (), name)) for name in parameters}
+
+    def define(self, name: str, tree: Expression) -> None:
+        """Let later expressions use `name` and `name(t - delay)`."""
+        self._timed[name] = self.add(tree)
+
+    def add(self, tree: Expression) -> int:
+        """The position of the step that gives `tree`'s value."""
+        match tree:
+            case Number(value):
+                return self._number(value)
+            case Name(text):
+                return self._lookup(text)
+            case Call():
+                return self._call(tree)
+            case Negative(operand):
+                return self._combine("negative", self.add(operand))
+            # A bare e is more likely a forgotten parameter than Euler's number.
+            case Power(Name("e"), exponent) if self._declared("e") is None:
+                return self._combine("exp", self.add(exponent))
+            case Power(base, exponent):
+                return self._combine("power", self.add(base), self.add(exponent))
+            case Chain(first, rest):
+                position = self.add(first)
+                for operator, operand in rest:
+                    position = self._combine(operator, position, self.add(operand))
+                return position
+
+    def reads(self, position: int) -> frozenset[str]:
+        """Which of "time", "state" and "parameter" the step depends on."""
+        return self._reads[position]
+
+    def program(self, results: Mapping[str, int]) -> Program:
+        return Program.extracted(self.steps, results)
+
+    def _declared(self, name: str) -> str | None:
+        if name in self._timed or name in self._parameters:
+            return name
+        return declared_as(name, [*self._timed, *self._parameters])
+
+    def _lookup(self, text: str) -> int:
+        if (name := self._declared(text)) is not None:
+            return self._timed[name] if name in self._timed else self._parameters[name]
+        if spelled_out(text) == "t":
+            return self._time
+        if spelled_out(text) == "pi":
+            return self._number(math.pi)
+        if text in FUNCTIONS:
+            raise InputError(f"{text} is a function. Give it an argument: {text}(x).")
+        problem = unknown_name("name", text, [*self._timed, *self._parameters, "t"])
+        raise InputError(f"{problem} If it is a new parameter, add it to [parameters].")
+
+    def _call(self, call: Call) -> int:
+        name = self._declared(call.name)
+        if name is not None and name in self._timed:
+            return self._delayed(self._timed[name], self._delay_of(call))
+        if call.name in FUNCTIONS:
+            return self._function(call.name, [self.add(argument) for argument in call.arguments])
+        if name is not None or call.name == "t":
+            raise InputError(
+                f"{call.name} is not a function, a state or a definition. "
+                f"For a product write {call.name}*({to_text(call.arguments[0])})."
+            )
+        raise InputError(unknown_name("function or state", call.name, [*self._timed, *FUNCTIONS]))
+
+    def _function(self, name: str, arguments: list[int]) -> int:
+        operation = FUNCTIONS[name]
+        if name in ("min", "max"):
+            if len(arguments) < 2:
+                raise InputError(f"{name} takes two or more arguments: {name}(x, 0).")
+            return functools.reduce(functools.partial(self._combine, operation), arguments)
+        if len(arguments) != (2 if name == "pow" else 1):
+            expected = "two arguments" if name == "pow" else "one argument"
+            raise InputError(
+                f"{name} takes {expected}, not {len(arguments)}. Write decimals with a point."
+            )
+        return self._combine(operation, *arguments)
+
+    def _delay_of(self, call: Call) -> Linear:
+        argument, *others = call.arguments
+        moment = dict(self._linear[self.add(argument)])
+        if others or moment.pop(self._time, 0.0) != 1.0:
+            raise InputError(
+                f"In {to_text(call)} the time must be t, or t minus a delay: {call.name}(t - tau). "
+                f"For a product write {call.name}*({to_text(argument)})."
+            )
+        if any(self._reads[term] - {"parameter"} for term in moment):
+            raise InputError(
+                f"The delay in {to_text(call)} depends on time or on a state, which is not "
+                "supported. Write it with parameters and numbers only."
+            )
+        if moment and all(coefficient > 0 for coefficient in moment.values()):
+            raise InputError(
+                f"{to_text(call)} reads the future. Subtract the delay: {call.name}(t - tau)."
+            )
+        return _scaled(moment, -1.0)
+
+    def _delayed(self, position: int, delay: Linear) -> int:
+        """A copy of the steps behind `position`, with every time in them moved back."""
+        if not delay:
+            return position
+        moved = self._moved.setdefault(frozenset(delay.items()), {})
+        for old in needed_for(self.steps, [position], moved):
+            step = self.steps[old]
+            if step.operation == "time":
+                moved[old] = self._combine("-", old, self._total(delay))
+            elif step.operation in ("state", "past"):
+                earlier = self._linear[step.inputs[0]] if step.inputs else {}
+                moved[old] = self._past(step.detail, _added(earlier, delay))
+            else:
+                moved[old] = self._store(step._replace(inputs=tuple(moved[i] for i in step.inputs)))
+        return moved[position]
+
+    def _past(self, state: str, delay: Linear) -> int:
+        total = self._total(delay)
+        if total not in self._delays:
+            self._delays.add(total)
+            self.unchecked_delays.append(total)
+        if len(self._delays) > MAX_DELAYS:
+            raise InputError(f"The model has more than {MAX_DELAYS} different delays. Use fewer.")
+        return self._store(Step("past", (total,), state))
+
+    def _total(self, linear: Linear) -> int:
+        terms = [
+            term if coefficient == 1 else self._combine("*", self._number(coefficient), term)
+            for term, coefficient in sorted(linear.items())
+        ]
+        return functools.reduce(functools.partial(self._combine, "+"), terms or [self._number(0)])
+
+    def _number(self, value: float) -> int:
+        if not math.isfinite(value):
+            raise InputError(
+                f"Its numbers give {value}. Look for a division by zero, an overflow, "
+                "or the root or logarithm of a negative number."
+            )
+        return self._store(Step("number", (), float(value)))
+
+    def _value(self, position: int) -> float | None:
+        step = self.steps[position]
+        return step.detail if step.operation == "number" else None
+
+    def _combine(self, operation: str, *inputs: int) -> int:
+        step, values = Step(operation, inputs), [self._value(i) for i in inputs]
+        if None not in values:
+            return self._number(apply(step, values))
+        last = values[-1]
+        if operation == "/" and last == 0:
+            raise InputError("It divides by zero. Correct the divisor.")
+        # An integer power is a few products, and has every derivative at zero and below.
+        whole = last is not None and last.is_integer() and abs(last) <= _MAX_INTEGER_POWER
+        if operation == "power" and whole:
+            step = Step("integer power", inputs[:1], int(last or 0))
+        return self._store(step)
+
+    def _store(self, step: Step) -> int:
+        if step in self._positions:
+            return self._positions[step]
+        position = len(self.steps)
+        if position >= MAX_OPERATIONS:
+            raise InputError(
+                f"The model needs more than {MAX_OPERATIONS:,} operations. Simplify it, "
+                "or write it as a subclass of Model."
+            )
+        kind = "state" if step.operation == "past" else step.operation
+        own = frozenset({kind} & {"time", "state", "parameter"})
+        self._positions[step] = position
+        self.steps.append(step)
+        self._reads.append(own.union(*(self._reads[i] for i in step.inputs)))
+        linear = self._linear_form(step) if position else None
+        short = linear is not None and len(linear) <= _MAX_DELAY_TERMS
+        self._linear.append(linear if linear is not None and short else {position: 1.0})
+        return position
+
+    def _linear_form(self, step: Step) -> Linear | None:
+        forms = [self._linear[i] for i in step.inputs]
+        match step.operation, [self._value(i) for i in step.inputs]:
+            case "number", _:
+                return _scaled({self._one: 1.0}, step.detail)
+            case "negative", _:
+                return _scaled(forms[0], -1.0)
+            case "+", _:
+                return _added(*forms)
+            case "-", _:
+                return _added(forms[0], _scaled(forms[1], -1.0))
+            case "*", [float(factor), _]:
+                return _scaled(forms[1], factor)
+            case "*", [_, float(factor)]:
+                return _scaled(forms[0], factor)
+            case "/", [_, float(divisor)]:
+                return _scaled(forms[0], 1 / divisor)
+        return None
+
+
+def _scaled(linear: Linear, factor: float) -> Linear:
+    return {term: factor * coefficient for term, coefficient in linear.items() if factor}
+
+
+def _added(left: Linear, right: Linear) -> Linear:
+    total = {term: left.get(term, 0.0) + right.get(term, 0.0) for term in left | right}
+    return {term: coefficient for term, coefficient in total.items() if coefficient}

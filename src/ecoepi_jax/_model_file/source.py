@@ -1,0 +1,188 @@
+"""A model file's content as expression trees: reading it as people save it, and writing it."""
+
+import codecs
+import dataclasses
+import json
+import math
+import os
+import re
+import tomllib
+import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from .._support.errors import InputError, unknown_name
+from .expression import DASHES, INVISIBLE, Expression, Number, is_name, parse, to_text
+
+MAX_BYTES = 256_000
+MAX_LINE = 12_000
+MAX_NAME = 200
+SECTIONS = ("definitions", "equations", "incidence", "parameters", "initial", "history")
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_ASSIGNMENT = re.compile(r"""\s*(\w+|"[^"]*"|'[^']*')\s*=(.*)""")
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """The sections of a model file, each a mapping from names to trees."""
+
+    name: str
+    signed: tuple[str, ...]
+    sections: dict[str, dict[str, Expression]]
+
+    def text(self) -> str:
+        """The model file."""
+        lines = [f"name = {_quoted(self.name)}"]
+        if self.signed:
+            lines.append(f"signed = [{', '.join(map(_quoted, self.signed))}]")
+        for section in SECTIONS:
+            if entries := self.sections[section]:
+                lines += ["", f"[{section}]", *(_entry(*entry) for entry in entries.items())]
+        return "\n".join(lines) + "\n"
+
+
+@contextmanager
+def blaming(section: str, key: str, value: object) -> Iterator[None]:
+    """Put the key and the offending text in front of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        entry = _entry(key, value) if isinstance(value, Expression) else f"{key} = {value!r}"
+        raise InputError(f"[{section}] {_shortened(entry)}: {error}") from None
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The text of a model file, in whichever encoding it was saved."""
+    try:
+        with Path(path).expanduser().open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"Cannot read it: {error.strerror or error}. Check the path.") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"It is larger than {MAX_BYTES // 1000} kB. Is it a model file?")
+    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
+    for encoding in marked[:1] or ("utf-8", "cp1252"):
+        try:
+            if "\0" not in (text := data.decode(encoding)):
+                return text
+        except UnicodeDecodeError:
+            continue
+    raise InputError("It is not plain text. Save it as plain text in UTF-8.")
+
+
+def parse_source(text: str, default_name: str) -> Source:
+    """The content of the model file `text`, checked for form but not for meaning."""
+    document = _document(text)
+    for key in document:
+        if key not in ("name", "signed", *SECTIONS):
+            problem = unknown_name("section or key", key, ("name", "signed", *SECTIONS))
+            raise InputError(f"{problem} Equations and values go below their [section] line.")
+    name, signed = document.get("name", default_name), document.get("signed", [])
+    if not isinstance(name, str) or len(name) > MAX_NAME:
+        raise InputError(f'name must be text of at most {MAX_NAME} characters: name = "My model".')
+    if not isinstance(signed, list) or not all(isinstance(state, str) for state in signed):
+        raise InputError(f'signed = {signed!r} must be a list of states: signed = ["x"].')
+    sections = {section: _section(section, document.get(section, {})) for section in SECTIONS}
+    printable = "".join(letter if letter.isprintable() else " " for letter in name)
+    return Source(printable.strip() or "model", tuple(signed), sections)
+
+
+def _document(text: str) -> dict[str, Any]:
+    text = unicodedata.normalize("NFC", text).translate(dict.fromkeys(map(ord, INVISIBLE)))
+    lines = re.split(r"\r*\n|\r", text.rstrip("\x1a"))
+    for number, line in enumerate(lines, 1):
+        if len(line) > MAX_LINE:
+            raise InputError(
+                f"Line {number} is longer than {MAX_LINE:,} characters. "
+                "Move parts of it to [definitions]."
+            )
+    try:
+        try:
+            return tomllib.loads("\n".join(lines))
+        except tomllib.TOMLDecodeError:
+            return tomllib.loads("\n".join(map(_repaired, lines)))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(_syntax_message(str(error), lines)) from None
+    except (RecursionError, ValueError):
+        raise InputError("A value is nested too deeply or has too many digits.") from None
+
+
+def _repaired(line: str) -> str:
+    """`line` in TOML, where it was pasted from a paper or a page, or typed in a word processor."""
+    if re.fullmatch(r"\s*```\w*\s*", line):
+        return ""
+    line = re.sub(r"[^\S\t]", " ", line)
+    if not (match := _ASSIGNMENT.fullmatch(line)):
+        return line
+    key, value = match[1], match[2].strip()
+    if not value.startswith(('"', "'")):
+        value = re.sub("[‘’]", "'", re.sub("[“”„]", '"', value))
+    if not value.startswith(('"', "'")):
+        value = re.sub(r"^([-+]?)\.(?=[0-9])", r"\g<1>0.", re.sub(f"[{DASHES}]", "-", value))
+        value = re.sub(r"^([-+]?[0-9]+)\.(?![0-9.])", r"\1.0", value)
+    return f"{_quoted(key) if key[-1].isalnum() else key} = {value}"
+
+
+def _syntax_message(problem: str, lines: list[str]) -> str:
+    place = re.search(r" \(at (?:line (\d+), column \d+|end of document)\)", problem)
+    number = int(place[1]) if place and place[1] else len(lines)
+    line = lines[number - 1].strip()
+    if "overwrite" in problem or "twice" in problem:
+        remedy = "Give each name and each [section] once."
+    elif re.search(r"=\s*[-+]?[0-9]+[, ][0-9]", line):
+        remedy = "Write decimals with a point, and no separator between thousands."
+    elif re.match(r"d\w+\s*/\s*dt|\w+\s*['′’]", line):
+        remedy = "Put only the state's name before the = sign."
+    else:
+        remedy = 'Write name = 1.5 for a number, and name = "a*b", in quotes, for an expression.'
+    cause = problem[: place.start()] if place else problem
+    return f"Line {number} is not valid TOML ({cause}): {_shortened(line)!r}. {remedy}"
+
+
+def _section(section: str, entries: object) -> dict[str, Expression]:
+    if not isinstance(entries, dict):
+        raise InputError(f"{section} must be a section: a line [{section}], then name = value.")
+    trees = {}
+    for key, value in entries.items():
+        with blaming(section, key if key.isprintable() else repr(key), value):
+            trees[key] = _tree(key, value)
+    return trees
+
+
+def _tree(key: str, value: object) -> Expression:
+    if key in ("name", "signed") and isinstance(value, list):
+        raise InputError(f"Move {key} to the top of the file, above the first [section].")
+    if not is_name(key) or len(key) > MAX_NAME:
+        raise InputError(
+            f"A name is a letter followed by letters, digits or _, {MAX_NAME} at most. "
+            "Write S, not S', dS/dt or S(0)."
+        )
+    if isinstance(value, str):
+        return parse(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError("Give one number, or an expression in quotes.")
+    if abs(value) >= 2**1023 or math.isnan(value):
+        raise InputError("It is not a finite number. Give it a finite value.")
+    return Number(float(value))
+
+
+def _entry(key: str, tree: Expression) -> str:
+    value = to_text(tree)
+    key = key if key.isascii() else _quoted(key)
+    return f"{key} = {value if isinstance(tree, Number) else _quoted(value)}"
+
+
+def _quoted(text: str) -> str:
+    return json.dumps(text, ensure_ascii=False)
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= 200 else f"{text[:197]}..."

@@ -1,0 +1,163 @@
+"""The two kernels on quasi-polynomials: one polishes a root, the other counts roots.
+
+They know no model, and use real arithmetic only, which every back end vectorises. The arrays are
+those of `expansion.Expansion`.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._support.batches import repeat_while
+
+_Pair = tuple[Any, Any]  # real and imaginary parts
+
+_NEWTON_STEPS = 16
+_COUNTING_STEPS = 4000
+_PADE = [math.comb(11, k) / math.perm(22, k) for k in range(12)]
+
+
+def polish_root(_: None, coefficients: Any, errors: Any, lags: Any, guess: Any) -> tuple[Any, ...]:
+    """Newton's method from `guess` (2, lane): the root's two parts, and a bound on its error.
+
+    The bound is infinite where the iteration did not converge.
+    """
+
+    def iterate(_: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        x, y, _, _ = carry
+        weights = jnp.exp(-x * lags[1:])
+        (u, v), (du, dv) = _evaluate(_polynomial, coefficients, lags, (x, y), weights)
+        slope = du**2 + dv**2
+        dx, dy = (u * du + v * dv) / slope, (v * du - u * dv) / slope
+        return x - dx, y - dy, dx**2 + dy**2, slope
+
+    def unfinished(carry: tuple[Any, ...]) -> Any:
+        x, y, step, _ = carry
+        return (step > 1e-16 * (x**2 + y**2)).any()
+
+    start = *guess, *jnp.full_like(guess, jnp.inf)
+    x, y, step, slope = repeat_while(iterate, start, _NEWTON_STEPS, unfinished)
+    modulus = jnp.sqrt(x**2 + y**2)
+    noise = sum(_horner(jnp.unstack(errors, axis=1), modulus) * jnp.exp(-x * lags))
+    error = noise / jnp.sqrt(slope)
+    converged = jnp.sqrt(step) <= 1e-8 * modulus + error
+    return x, jnp.abs(y), jnp.where(converged, error, jnp.inf)
+
+
+def count_roots(degree: Any, coefficients: Any, errors: Any, lags: Any, line: Any) -> tuple[Any]:
+    """The number of roots whose real part exceeds `line[0]`; -1 where it cannot be proved.
+
+    It follows p(line + i w) up from w = 0, with a first step of about `line[1]`. A bound on p''
+    keeps each step so short that p turns by less than a right angle, so no turn is missed.
+    """
+    real, first_step = line
+    weights = jnp.exp(-real * lags)
+    shifted = _shifted(coefficients * weights[:, None], real)
+    bend = _second_derivative_bound(jnp.abs(shifted), lags)
+    noise = sum(errors * weights[:, None])
+    # Once this polynomial is negative the leading power outweighs all the others, for good.
+    rest = jnp.where(jnp.arange(shifted.shape[1])[:, None] == degree, -0.98, sum(jnp.abs(shifted)))
+
+    def advance(_: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        w, reach, (u, v, growth), turns, status = carry
+        size = jnp.sqrt(u**2 + v**2)
+        curve = _horner(bend, w + reach) / size
+        root = jnp.sqrt(growth**2 + 1.8 * curve)
+        safe = jnp.where(growth > 0, root + growth, 1.8) / jnp.where(
+            growth > 0, curve, root - growth
+        )
+        clear = size > 4 * _horner(noise, jnp.abs(real) + w)
+        status = jnp.where(clear & (status >= 0), jnp.where(_horner(rest, w) < 0, 1.0, 0.0), -1.0)
+        w = w + jnp.where(status == 0, jnp.minimum(safe, reach), 0)
+        (new_u, new_v), (du, dv) = _evaluate(_polynomial_on_axis, shifted, lags, (0.0, w))
+        point = new_u, new_v, (new_v * du - new_u * dv) / (new_u**2 + new_v**2)
+        crossed = ((new_v < 0) != (v < 0)) & ((u * new_v - v * new_u > 0) == (new_v < 0))
+        turns = turns + jnp.where(crossed, jnp.where(new_v < 0, 1.0, -1.0), 0.0)
+        reach = 1.5 * jnp.clip(safe, reach / 8, 4 * reach)
+        return w, reach, point, turns, status
+
+    def unfinished(carry: tuple[Any, ...]) -> Any:
+        return (carry[-1] == 0).any()
+
+    zero, at_zero = jnp.zeros_like(real), sum(shifted[:, 0])
+    start = zero, first_step, (at_zero, zero, zero), zero, zero
+    _, _, (u, v, _), turns, status = repeat_while(advance, start, _COUNTING_STEPS, unfinished)
+    angle = jnp.arctan2(jnp.where(v == 0, 0, v), u)
+    count = jnp.round(degree / 2 - 2 * turns - angle / jnp.pi + (at_zero < 0))
+    return (jnp.where(status == 1, count, -1),)
+
+
+def _polynomial(coefficients: Any, z: _Pair) -> tuple[_Pair, _Pair]:
+    """A polynomial, whose coefficients are (power, ...), and its derivative."""
+    *lower, leading = coefficients
+    value, slope = (leading * z[0] + lower.pop(), leading * z[1]), (leading, 0.0)
+    for coefficient in reversed(lower):
+        slope, value = _plus(_times(slope, z), value), _times(value, z)
+        value = value[0] + coefficient, value[1]
+    return value, slope
+
+
+def _polynomial_on_axis(coefficients: Any, z: _Pair) -> tuple[_Pair, _Pair]:
+    """`_polynomial` where Re z = 0, so that the even and odd powers separate."""
+    w, slopes = z[1], [power * c for power, c in enumerate(coefficients)][1:]
+    value, slope = (
+        (_horner(c[::2], -(w**2)), w * _horner(c[1::2], -(w**2)))
+        for c in (list(coefficients), slopes)
+    )
+    return value, slope
+
+
+def _evaluate(
+    polynomial: Any, coefficients: Any, lags: Any, z: _Pair, weights: Any = 1.0
+) -> tuple[_Pair, _Pair]:
+    """The sum of the polynomials times weight * exp(-i lag Im z), and its derivative."""
+    value, slope = polynomial(coefficients[0], z)
+    if len(lags) == 1:
+        return value, slope
+    q, dq = polynomial(jnp.unstack(coefficients[1:], axis=1), z)
+    dq = dq[0] - lags[1:] * q[0], dq[1] - lags[1:] * q[1]
+    # The Padé approximant gives the rotation to rounding; XLA's sine is not vectorised.
+    angle = z[1] * lags[1:]
+    angle = angle - 2 * math.pi * jnp.floor(angle * (0.5 / math.pi) + 0.5)
+    even, odd = _horner(_PADE[::2], -(angle**2)), angle * _horner(_PADE[1::2], -(angle**2))
+    square = even**2 + odd**2
+    factor = weights * (even**2 - odd**2) / square, weights * -2 * even * odd / square
+    q, dq = (
+        (sum(real), sum(imaginary)) for real, imaginary in (_times(q, factor), _times(dq, factor))
+    )
+    return _plus(value, q), _plus(slope, dq)
+
+
+def _shifted(coefficients: Any, origin: Any) -> Any:
+    """The coefficients in powers of z - origin."""
+
+    def times_z_plus(result: Any, coefficient: Any) -> tuple[Any, None]:
+        return origin * result + jnp.concatenate([coefficient[:, None], result[:, :-1]], 1), None
+
+    by_power = jnp.moveaxis(coefficients, 1, 0)
+    return jax.lax.scan(times_z_plus, jnp.zeros_like(coefficients), by_power, reverse=True)[0]
+
+
+def _second_derivative_bound(sizes: Any, lags: Any) -> Any:
+    """A polynomial in w, increasing, that bounds |p''| on the axis up to w."""
+    powers = jnp.arange(1, sizes.shape[1])[:, None]
+    for _ in range(2):
+        sizes = lags[:, None] * sizes + jnp.pad(powers * sizes[:, 1:], ((0, 0), (0, 1), (0, 0)))
+    return sum(sizes)
+
+
+def _horner(coefficients: Any, x: Any) -> Any:
+    *lower, result = coefficients
+    for coefficient in reversed(lower):
+        result = result * x + coefficient
+    return result
+
+
+def _times(a: _Pair, b: _Pair) -> _Pair:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+def _plus(a: _Pair, b: _Pair) -> _Pair:
+    return a[0] + b[0], a[1] + b[1]

@@ -1,0 +1,1 @@
+"""What every other part leans on: errors, progress, safe files, kernels and devices."""

@@ -1,0 +1,206 @@
+"""Results in a zarr store, written tile by tile and resumable.
+
+A tile is one chunk of each variable, and `status` is written last. A chunk that is missing reads
+as NaN, -1 or "pending". A tile is finished when all its chunks are there and pass their checksums,
+so no separate record can disagree with the data.
+"""
+
+import contextlib
+import json
+import os
+import shutil
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import ZstdCodec
+from zarr.errors import ContainsArrayError
+
+from .._support.errors import InputError
+from .._support.export import FORMAT_VERSION
+from .cells import Cells, Columns, Tile
+from .fingerprint import Fingerprint, difference, fingerprint
+from .job import Job, Variable
+from .results import attributes, coordinates
+
+_ELSEWHERE = "It has not been changed. Choose another name, or delete it to start again."
+_COORDINATE_CHUNK = 2**20
+
+
+class Store:
+    """A run's store, open for writing."""
+
+    def __init__(self, path: Path, job: Job) -> None:
+        self.path = path
+        self.variables = sorted(job.variables, key=lambda variable: variable.name == "status")
+        # Without the chunks that hold only NaN, a finished tile would look unfinished.
+        self.arrays = {
+            variable.name: zarr.open_array(path / variable.name, mode="r+").with_config(
+                {"write_empty_chunks": True}
+            )
+            for variable in self.variables
+        }
+        status = self.variables[-1]
+        self.extents = self.arrays["status"].chunks[len(status.before) :]
+
+    def finished_status(self, tile: Tile) -> np.ndarray | None:
+        """The statuses of `tile` if it is finished; otherwise None, once its remains are gone."""
+        chunks = [self._chunk(variable, tile) for variable in self.variables]
+        if all(chunk.exists() for chunk in chunks):
+            # A power cut can leave a file short, and each codec has its own way to say so.
+            with contextlib.suppress(RuntimeError, ValueError):
+                for variable in self.variables:
+                    values = self.arrays[variable.name][variable.region(tile)]
+                return np.asarray(values)  # pyright: ignore[reportPossiblyUnboundVariable]
+        for chunk in reversed(chunks):
+            chunk.unlink(missing_ok=True)
+        return None
+
+    def write(self, tile: Tile, results: Columns) -> None:
+        for variable in self.variables:
+            self.arrays[variable.name][variable.region(tile)] = results[variable.name]
+
+    def finish(self) -> xr.Dataset:
+        """Mark the store complete, and open it without reading the results."""
+        for leftover in self.path.rglob("*.partial"):  # zarr's scratch files, from a killed run
+            leftover.unlink()
+        group = zarr.open_group(self.path, mode="r+", use_consolidated=False)
+        if not group.attrs["complete"]:
+            group.attrs["complete"] = 1
+        _consolidate(self.path)
+        dataset = xr.open_zarr(self.path, chunks=None)  # pyright: ignore[reportArgumentType]
+        # A copy or a part of this Dataset is no store that can be resumed.
+        del dataset.attrs["fingerprint"], dataset.attrs["complete"]
+        return dataset.drop_encoding()
+
+    def _chunk(self, variable: Variable, tile: Tile) -> Path:
+        place = (part.start // extent for part, extent in zip(tile, self.extents, strict=True))
+        index = ("c", *[0] * len(variable.before), *place, *[0] * len(variable.after))
+        return self.path / variable.name / ".".join(map(str, index))
+
+
+@contextlib.contextmanager
+def open_store(
+    store: str | os.PathLike[str], job: Job, cells: Cells, extents: tuple[int, ...]
+) -> Iterator[Store]:
+    """Make the store, or check that it holds this run; one that exists keeps its own tiles."""
+    if not isinstance(store, str | os.PathLike) or "://" in str(store) or not str(store):
+        raise InputError(f'store must be the path of a folder, such as "run.zarr", not {store!r}.')
+    path = Path(os.path.realpath(Path(store).expanduser()))
+    asked = json.loads(json.dumps(fingerprint(job, cells)))
+    try:
+        with _locked(path):
+            if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+                yield _reopen(path, job, asked)
+            else:
+                _create(path, job, cells, extents, asked)
+                yield Store(path, job)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. Check the folder, its permissions "
+            "and the free space. The finished tiles are kept, and the same call continues the run."
+        ) from error
+
+
+@contextlib.contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    # Beside the store, so that one that is refused stays untouched.
+    file = path.with_name(f".{path.name}.lock")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        held = filelock.FileLock(file).acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing {path}. Wait for it, or choose another name."
+        ) from None
+    try:
+        with held:
+            yield
+    finally:
+        with contextlib.suppress(OSError):
+            file.unlink()
+
+
+def _reopen(path: Path, job: Job, asked: Fingerprint) -> Store:
+    try:
+        attrs = json.loads((path / "zarr.json").read_text(encoding="utf-8"))["attributes"]
+        version = attrs["format_version"]
+        if version == FORMAT_VERSION:
+            problem = difference(json.loads(attrs["fingerprint"]), asked)
+        else:
+            problem = f"it has format {version}, and this release writes format {FORMAT_VERSION}"
+        if problem is None:
+            return Store(path, job)
+    except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
+        raise InputError(
+            f"{path} exists, and is not the store of a map or a sweep, or is damaged. {_ELSEWHERE}"
+        ) from None
+    raise InputError(f"{path} belongs to another run: {problem}. {_ELSEWHERE}")
+
+
+def _create(path: Path, job: Job, cells: Cells, extents: tuple[int, ...], run: Fingerprint) -> None:
+    """Write the empty store under another name, so that it appears whole or not at all."""
+    scratch = path.with_name(f".{path.name}.partial")
+    shutil.rmtree(scratch, ignore_errors=True)
+    try:
+        attrs = {**attributes(job, cells), "fingerprint": json.dumps(run), "complete": 0}
+        group = zarr.create_group(scratch, zarr_format=3, attributes=attrs)
+        for name, (dim, values) in coordinates(job, cells).items():
+            chunks = (min(len(values), _COORDINATE_CHUNK),)
+            _add_array(group, name, (dim,), values.dtype, values.shape, chunks)[:] = values
+        for variable in job.variables:
+            links = {"coordinates": " ".join(cells.axes)} if cells.is_table else {}
+            _add_array(
+                group,
+                variable.name,
+                variable.dims(cells),
+                np.dtype(variable.dtype),
+                job.shape(variable, cells.shape),
+                job.shape(variable, extents),
+                fill_value=variable.fill,
+                attributes={**variable.attrs, **links},
+            )
+        _consolidate(scratch)
+        if path.exists():
+            path.rmdir()
+        scratch.rename(path)
+    except ContainsArrayError:
+        raise InputError(
+            f"Cannot make {path}: this disk ignores letter case, and two of its names differ "
+            "only in that. Rename the parameter in the model, or use another disk."
+        ) from None
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _add_array(
+    group: zarr.Group,
+    name: str,
+    dims: tuple[str, ...],
+    dtype: np.dtype,
+    shape: tuple[int, ...],
+    chunks: tuple[int, ...],
+    **details: Any,
+) -> Any:
+    return group.create_array(
+        name,
+        shape=shape,
+        chunks=chunks,
+        dtype=str if dtype.kind == "O" else dtype,
+        dimension_names=dims,
+        compressors=ZstdCodec(level=1, checksum=True),
+        chunk_key_encoding={"name": "default", "separator": "."},
+        **details,
+    )
+
+
+def _consolidate(path: Path) -> None:
+    """Gather the metadata in one file, without which `xarray.open_zarr` warns."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        zarr.consolidate_metadata(path)
