@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._support.export import json_text, provenance
-from .._support.printing import cell_text, numeric_columns
+from .._support.printing import Block, Table, as_text, harmless
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 
 def note(text: str) -> None:
     """A remark for the user, kept out of piped results."""
-    print(_harmless(text), file=sys.stderr)
+    print(harmless(text), file=sys.stderr)
 
 
 def say(text: str = "") -> None:
     """A line of the result."""
-    print(_harmless(text))
+    print(harmless(text))
 
 
 def print_json(model: "Model | None", /, **content: Any) -> None:
@@ -36,16 +36,13 @@ def print_model(model: "Model") -> None:
 
 
 def print_table(title: str, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Aligned columns. No cell is cut or wrapped, so a row can be copied or searched whole."""
-    rows = list(rows)
-    lines = [list(headers), *([cell_text(value) for value in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    lines.insert(1, ["-" * width for width in widths])
-    numeric = numeric_columns(rows, len(headers))
-    say(f"\n{title}" if title else "")
-    for line in lines:
-        cells = zip(line, widths, numeric, strict=True)
-        say("  ".join(c.rjust(w) if right else c.ljust(w) for c, w, right in cells).rstrip())
+    """One table of the result."""
+    print_blocks([Table(title, headers, list(rows))])
+
+
+def print_blocks(blocks: Iterable[Block]) -> None:
+    """Tables and remarks, after an empty line."""
+    print(f"\n{as_text(blocks)}")
 
 
 def save_plot(figure: "Figure", path: Path) -> None:
@@ -54,8 +51,3 @@ def save_plot(figure: "Figure", path: Path) -> None:
 
     save(figure, path)
     note(f"Wrote {path}")
-
-
-def _harmless(text: str) -> str:
-    """`text` without the control characters by which a file could drive the terminal."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)

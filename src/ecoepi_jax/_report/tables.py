@@ -3,15 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._support.printing import PlusMinus, numeric_columns
+from .._support import printing
+from .._support.printing import PlusMinus, Symbol, stability_word
 from .analysis import Analysis, Findings
 
 if TYPE_CHECKING:
     from .._bifurcation.results import Diagram
-
-
-class Symbol(str):
-    """A state's or a parameter's name, which a page or LaTeX sets as mathematics."""
 
 
 class Table(NamedTuple):
@@ -22,7 +19,7 @@ class Table(NamedTuple):
 
     @property
     def numeric(self) -> list[bool]:
-        return numeric_columns(self.rows, len(self.headers))
+        return printing.Table(self.title, self.headers, self.rows).numeric
 
 
 def tables(analysis: Analysis) -> list[Table]:
@@ -42,10 +39,6 @@ def tables(analysis: Analysis) -> list[Table]:
 def parameter_table(analysis: Analysis) -> Table:
     rows = [(Symbol(name), value) for name, value in analysis.model.parameters.items()]
     return Table("model", "Parameters", ("parameter", "value"), rows)
-
-
-def stability_word(stable: bool | None) -> str:
-    return "undecided" if stable is None else "stable" if stable else "unstable"
 
 
 def _equilibria(analysis: Analysis, found: Sequence[Findings]) -> Table:
