@@ -8,7 +8,9 @@ import socket
 import subprocess
 import sys
 import threading
+import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -19,10 +21,11 @@ from grid_models import HUTCHINSON_FILE, Hutchinson, files_in, small_sweep
 import ecoepi_jax as ee
 from ecoepi_jax._cli import run
 from ecoepi_jax._tiles import cluster
+from ecoepi_jax._tiles.cells import read_cells
 from ecoepi_jax._tiles.pickling import pack
 from ecoepi_jax._tiles.results import InMemory
 
-pytest.importorskip("distributed")
+distributed = pytest.importorskip("distributed")
 dask = pytest.importorskip("dask")
 psutil = pytest.importorskip("psutil")
 
@@ -100,6 +103,54 @@ def test_a_worker_of_another_version_is_refused(client, monkeypatch):
     monkeypatch.setattr(cluster, "__version__", "0.0.1")
     with pytest.raises(ee.InputError, match="Install the same version"):
         small_sweep(client=client)
+
+
+def three_tiles(client, run):
+    """The results of a job that is nothing but `run(block, device)`."""
+    cells, tiles = read_cells({"r": [1, 2, 3]}), [(slice(i, i + 1),) for i in range(3)]
+    done = cluster.on_cluster(client, SimpleNamespace(run=run), cells, tiles, most=1)
+    return (result for _, result in done)
+
+
+def test_workers_take_the_drivers_precision(client):
+    for x64, expected in [(False, "float32"), (True, "float64")]:
+        with jax.enable_x64(x64):
+            assert set(three_tiles(client, lambda *_: jax.numpy.ones(1).dtype.name)) == {expected}
+
+
+def test_a_tiles_own_error_is_no_lost_connection(client, tmp_path):
+    with pytest.raises(FileNotFoundError, match=r"forcing\.csv"):
+        list(three_tiles(client, lambda *_: (tmp_path / "forcing.csv").read_text()))
+
+
+def test_a_closed_client_is_a_lost_connection(client):
+    with cluster.connected(None, client.scheduler.address) as second:
+        results = three_tiles(second, lambda *_: 1)
+        next(results)
+    with pytest.raises(ee.Error, match="connection to the cluster was lost"):
+        next(results)
+
+
+@pytest.mark.filterwarnings("always:The cluster has no worker")
+def test_a_run_says_that_it_waits_for_a_worker_and_then_goes_on(monkeypatch):
+    monkeypatch.setattr(cluster, "_RECOUNT_SECONDS", 0.05)
+    said = []
+    with cluster.local_cluster(0) as pool, distributed.Client(pool, set_as_default=False) as client:
+        pool.new_spec["cls"] = distributed.Worker  # in this process, which has imported JAX
+        pool.new_spec["options"].pop("preload")
+
+        def start_a_worker(message, *_):
+            if "no worker" in str(message):
+                said.append(message)
+                pool.scale(1)
+
+        monkeypatch.setattr(warnings, "showwarning", start_a_worker)
+        assert (cluster.worker_backend(client), len(said)) == ("cpu", 1)
+        results = three_tiles(client, lambda block, _: block.axes["r"].item())
+        assert next(results) == 1
+        client.retire_workers(list(client.nthreads()))
+        pool.scale(0)
+        assert (list(results), len(said)) == ([2, 3], 2)
 
 
 def test_a_killed_worker_loses_nothing(client, monkeypatch):

@@ -60,7 +60,7 @@ def test_plain_xarray_reads_the_results_of_a_run_in_memory(unbroken):
     xr.testing.assert_equal(opened, expected)
     assert opened.attrs.items() >= {**expected.attrs, "complete": 1}.items()
     xr.testing.assert_identical(small_sweep(store=unbroken), expected)
-    assert [path.name for path in unbroken.parent.iterdir()] == ["run.zarr"]
+    assert {path.name for path in unbroken.parent.iterdir()} == {"run.zarr", ".run.zarr.lock"}
 
 
 def test_a_map_of_a_table_streams_into_an_empty_folder(store, tmp_path):
@@ -185,6 +185,29 @@ def test_other_files_are_never_replaced(name, store, tmp_path):
 def test_two_runs_cannot_write_one_store(store, tmp_path):
     held = filelock.FileLock(tmp_path / ".run.zarr.lock")
     with held, pytest.raises(ee.InputError, match="Another run is writing"):
+        small_sweep(store=store)
+
+
+def test_a_run_that_ends_leaves_the_next_runs_lock_alone(store, tmp_path, monkeypatch):
+    following, release = filelock.FileLock(tmp_path / ".run.zarr.lock"), filelock.FileLock.release
+
+    def hand_over(lock, *arguments, **options):
+        release(lock, *arguments, **options)
+        if lock is not following:
+            following.acquire(blocking=False)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(filelock.FileLock, "release", hand_over)
+        small_sweep(store=store)
+    assert following.is_locked
+    with pytest.raises(ee.InputError, match="Another run is writing"):
+        small_sweep(store=store)
+    following.release(force=True)
+
+
+def test_a_tiles_own_error_is_not_blamed_on_the_store(store, monkeypatch):
+    monkeypatch.setattr(Job, "run", lambda *_: store.with_name("forcing.csv").read_text())
+    with pytest.raises(FileNotFoundError, match=r"forcing\.csv"):
         small_sweep(store=store)
 
 

@@ -1,6 +1,11 @@
 import math
+import os
+import subprocess
+import sys
 import threading
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -70,3 +75,43 @@ def test_spread_reads_lazily_and_stops_at_an_error(three_threads):
     with pytest.raises(ZeroDivisionError):
         list(devices.spread(fail, items))
     assert next(items) == 3
+
+
+def test_threads_keep_the_callers_settings(three_threads):
+    def settings(item, device):
+        return jnp.ones(1).dtype.name, jax.config.jax_disable_jit, np.geterr()["divide"]
+
+    with jax.enable_x64(False), jax.disable_jit(), np.errstate(divide="raise"):
+        seen = dict(devices.spread(settings, range(6)))
+    assert set(seen.values()) == {("float32", True, "raise")}
+
+
+LOCAL_SETTINGS = """
+import jax, numpy as np
+import ecoepi_jax as ee
+from ecoepi_jax._support.devices import spread
+
+second = jax.devices()[1]
+with jax.default_device(second):
+    places = dict(spread(lambda _, device: (device, jax.numpy.ones(1).device), range(6)))
+assert set(places.values()) == {(second, second)}, places
+
+class Decay(ee.Model):
+    k: float = 1.0
+    states = ("N",)
+    initial = (1.0,)
+
+    def rates(self, t, y, past):
+        return [-self.k * y[0] ** 2]
+
+k = np.linspace(1, 2, 96)
+with jax.enable_x64(True):
+    final = ee.sweep(Decay(), {"k": k}, [0, 1], rtol=1e-12, memory="60kB").final
+assert final.dtype == "float64"
+np.testing.assert_allclose(final[:, 0], 1 / (1 + k), rtol=1e-10)
+"""
+
+
+def test_a_sweep_has_the_precision_and_the_device_of_the_callers_thread():
+    environment = os.environ | {"JAX_ENABLE_X64": "0", "JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", LOCAL_SETTINGS], env=environment, check=True, timeout=600)

@@ -17,7 +17,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     if target.exists() and not target.is_file():
         raise InputError(f"Cannot write {path}: it is not a regular file. Choose another name.")
     scratch = target.with_name(f".partial-{uuid.uuid4().hex[:12]}{Path(path).suffix}")
-    try:
+    with writing(path):
         target.parent.mkdir(parents=True, exist_ok=True)
         try:
             yield scratch
@@ -26,8 +26,15 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             os.replace(scratch, target)
         finally:
             scratch.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(path: str | os.PathLike[str], remark: str = "") -> Iterator[None]:
+    """Report the system's errors as a failure to write `path`."""
+    try:
+        yield
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror or error}. "
-            "Check the folder, its permissions and the free space."
+            f"Check the folder, its permissions and the free space. {remark}".rstrip()
         ) from error

@@ -5,7 +5,9 @@ import functools
 import itertools
 import logging
 import pickle
+import queue
 import time
+import warnings
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from types import ModuleType
@@ -13,6 +15,7 @@ from typing import Any
 
 import jax
 
+from .._support.devices import jax_settings, using
 from .._support.errors import Error, InputError
 from .._version import __version__
 from .cells import Cells, Columns, Tile
@@ -35,7 +38,9 @@ def worker_backend(client: Client) -> str:
     if client.status != "running":
         raise InputError(f"The dask client is {client.status}. Make a new one.")
     with _reporting_losses():
-        return client.submit(jax.default_backend, pure=False).result()
+        future = client.submit(jax.default_backend, pure=False)
+    _count_threads(client, before=1)
+    return _result(future)
 
 
 def on_cluster(
@@ -43,24 +48,25 @@ def on_cluster(
 ) -> Generator[tuple[Tile, Columns], None, None]:
     """Yield each tile with its results as it finishes, with `most` under way at the most."""
     # Every task carries the job, a few kB: data placed on a worker would be lost with it.
-    payload, waiting = pack(job), iter(tiles)
-    running, finished = {}, _distributed().as_completed(loop=client.loop)
+    task, waiting = (__version__, jax_settings(), pack(job)), iter(tiles)
+    running, finished = {}, queue.SimpleQueue()
     counted, threads = -_RECOUNT_SECONDS, 1
     try:
-        with _reporting_losses():
-            while True:
-                if time.monotonic() - counted > _RECOUNT_SECONDS:  # workers come and go
-                    counted, threads = time.monotonic(), sum(client.nthreads().values())
-                room = min(2 * threads + 2, most) - len(running)
-                for tile in itertools.islice(waiting, max(room, 0)):
-                    task = _setup(), payload, cells.block(tile)
-                    future = client.submit(_run_tile, *task, pure=False)
-                    running[future] = tile
-                    finished.add(future)
-                if not running:
-                    return
-                future = next(finished)
-                yield running.pop(future), future.result()
+        while True:
+            if time.monotonic() - counted > _RECOUNT_SECONDS:  # workers come and go
+                counted, threads = time.monotonic(), _count_threads(client, before=threads)
+            # Each thread has a tile in hand and the next. Two more wake a cluster that adapts.
+            room = min(2 * threads + 2, most) - len(running)
+            for tile in itertools.islice(waiting, max(room, 0)):
+                with _reporting_losses():
+                    future = client.submit(_run_tile, *task, cells.block(tile), pure=False)
+                running[future] = tile
+                future.add_done_callback(finished.put)
+            if not running:
+                return
+            with contextlib.suppress(queue.Empty):
+                future = finished.get(timeout=_RECOUNT_SECONDS)
+                yield running.pop(future), _result(future)
     finally:
         if running and client.status == "running":
             client.cancel(list(running))
@@ -103,21 +109,46 @@ def local_cluster(workers: int) -> Any:
     )
 
 
-def _run_tile(setup: str, payload: bytes, block: Cells) -> Columns:
-    if setup != _setup():
+def _run_tile(version: str, settings: dict[str, Any], payload: bytes, block: Cells) -> Columns:
+    if version != __version__:
         raise InputError(
-            f"A worker has {_setup()}, and this process has {setup}. "
-            "Install the same version on both, and give both the same JAX_ENABLE_X64."
+            f"A worker has ecoepi-jax {__version__}, and this process has {version}. "
+            "Install the same version on both."
         )
     devices = jax.local_devices()
-    return _unpack(payload).run(block, devices[next(_turns) % len(devices)])
+    with using(settings):
+        job = _unpack(payload, settings["enable_x64"])
+        return job.run(block, devices[next(_turns) % len(devices)])
 
 
-def _setup() -> str:
-    return f"ecoepi-jax {__version__} in {jax.dtypes.canonicalize_dtype(float)}"
+@functools.lru_cache(maxsize=4)
+def _unpack(payload: bytes, x64: bool) -> Job:
+    """One job for each precision, because JAX rounds its arrays as they are unpickled."""
+    return pickle.loads(payload)
 
 
-_unpack = functools.lru_cache(maxsize=4)(pickle.loads)
+def _count_threads(client: Client, before: int) -> int:
+    """The workers' threads. The user is told when none is left of those there were `before`."""
+    with _reporting_losses():
+        threads = sum(client.nthreads().values())
+    if before and not threads:
+        # No ResultWarning, which a careful script turns into an error: a batch queue is no fault.
+        warnings.warn(
+            f"The cluster has no worker at {time.strftime('%X')}, and the run waits for one. "
+            "Start a worker, or stop the run with Ctrl-C.",
+            stacklevel=1,
+        )
+    return threads
+
+
+def _result(future: Any) -> Any:
+    """A task's result. What the task itself raised is raised as it is, as it is from a thread."""
+    from distributed.scheduler import KilledWorker
+
+    with _reporting_losses():
+        if future.status != "error" or isinstance(future.exception(), KilledWorker):
+            return future.result()
+    return future.result()
 
 
 @contextlib.contextmanager

@@ -8,11 +8,10 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Protocol
 
-import jax
 import numpy as np
 import xarray as xr
 
-from .._support.devices import spread
+from .._support.devices import spread, usable_devices
 from .._support.errors import ResultWarning
 from .._support.progress import progress_bar
 from . import cluster
@@ -47,7 +46,7 @@ def run_grid(
     budget = Budget(memory)
     budget.admit(cells.size, job.bytes_per_cell, stored=store is not None)
     check_delay_axes(job.model, cells)
-    backend = jax.default_backend() if client is None else cluster.worker_backend(client)
+    backend = usable_devices()[0].platform if client is None else cluster.worker_backend(client)
     extents = job.tiles.shape(cells, backend, budget.cells_per_tile(job.bytes_per_cell, backend))
 
     with _open_sink(store, job, cells, extents) as sink:

@@ -23,12 +23,14 @@ from zarr.errors import ContainsArrayError
 
 from .._support.errors import InputError
 from .._support.export import FORMAT_VERSION
+from .._support.files import writing
 from .cells import Cells, Columns, Tile
 from .fingerprint import Fingerprint, difference, fingerprint
 from .job import Job, Variable
 from .results import attributes, coordinates
 
 _ELSEWHERE = "It has not been changed. Choose another name, or delete it to start again."
+_KEPT = "The finished tiles are kept, and the same call continues the run."
 _COORDINATE_CHUNK = 2**20
 
 
@@ -51,28 +53,30 @@ class Store:
     def finished_status(self, tile: Tile) -> np.ndarray | None:
         """The statuses of `tile` if it is finished; otherwise None, once its remains are gone."""
         chunks = [self._chunk(variable, tile) for variable in self.variables]
-        if all(chunk.exists() for chunk in chunks):
-            # A power cut can leave a file short, and each codec has its own way to say so.
-            with contextlib.suppress(RuntimeError, ValueError):
-                for variable in self.variables:
-                    values = self.arrays[variable.name][variable.region(tile)]
-                return np.asarray(values)  # pyright: ignore[reportPossiblyUnboundVariable]
-        for chunk in reversed(chunks):
-            chunk.unlink(missing_ok=True)
+        with writing(self.path, _KEPT):
+            if all(chunk.exists() for chunk in chunks):
+                # A power cut can leave a file short, and each codec has its own way to say so.
+                with contextlib.suppress(RuntimeError, ValueError):
+                    read = [self.arrays[v.name][v.region(tile)] for v in self.variables]
+                    return np.asarray(read[-1])
+            for chunk in reversed(chunks):
+                chunk.unlink(missing_ok=True)
         return None
 
     def write(self, tile: Tile, results: Columns) -> None:
-        for variable in self.variables:
-            self.arrays[variable.name][variable.region(tile)] = results[variable.name]
+        with writing(self.path, _KEPT):
+            for variable in self.variables:
+                self.arrays[variable.name][variable.region(tile)] = results[variable.name]
 
     def finish(self) -> xr.Dataset:
         """Mark the store complete, and open it without reading the results."""
-        for leftover in self.path.rglob("*.partial"):  # zarr's scratch files, from a killed run
-            leftover.unlink()
-        group = zarr.open_group(self.path, mode="r+", use_consolidated=False)
-        if not group.attrs["complete"]:
-            group.attrs["complete"] = 1
-        _consolidate(self.path)
+        with writing(self.path, _KEPT):
+            for leftover in self.path.rglob("*.partial"):  # zarr's scratch files, from a killed run
+                leftover.unlink()
+            group = zarr.open_group(self.path, mode="r+", use_consolidated=False)
+            if not group.attrs["complete"]:
+                group.attrs["complete"] = 1
+            _consolidate(self.path)
         dataset = xr.open_zarr(self.path, chunks=None)  # pyright: ignore[reportArgumentType]
         # A copy or a part of this Dataset is no store that can be resumed.
         del dataset.attrs["fingerprint"], dataset.attrs["complete"]
@@ -93,37 +97,29 @@ def open_store(
         raise InputError(f'store must be the path of a folder, such as "run.zarr", not {store!r}.')
     path = Path(os.path.realpath(Path(store).expanduser()))
     asked = json.loads(json.dumps(fingerprint(job, cells)))
-    try:
-        with _locked(path):
+    with contextlib.ExitStack() as stack:
+        with writing(path):
+            stack.enter_context(_lock(path))
             if path.exists() and not (path.is_dir() and not any(path.iterdir())):
-                yield _reopen(path, job, asked)
+                opened = _reopen(path, job, asked)
             else:
                 _create(path, job, cells, extents, asked)
-                yield Store(path, job)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. Check the folder, its permissions "
-            "and the free space. The finished tiles are kept, and the same call continues the run."
-        ) from error
+                opened = Store(path, job)
+        yield opened
 
 
-@contextlib.contextmanager
-def _locked(path: Path) -> Iterator[None]:
-    # Beside the store, so that one that is refused stays untouched.
-    file = path.with_name(f".{path.name}.lock")
+def _lock(path: Path) -> contextlib.AbstractContextManager[Any]:
+    """Lock a file beside the store, so that a store that is refused stays untouched.
+
+    The file is never deleted: one run could then lock the old file, and another a new one.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
-        held = filelock.FileLock(file).acquire(blocking=False)
+        return filelock.FileLock(path.with_name(f".{path.name}.lock")).acquire(blocking=False)
     except filelock.Timeout:
         raise InputError(
             f"Another run is writing {path}. Wait for it, or choose another name."
         ) from None
-    try:
-        with held:
-            yield
-    finally:
-        with contextlib.suppress(OSError):
-            file.unlink()
 
 
 def _reopen(path: Path, job: Job, asked: Fingerprint) -> Store:
