@@ -1,5 +1,6 @@
 import csv
 import json
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -39,6 +40,20 @@ def test_no_cell_of_a_csv_is_a_formula(tmp_path, text, delimiter):
         cells = [cell.strip() for row in csv.reader(file, delimiter=delimiter) for cell in row]
     assert len(cells) >= 3
     assert not [cell for cell in cells if cell.startswith(tuple("=+-@"))]
+
+
+def test_a_csvs_record_gives_the_equations_back_exactly(tmp_path):
+    equations = 'name = "a;=b, @c"\n\n[equations]\nx = "max(-1, -x) + min(x, -2)*max(y,+x)"'
+    options = {"names": ["-x", "a,-b"], "limits": [-1.5, -2e-9]}
+    write_columns(tmp_path / "a.csv", {"t": [0]}, {"options": options, "equations": equations})
+    text = (tmp_path / "a.csv").read_text()
+    record = "\n".join(line[2:] for line in text.splitlines() if line.startswith("#"))
+    recorded_options, recorded_equations = record.removeprefix("options: ").split("equations: ")
+    assert tomllib.loads(recorded_equations) == tomllib.loads(equations)
+    assert json.loads(recorded_options) == options
+    for delimiter in ",;":
+        cells = [c for row in csv.reader(text.splitlines(), delimiter=delimiter) for c in row]
+        assert {c.strip() for c in cells if c.strip().startswith(tuple("=+-@"))} <= {"-2e-09]}"}
 
 
 def test_a_dataset_is_written_in_either_format(tmp_path):

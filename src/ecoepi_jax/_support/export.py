@@ -23,8 +23,10 @@ TABLE_SUFFIXES = (".csv", ".nc")
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 # A spreadsheet runs a cell that starts like a formula, and splits comments into cells too.
-_NEGATIVE_NUMBER = r"-[0-9.]+(?:e[-+]?[0-9]+)?(?:$|[,\]}])"
-_FORMULA = re.compile(rf"""(^|[,;\t])(?=["\s]*(?!{_NEGATIVE_NUMBER})[=+\-@])""")
+_NEGATIVE_NUMBER = r"-[0-9.]+(?:e[-+]?[0-9]+)?(?:$|, |[\]}])"
+_FORMULA_SIGN = rf"(?!{_NEGATIVE_NUMBER})[=+\-@]"
+_FORMULA_IN_CELL = re.compile(rf"""(^|[,;\t])(?=["\s]*{_FORMULA_SIGN})""")
+_FORMULA_IN_COMMENT = re.compile(rf"""([,;\t]["\s]*)({_FORMULA_SIGN})""")
 
 
 def check_suffix(path: str | os.PathLike[str], suffixes: Sequence[str]) -> str:
@@ -89,7 +91,7 @@ def write_columns(
     with replacing(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         for key, value in record.items():
             for line in f"{key}: {_attribute(value)}".splitlines():
-                file.write(_inert(f"# {line}") + "\n")
+                file.write(f"# {_inert_comment(line)}\n")
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(_inert, columns))
         writer.writerows(zip(*(map(_cell, values) for values in columns.values()), strict=True))
@@ -119,4 +121,9 @@ def _cell(value: Any) -> Any:
 
 
 def _inert(text: str) -> str:
-    return _FORMULA.sub(r"\1'", text)
+    return _FORMULA_IN_CELL.sub(r"\1'", text)
+
+
+def _inert_comment(line: str) -> str:
+    """`line` with a formula's first sign as an escape, which TOML and JSON read as that sign."""
+    return _FORMULA_IN_COMMENT.sub(lambda match: f"{match[1]}\\u{ord(match[2]):04x}", line)
