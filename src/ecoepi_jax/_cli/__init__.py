@@ -11,14 +11,13 @@ import typer
 
 from .._support.errors import Error, InputError, ResultWarning
 from .._version import __version__
+from .cache import mend, use_disk_cache
 from .output import note
 
 COMMANDS = ("models", "simulate", "analyze", "map", "sweep", "branch", "fit", "reproduce")
 
 
 def main() -> NoReturn:
-    from .cache import use_disk_cache
-
     use_disk_cache()
     for stream in (sys.stdout, sys.stderr):  # a Greek name must not end a run on a legacy console
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
@@ -81,4 +80,5 @@ def _ecoepi(
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    note(f"Warning: {message}")
+    if not mend(str(message)):
+        note(f"Warning: {message}")
