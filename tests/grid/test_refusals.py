@@ -104,11 +104,6 @@ class Seasonal(ee.Model):
         return [jax.numpy.sin(t / self.period) * y[0]]
 
 
-def test_an_axis_may_not_take_the_name_of_a_result():
-    with pytest.raises(ee.InputError, match="has its own 'period'"):
-        sweep(Seasonal(), {"period": [1, 2]})
-
-
 def test_a_map_refuses_forcing_and_initial_values():
     with pytest.raises(ee.InputError, match="depend on t"):
         ee.stability_map(Seasonal(), {"period": [1, 2]})

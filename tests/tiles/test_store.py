@@ -1,12 +1,14 @@
 import errno
 import itertools
 import json
+import pickle
 import shutil
 from pathlib import Path
 
 import filelock
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
@@ -231,6 +233,39 @@ def older(store):
     shutil.copytree(FORMAT_1, store)
     rewrite(store, "ecoepi-jax 0.1.0, jax", "an earlier release, jax")
     return store
+
+
+USES = {
+    "where": lambda result: result.where(result.regime == "N"),
+    "drop": lambda result: result.where(result.regime != "N", drop=True),
+    "sel": lambda result: result.sel(community="N", r=0.5, tau=1),
+    "isin": lambda result: result.regime.isin(["N", "none"]),
+    "groupby": lambda result: result.abscissa.groupby(result.regime).mean(),
+    "reversed": lambda result: result.isel(r=slice(None, None, -1), tau=[1, 0, 1]).transpose(),
+    "points": lambda result: result.isel(r=xr.DataArray([1, 0, 1]), tau=xr.DataArray([0, 0, 1])),
+    "text": lambda result: result.regime.str.upper(),
+    "pickle": lambda result: pickle.loads(pickle.dumps(result)),
+}
+
+
+def test_a_stored_result_behaves_as_one_in_memory(older, tmp_path):
+    expected = tiny_map(None)
+    for name, use in USES.items():
+        found, wanted = use(tiny_map(older)), use(expected)
+        xr.testing.assert_allclose(found, wanted, atol=1e-12)
+        assert repr(found.compute().drop_attrs()) == repr(wanted.drop_attrs()), name
+    pd.testing.assert_frame_equal(tiny_map(older).to_dataframe(), expected.to_dataframe())
+    tiny_map(older).to_netcdf(tmp_path / "copy.nc")
+    xr.testing.assert_allclose(xr.load_dataset(tmp_path / "copy.nc"), expected)
+
+
+def test_a_stored_result_reads_only_what_is_asked_for(store, unbroken):
+    shutil.copytree(unbroken, store)
+    result = small_sweep(store=store)
+    (store / "survivors" / "c.1.5").write_bytes(b"unreadable")
+    assert result.survivors[0, 0].item() == "N"
+    with pytest.raises((RuntimeError, ValueError)):
+        result.survivors.load()
 
 
 def test_a_format_1_store_from_another_release_resumes(older, computed):

@@ -12,9 +12,8 @@ from .._model import Model
 from .._model.base import is_traced
 from .._model.system import check_delays, delays, structure
 from .._support.errors import InputError, unknown_name
-from .cells import SAMPLE, Cells, Columns
+from .cells import Cells, Columns
 from .cutting import cut, tile_shape
-from .job import Job
 
 _BATCH = 1024  # cells whose delays are computed at once: one shape, so one compilation
 
@@ -38,17 +37,6 @@ def check_known(cells: Cells, known: Collection[str]) -> None:
     for name in cells.axes:
         if name not in known:
             raise InputError(unknown_name("parameter", name, known))
-
-
-def check_clashes(job: Job, cells: Cells) -> None:
-    """Refuse an axis with a name that the result needs for itself."""
-    taken = {*job.labels, *(variable.name for variable in job.variables)}
-    for name in cells.axes:
-        if name in taken or (cells.is_table and name == SAMPLE):
-            raise InputError(
-                f"The parameter {name!r} cannot be varied under that name, because the result has "
-                f"its own {name!r}. Rename it in the model, say to {name + '_'!r}."
-            )
 
 
 def check_delay_axes(model: Model, cells: Cells) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._model import Model
 from .._support.devices import Device
-from .cells import Cells, Columns, Tile
+from .cells import SAMPLE, Cells, Columns, Tile
 from .cutting import TileRule
 
 # What a store holds in a cell that has not been computed, by the kind of the variable.
@@ -64,6 +64,21 @@ class Job:
             values = np.moveaxis(values, 0, len(variable.before))
             arranged[variable.name] = values.reshape(self.shape(variable, block.shape))
         return arranged
+
+    def renamed(self, cells: Cells) -> dict[str, str]:
+        """Another name for each varied parameter whose own name the result uses, as `period`."""
+        own = {*self.labels, *(variable.name for variable in self.variables)}
+        own |= {SAMPLE} if cells.is_table else set()
+        names = {name: f"{name}_" for name in cells.axes if name in own}
+        for name in names:
+            while names[name] in self.model.parameters:
+                names[name] += "_"
+        return names
+
+    def labelled(self, cells: Cells) -> Cells:
+        """`cells` under the names that they have in the result."""
+        names = self.renamed(cells)
+        return Cells({names.get(n, n): axis for n, axis in cells.axes.items()}, cells.is_table)
 
     def shape(self, variable: Variable, grid_shape: tuple[int, ...]) -> tuple[int, ...]:
         before = (len(self.labels[dim]) for dim in variable.before)

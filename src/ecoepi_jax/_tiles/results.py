@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import json
 from typing import Any
 
 import jax
@@ -33,26 +34,37 @@ class InMemory:
             self.arrays[variable.name][variable.region(tile)] = results[variable.name]
 
     def finish(self) -> xr.Dataset:
-        variables = {
-            # Unless told that an array is ready, xarray searches every one of its words for dates.
-            variable.name: xr.Variable(
-                variable.dims(self.cells), self.arrays[variable.name], variable.attrs, fastpath=True
-            )
-            for variable in self.job.variables
-        }
-        labels = coordinates(self.job, self.cells)
-        return xr.Dataset(variables, labels, attributes(self.job, self.cells))
+        return dataset(self.job, self.cells, self.arrays, attributes(self.job, self.cells))
 
 
-def coordinates(job: Job, cells: Cells) -> dict[str, tuple[str, np.ndarray]]:
+def dataset(job: Job, cells: Cells, arrays: dict[str, Any], attrs: dict[str, Any]) -> xr.Dataset:
+    """The result, whether its `arrays` are in memory or are read from a store on demand."""
+    labelled = job.labelled(cells)
+    variables = {
+        # Unless told that an array is ready, xarray searches every one of its words for dates.
+        v.name: xr.Variable(v.dims(labelled), arrays[v.name], v.attrs, fastpath=True)
+        for v in job.variables
+    }
+    return xr.Dataset(variables, coordinates(job, labelled), attrs)
+
+
+def coordinates(job: Job, labelled: Cells) -> dict[str, tuple[str, np.ndarray]]:
     """Each coordinate's dimension and values."""
-    axes = {name: (SAMPLE if cells.is_table else name, axis) for name, axis in cells.axes.items()}
+    axes = {n: (SAMPLE if labelled.is_table else n, axis) for n, axis in labelled.axes.items()}
     return {**axes, **{dim: (dim, values) for dim, values in job.labels.items()}}
+
+
+def varied(result: xr.Dataset) -> dict[str, str]:
+    """The parameter behind each coordinate of a result's grid, in the grid's order."""
+    renamed = json.loads(result.attrs.get("renamed", "{}"))
+    return {renamed.get(name, name): name for name in json.loads(result.attrs.get("varied", "[]"))}
 
 
 def attributes(job: Job, cells: Cells) -> dict[str, Any]:
     """What produced the results. Files hold only flat attributes, so the others are JSON text."""
     record = provenance(job.model, kind=job.kind, varied=list(cells.axes), options=job.options)
+    if renamed := job.renamed(cells):
+        record["renamed"] = renamed
     # The text costs as much as a small sweep, so it is kept for all values of the parameters.
     leaves, tree = jax.tree.flatten(job.model.replace(**dict.fromkeys(record["parameters"], 1.0)))
     if all(map(np.isscalar, leaves)) and (text := _equations(tree, tuple(leaves))):

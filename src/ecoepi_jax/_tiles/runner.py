@@ -17,7 +17,7 @@ from .._support.progress import progress_bar
 from . import cluster
 from .budget import Budget
 from .cells import Cells, Columns, Tile
-from .checks import check_clashes, check_delay_axes
+from .checks import check_delay_axes
 from .cutting import cut, shape_of
 from .job import Job
 from .results import InMemory
@@ -42,7 +42,6 @@ def run_grid(
     progress: bool | None,
 ) -> xr.Dataset:
     """Check the run, compute the tiles that are not finished yet, and warn once of failures."""
-    check_clashes(job, cells)
     budget = Budget(memory)
     budget.admit(cells.size, job.bytes_per_cell, stored=store is not None)
     check_delay_axes(job.model, cells)
@@ -53,6 +52,9 @@ def run_grid(
         most = budget.tiles_at_once(math.prod(sink.extents) * job.bytes_per_cell)
         failures = _fill(sink, job, cells, client, most, progress)
         dataset = sink.finish()
+    for name, label in job.renamed(cells).items():
+        message = f"The result has its own {name!r}, so the parameter {name} is {label!r} in it."
+        warnings.warn(message, ResultWarning, stacklevel=3)
     if failures.counts:
         warnings.warn(failures.summary(), ResultWarning, stacklevel=3)
     return dataset

@@ -27,7 +27,8 @@ from .._support.files import writing
 from .cells import Cells, Columns, Tile
 from .fingerprint import Fingerprint, difference, fingerprint
 from .job import Job, Variable
-from .results import attributes, coordinates
+from .lazy import on_demand
+from .results import attributes, coordinates, dataset
 
 _ELSEWHERE = "It has not been changed. Choose another name, or delete it to start again."
 _KEPT = "The finished tiles are kept, and the same call continues the run."
@@ -37,8 +38,8 @@ _COORDINATE_CHUNK = 2**20
 class Store:
     """A run's store, open for writing."""
 
-    def __init__(self, path: Path, job: Job) -> None:
-        self.path = path
+    def __init__(self, path: Path, job: Job, cells: Cells) -> None:
+        self.path, self.job, self.cells = path, job, cells
         self.variables = sorted(job.variables, key=lambda variable: variable.name == "status")
         # Without the chunks that hold only NaN, a finished tile would look unfinished.
         self.arrays = {
@@ -77,10 +78,11 @@ class Store:
             if not group.attrs["complete"]:
                 group.attrs["complete"] = 1
             _consolidate(self.path)
-        dataset = xr.open_zarr(self.path, chunks=None)  # pyright: ignore[reportArgumentType]
+        stored = xr.open_zarr(self.path, chunks=None)  # pyright: ignore[reportArgumentType]
         # A copy or a part of this Dataset is no store that can be resumed.
-        del dataset.attrs["fingerprint"], dataset.attrs["complete"]
-        return dataset.drop_encoding()
+        del stored.attrs["fingerprint"], stored.attrs["complete"]
+        arrays = {v.name: on_demand(stored.variables[v.name]) for v in self.variables}
+        return dataset(self.job, self.cells, arrays, stored.attrs)
 
     def _chunk(self, variable: Variable, tile: Tile) -> Path:
         place = (part.start // extent for part, extent in zip(tile, self.extents, strict=True))
@@ -99,19 +101,18 @@ def open_store(
     asked = json.loads(json.dumps(fingerprint(job, cells)))
     with contextlib.ExitStack() as stack:
         with writing(path):
+            _reopen(path, job, cells, asked)  # a refusal leaves not even a lock file behind
             stack.enter_context(_lock(path))
-            if path.exists() and not (path.is_dir() and not any(path.iterdir())):
-                opened = _reopen(path, job, asked)
-            else:
+            if (opened := _reopen(path, job, cells, asked)) is None:
                 _create(path, job, cells, extents, asked)
-                opened = Store(path, job)
+                opened = Store(path, job, cells)
         yield opened
 
 
 def _lock(path: Path) -> contextlib.AbstractContextManager[Any]:
-    """Lock a file beside the store, so that a store that is refused stays untouched.
+    """Lock a file beside the store.
 
-    The file is never deleted: one run could then lock the old file, and another a new one.
+    It is never deleted: one run could then lock the old file, and another a new one.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
@@ -122,7 +123,10 @@ def _lock(path: Path) -> contextlib.AbstractContextManager[Any]:
         ) from None
 
 
-def _reopen(path: Path, job: Job, asked: Fingerprint) -> Store:
+def _reopen(path: Path, job: Job, cells: Cells, asked: Fingerprint) -> Store | None:
+    """The store of this run, or None if the place is free. Anything else there is refused."""
+    if not path.exists() or (path.is_dir() and not any(path.iterdir())):
+        return None
     try:
         attrs = json.loads((path / "zarr.json").read_text(encoding="utf-8"))["attributes"]
         version = attrs["format_version"]
@@ -131,7 +135,7 @@ def _reopen(path: Path, job: Job, asked: Fingerprint) -> Store:
         else:
             problem = f"it has format {version}, and this release writes format {FORMAT_VERSION}"
         if problem is None:
-            return Store(path, job)
+            return Store(path, job, cells)
     except (FileNotFoundError, NotADirectoryError, KeyError, TypeError, ValueError):
         raise InputError(
             f"{path} exists, and is not the store of a map or a sweep, or is damaged. {_ELSEWHERE}"
@@ -141,20 +145,20 @@ def _reopen(path: Path, job: Job, asked: Fingerprint) -> Store:
 
 def _create(path: Path, job: Job, cells: Cells, extents: tuple[int, ...], run: Fingerprint) -> None:
     """Write the empty store under another name, so that it appears whole or not at all."""
-    scratch = path.with_name(f".{path.name}.partial")
+    scratch, labelled = path.with_name(f".{path.name}.partial"), job.labelled(cells)
     shutil.rmtree(scratch, ignore_errors=True)
     try:
         attrs = {**attributes(job, cells), "fingerprint": json.dumps(run), "complete": 0}
         group = zarr.create_group(scratch, zarr_format=3, attributes=attrs)
-        for name, (dim, values) in coordinates(job, cells).items():
+        for name, (dim, values) in coordinates(job, labelled).items():
             chunks = (min(len(values), _COORDINATE_CHUNK),)
             _add_array(group, name, (dim,), values.dtype, values.shape, chunks)[:] = values
         for variable in job.variables:
-            links = {"coordinates": " ".join(cells.axes)} if cells.is_table else {}
+            links = {"coordinates": " ".join(labelled.axes)} if cells.is_table else {}
             _add_array(
                 group,
                 variable.name,
-                variable.dims(cells),
+                variable.dims(labelled),
                 np.dtype(variable.dtype),
                 job.shape(variable, cells.shape),
                 job.shape(variable, extents),

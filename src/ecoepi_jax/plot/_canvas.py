@@ -19,11 +19,11 @@ from matplotlib.transforms import ScaledTranslation
 
 from .._support.errors import InputError
 from .._tiles.cells import SAMPLE
+from .._tiles.results import varied
 from ._style import COLOURS, GUIDE, literal, symbol
 
 BLANK, DOUBTFUL = "#E4E4E4", "#555555"
 
-_NOT_AXES = ("community", "state", "time")
 _MOST_PIXELS = 1200  # along one axis; a finer grid is thinned before it is read
 _MOST_POINTS = 20_000
 _PALETTE = (*COLOURS[:6], "#F0E442", *matplotlib.color_sequences["tab20b"][::2])
@@ -40,9 +40,10 @@ class Canvas:
     @classmethod
     def of(cls, result: xr.Dataset, maker: str, needs: Sequence[str]) -> "Canvas":
         """The part of `result`, which `maker` returned, that can be drawn."""
-        if not isinstance(result, xr.Dataset) or any(name not in result for name in needs):
+        if not isinstance(result, xr.Dataset) or not set(needs) <= set(result.data_vars):
             raise InputError(f"Give the Dataset that {maker} returns, with {', '.join(needs)}.")
-        dims = [str(dim) for dim in result[needs[0]].dims if dim not in _NOT_AXES]
+        own = "community" if maker == "stability_map" else None  # in a sweep it is a parameter
+        dims = [str(dim) for dim in result[needs[0]].dims if dim != own]
         is_table = dims == [SAMPLE] and SAMPLE not in result.indexes
         result = result[list(needs)].squeeze([dim for dim in dims if result.sizes[dim] == 1])
         dims = [dim for dim in dims if dim in result.dims]
@@ -70,7 +71,9 @@ class Canvas:
         """Label and scale the axes."""
         for letter, name, values in zip("xy", self.names, self.points, strict=False):
             scale = "log" if _is_logarithmic(values) else "linear"
-            ax.set(**{f"{letter}label": symbol(name), f"{letter}scale": scale})
+            parameter = varied(self.result).get(name, name)
+            label = symbol(name) if parameter == name else f"{symbol(parameter)} (parameter)"
+            ax.set(**{f"{letter}label": label, f"{letter}scale": scale})
         if ax.get_xscale() == "linear":
             ax.locator_params("x", nbins=6, steps=[1, 2, 5, 10])  # rates have long labels
         if not self.scattered:
@@ -162,12 +165,12 @@ def _thinned(count: int, most: int, is_table: bool) -> slice | np.ndarray:
 
 def _columns(table: xr.Dataset) -> list[str]:
     """The columns that vary, in the order of the table, which a file may not have kept."""
-    order = str(table.attrs.get("varied", ""))
+    order = {name: place for place, name in enumerate(varied(table))}
     names = [str(name) for name, column in table.coords.items() if column.dims == (SAMPLE,)]
     varying = [name for name in names if np.ptp(table[name].to_numpy()) > 0]
     if not varying:
         raise InputError("Nothing varies between the rows of this table, so there is no picture.")
-    return sorted(varying, key=lambda name: order.find(f'"{name}"'))
+    return sorted(varying, key=lambda name: order.get(name, -1))
 
 
 def _is_logarithmic(points: np.ndarray) -> bool:

@@ -103,7 +103,7 @@ def basins(result: xr.Dataset, *, ax: Axes | None = None) -> Figure:
 @styled
 def overview(result: xr.Dataset) -> Figure:
     """The commands' picture: regimes beside stability, or outcomes beside the states' means."""
-    if "regime" in result:
+    if "regime" in result.data_vars:
         if Canvas.of(result, "stability_map", ("regime",)).is_line:
             figure = new_figure(7.0, 6.0)
             first, second = figure.subplots(2, height_ratios=(3, 1))
