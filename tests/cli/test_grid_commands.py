@@ -79,6 +79,12 @@ def test_cells_come_from_a_table_or_from_sobol_samples(ecoepi, tmp_path):
     assert (np.histogram(data["coords"]["tau"]["data"], 16, (1, 3))[0] == 1).all()
 
 
+def test_a_table_may_come_from_a_spreadsheet_with_decimal_commas(ecoepi, tmp_path):
+    (tmp_path / "sets.csv").write_text("Sätze\nr;tau (days)\n1,250;2\n", encoding="cp1252")
+    data = json.loads(ecoepi("map --table sets.csv --decimal , --json"))
+    assert [data["coords"][name]["data"] for name in ("r", "tau")] == [[1.25], [2]]
+
+
 def test_ctrl_c_says_how_to_continue(ecoepi, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
@@ -118,7 +124,7 @@ def test_bad_options_exit_with_2(ecoepi, name, arguments, message):
         ("r,tau\n1,2\n1,two\n", "row 2 has no number for tau"),
         ("r,tau\n1,2\n1\n", "row 2 has no number for tau"),
         ("r,tau\n1,5,2\n", "Cannot read sets.csv"),
-        ("r;tau\n1;2\n", "between commas"),
+        ("r;tau\n1,250;2\n", "Give --decimal '.' for the first"),
     ],
 )
 def test_a_bad_table_exits_with_2(ecoepi, tmp_path, text, message):

@@ -1,10 +1,8 @@
 """`ecoepi fit`."""
 
-import contextlib
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +12,7 @@ from . import fit_options as flags
 from . import options
 from .options import given, parse_assignments, parse_number
 from .output import note, print_json, print_model, print_table, save_plot, say
+from .wording import in_terms_of_flags
 
 if TYPE_CHECKING:
     from .._data.series import TimeSeries
@@ -40,10 +39,10 @@ def command(
     repeats: flags.Repeats = None,
     missing: flags.Missing = None,
     skip: flags.Skip = None,
-    decimal: flags.Decimal = None,
+    decimal: options.DecimalOption = None,
     date_format: flags.DateFormat = None,
-    encoding: flags.Encoding = None,
-    sheet: flags.Sheet = None,
+    encoding: options.EncodingOption = None,
+    sheet: options.SheetOption = None,
     noise: flags.Noise = None,
     zeros: flags.Zeros = None,
     sigma: flags.Sigma = None,
@@ -78,7 +77,7 @@ def command(
         noise=noise, zeros=_word_or_number(zeros), sigma=_word_or_number(sigma), seed=seed,
         dispersion=dispersion, starts=starts, rtol=rtol, solver=solver, max_steps=max_steps,
     )  # fmt: skip
-    with _in_terms_of_flags() as messages:
+    with in_terms_of_flags() as messages:
         data = read_series(path, **reading)
         result = fit(model, data if column else _states_in(data, model), bounds, **fitting)
         intervals = result.profile_intervals() if profile else result.intervals()
@@ -145,23 +144,6 @@ def _word_or_number(text: str | None) -> str | float | None:
         return text and parse_number(text, "")
     except InputError:
         return text
-
-
-@contextlib.contextmanager
-def _in_terms_of_flags() -> Iterator[list[str]]:
-    """Reword the library's errors and warnings, and collect the warnings."""
-    messages: list[str] = []
-
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        messages.append(flags.with_flags(str(message)))
-        note(f"Warning: {messages[-1]}")
-
-    with warnings.catch_warnings(action="always", category=ResultWarning):
-        warnings.showwarning = show
-        try:
-            yield messages
-        except Error as error:
-            raise type(error)(flags.with_flags(str(error))) from None
 
 
 def _states_in(data: "TimeSeries", model: "Model") -> "TimeSeries":

@@ -1,6 +1,5 @@
-"""The options of `ecoepi fit`, and the library's messages in their terms."""
+"""The options of `ecoepi fit`."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -52,10 +51,7 @@ TimeScale = Annotated[float | None, _option("--time-scale", "FACTOR", "Multiply 
 Repeats = Annotated[Text, _option("--repeats", "keep|mean", "For several values at one time.")]
 Missing = Annotated[Texts, _option("--missing", "TEXT", "Another spelling of a gap. Repeatable.")]
 Skip = Annotated[list[int] | None, _option("--skip", "LINE", "Leave a line out. Repeatable.")]
-Decimal = Annotated[Text, _option("--decimal", ".|,", "The decimal mark, if it is unclear.")]
 DateFormat = Annotated[Text, _option("--date-format", "FORMAT", "Such as %d/%m/%Y, if unclear.")]
-Encoding = Annotated[Text, _option("--encoding", "NAME", "The text's encoding, if it is unclear.")]
-Sheet = Annotated[Text, _option("--sheet", "NAME", "The workbook's sheet.")]
 Noise = Annotated[
     Text, _option("--noise", "NAME", "lognormal (the default), normal, poisson, negative-binomial.")
 ]
@@ -80,20 +76,3 @@ Out = Annotated[
         help="Write the fitted model (.toml), or data, fit and residuals (.csv, .nc). Repeatable.",
     ),
 ]
-
-_KEYWORD = re.compile(
-    r"(?<![\w'-])(time|columns|where|between|replicate|long|repeats|missing|skip|decimal|"
-    r"date_format|encoding|sheet|noise|zeros|sigma|dispersion|starts|rtol|solver|max_steps)"
-    r"=(?:\[(.*?)\]|\{'(.*?)': '(.*?)'\}|('.*?'|\d[\d.]*))?"
-)
-
-
-def with_flags(message: str) -> str:
-    """`message`, with keyword arguments such as skip=[12] spelt as options: --skip 12."""
-
-    def flag(match: re.Match[str]) -> str:
-        name = match[1].replace("_", "-").replace("columns", "column")
-        value = f"'{match[3]}={match[4]}'" if match[3] else match[2] or match[5]
-        return f"--{name} {value}" if value else f"--{name}"
-
-    return _KEYWORD.sub(flag, message)

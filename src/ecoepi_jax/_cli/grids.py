@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import json
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,11 +14,12 @@ from .._support.errors import InputError, unknown_name
 from .._support.export import TABLE_SUFFIXES, write_dataset
 from .options import Range, output_file, parse_ranges
 from .output import note, print_table, say
+from .wording import in_terms_of_flags
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
+    from .._model import Model
     from .._tiles.cells import Grid
 
 _LONGEST_DEFAULT_AXIS = 200
@@ -36,7 +36,7 @@ SobolOption = Annotated[
 ]
 TableOption = Annotated[
     Path | None,
-    typer.Option("--table", metavar="FILE", help="Take one parameter set from each row of a CSV."),
+    typer.Option("--table", metavar="FILE", help="Take one parameter set from each table row."),
 ]
 GridOutOption = Annotated[
     Path | None,
@@ -61,17 +61,25 @@ MemoryOption = Annotated[
 
 
 def chosen_grid(
+    model: "Model",
     vary: Sequence[str] | None,
     log: Sequence[str] | None,
     sobol: int | None,
     table: Path | None,
     default_cells: int,
+    **reading: str,
 ) -> "Grid":
     """The cells that the options describe. Ranges without a count share `default_cells`."""
     if table is not None:
         if vary or log or sobol is not None:
             raise InputError("--table gives the cells itself. Leave out --vary, --log and --sobol.")
-        return _read_table(table)
+        from .._data.parameters import read_parameter_sets
+        from .._tiles.checks import initial_axes
+
+        with in_terms_of_flags():
+            return read_parameter_sets(table, [*model.parameters, *initial_axes(model)], **reading)
+    if reading:
+        raise InputError("--decimal, --encoding and --sheet describe a --table. Give one.")
     ranges = parse_ranges(vary)
     if not ranges:
         raise InputError("Say what to vary, as in --vary tau=0:3, or give a --table.")
@@ -129,7 +137,8 @@ def as_data(result: "xr.Dataset", out: Path | None) -> dict[str, Any]:
     def arrays(variables: Any) -> dict[str, Any]:
         return {name: {"dims": v.dims, "data": v.to_numpy()} for name, v in variables.items()}
 
-    record = {name: json.loads(result.attrs[name]) for name in ("varied", "options")}
+    keys = ("varied", "renamed", "options")
+    record = {name: json.loads(result.attrs[name]) for name in keys if name in result.attrs}
     record |= {"sizes": dict(result.sizes), "out": out}
     if out:
         return record
@@ -138,10 +147,12 @@ def as_data(result: "xr.Dataset", out: Path | None) -> dict[str, Any]:
 
 def print_cells(result: "xr.Dataset", per_cell: str) -> None:
     """A line that says which cells were computed."""
+    from .._tiles.results import varied
+
     cells = result[per_cell]
     spans = (
-        f"{name} from {float(cells[name].min()):g} to {float(cells[name].max()):g}"
-        for name in json.loads(result.attrs["varied"])
+        f"{name} from {float(cells[label].min()):g} to {float(cells[label].max()):g}"
+        for label, name in varied(result).items()
     )
     say(f"{' by '.join(f'{length:,}' for length in cells.shape)} cells: {', '.join(spans)}")
 
@@ -189,31 +200,3 @@ def _axis(name: str, span: Range, default_count: int, log: bool) -> Any:
     count = span.count or default_count
     check_length(name, count)
     return (np.geomspace if log else np.linspace)(span.low, span.high, count)
-
-
-def _read_table(path: Path) -> "pd.DataFrame":
-    import pandas as pd
-
-    form = "It needs parameter names in its first line, and below them numbers between commas."
-    try:
-        with path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)  # a row that is too long
-            table = pd.read_csv(
-                file,
-                comment="#",
-                skipinitialspace=True,
-                index_col=False,
-                float_precision="round_trip",
-            )
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    except (ValueError, pd.errors.ParserWarning) as error:
-        reason = str(error).strip().rstrip(".")
-        raise InputError(f"Cannot read {path}: {reason}. {form}") from None
-    # R and pandas write row numbers in a first column without a name.
-    table = table.drop(columns="Unnamed: 0", errors="ignore").rename(columns=str.strip)
-    for name, column in table.items():
-        wrong = pd.to_numeric(column, errors="coerce").isna().to_numpy()  # pyright: ignore
-        if wrong.any():
-            raise InputError(f"{path}: row {wrong.argmax() + 1} has no number for {name}. {form}")
-    return table

@@ -6,7 +6,18 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from . import grids
-from .options import JsonOption, ModelArgument, PlotOption, SetOption, VaryOption, chosen_model
+from .options import (
+    DecimalOption,
+    EncodingOption,
+    JsonOption,
+    ModelArgument,
+    PlotOption,
+    SetOption,
+    SheetOption,
+    VaryOption,
+    chosen_model,
+    given,
+)
 from .output import print_json, print_model, print_table, save_plot
 
 if TYPE_CHECKING:
@@ -28,6 +39,9 @@ def command(
     log: grids.LogOption = None,
     sobol: grids.SobolOption = None,
     table: grids.TableOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
+    sheet: SheetOption = None,
     as_json: JsonOption = False,
     out: grids.GridOutOption = None,
     plot: PlotOption = None,
@@ -36,9 +50,10 @@ def command(
     memory: grids.MemoryOption = None,
 ) -> None:
     """Map the stability of the equilibria over parameters."""
-    grid = grids.chosen_grid(vary, log, sobol, table, _DEFAULT_CELLS)
-    grids.check_drawable(grid, plot)
     model = chosen_model(source, settings)
+    reading = given(decimal=decimal, encoding=encoding, sheet=sheet)
+    grid = grids.chosen_grid(model, vary, log, sobol, table, _DEFAULT_CELLS, **reading)
+    grids.check_drawable(grid, plot)
     from .._grid import stability_map
 
     with grids.placement(out, workers, scheduler, memory) as place:

@@ -70,6 +70,15 @@ PlotOption = Annotated[
         help="Draw a picture in a .png, .pdf or .svg file.",
     ),
 ]
+DecimalOption = Annotated[
+    str | None, typer.Option("--decimal", metavar=".|,", help="A table's decimal mark, if unclear.")
+]
+EncodingOption = Annotated[
+    str | None, typer.Option("--encoding", metavar="NAME", help="A table's encoding, if unclear.")
+]
+SheetOption = Annotated[
+    str | None, typer.Option("--sheet", metavar="NAME", help="The workbook's sheet.")
+]
 RtolOption = Annotated[float | None, typer.Option("--rtol", help="The relative tolerance.")]
 AtolOption = Annotated[float | None, typer.Option("--atol", help="The absolute tolerance.")]
 SolverOption = Annotated[

@@ -9,12 +9,15 @@ from .._support.errors import InputError
 from . import grids
 from .options import (
     AtolOption,
+    DecimalOption,
+    EncodingOption,
     JsonOption,
     MaxStepsOption,
     ModelArgument,
     PlotOption,
     RtolOption,
     SetOption,
+    SheetOption,
     SolverOption,
     VaryOption,
     chosen_model,
@@ -53,6 +56,9 @@ def command(
     log: grids.LogOption = None,
     sobol: grids.SobolOption = None,
     table: grids.TableOption = None,
+    decimal: DecimalOption = None,
+    encoding: EncodingOption = None,
+    sheet: SheetOption = None,
     solver: SolverOption = None,
     rtol: RtolOption = None,
     atol: AtolOption = None,
@@ -71,9 +77,10 @@ def command(
     start, end, count = parse_times(time, _POINTS)
     if count is None or count > _MOST_POINTS:
         raise InputError(f"--time {time}: ask for at most {_MOST_POINTS:,} outputs.")
-    grid = grids.chosen_grid(vary, log, sobol, table, _DEFAULT_CELLS)
-    grids.check_drawable(grid, plot)
     model = chosen_model(source, settings)
+    reading = given(decimal=decimal, encoding=encoding, sheet=sheet)
+    grid = grids.chosen_grid(model, vary, log, sobol, table, _DEFAULT_CELLS, **reading)
+    grids.check_drawable(grid, plot)
     import numpy as np
 
     from .._grid import sweep

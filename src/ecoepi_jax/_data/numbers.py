@@ -28,6 +28,10 @@ class NumberReader:
     decimal: str | None
     missing: frozenset[str]
 
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+
     def is_missing(self, cell: cells.Cell) -> bool:
         return cells.is_missing(cell) or bool(
             self.missing and cells.fold(cells.as_text(cell)) in self.missing

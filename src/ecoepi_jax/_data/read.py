@@ -71,7 +71,7 @@ def read_series(
         skip: numbers of lines to leave out.
         decimal, date_format, encoding, sheet: needed only where the file leaves them open.
     """
-    _check_options(where, long, time_scale, repeats, skip, decimal)
+    _check_options(where, long, time_scale, repeats, skip)
     chosen, where = _as_mapping(columns), where or {}
     by = [] if replicate is None else as_list(replicate)
     observed = long or [column for value in chosen.values() for column in as_list(value)]
@@ -112,9 +112,7 @@ def _spelling(value: object) -> str:
     return cells.fold(cells.as_text(value))
 
 
-def _check_options(
-    where: Any, long: Any, time_scale: Any, repeats: Any, skip: Any, decimal: Any
-) -> None:
+def _check_options(where: Any, long: Any, time_scale: Any, repeats: Any, skip: Any) -> None:
     if where is not None and not isinstance(where, Mapping):
         raise InputError(f"where must be a dict such as {{'set': 4}}, not {where!r}.")
     if long is not None and len(as_list(long)) != 2:
@@ -125,8 +123,6 @@ def _check_options(
         raise InputError(f"repeats must be 'keep' or 'mean', not {repeats!r}.")
     if not all(isinstance(line, numbers.Integral) for line in as_list(skip)):
         raise InputError(f"skip must be line numbers, such as [12, 40], not {skip!r}.")
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal must be '.' or ',', not {decimal!r}.")
 
 
 def _as_mapping(columns: Any) -> dict[str, Any]:

@@ -27,13 +27,18 @@ def label(cell: object) -> str:
 
 def data_rows(table: Table, time: int, used: Collection[int], skip: Collection[int]) -> list[Row]:
     """The rows that hold data, checked for cells that may have slipped to another column."""
-    rows = [row for row in table.rows if row.line not in skip]
-    while rows and not cells.is_value(rows[-1].at(time)) and _is_footer(table, rows[-1]):
-        rows.pop()
-    rows = [row for row in rows if row.cells != table.headers]
+    rows = without_footers(table, [row for row in table.rows if row.line not in skip], time)
     if table.separator:
         _check_lengths(table, rows, max(used))
     return [row for row in rows if not all(cells.is_missing(row.at(i)) for i in used)]
+
+
+def without_footers(table: Table, rows: Sequence[Row], key: int) -> list[Row]:
+    """`rows` without repeated headers, or notes and totals below the last value in column `key`."""
+    rows = list(rows)
+    while rows and not cells.is_value(rows[-1].at(key)) and _is_footer(table, rows[-1]):
+        rows.pop()
+    return [row for row in rows if row.cells != table.headers]
 
 
 def _is_footer(table: Table, row: Row) -> bool:

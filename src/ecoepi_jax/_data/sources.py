@@ -7,7 +7,7 @@ import numbers
 import os
 import warnings
 import zipfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,19 +24,15 @@ MAX_CELLS = 2_000_000
 _MAX_UNPACKED_BYTES = 10 * MAX_BYTES
 _REMEDY = "Keep only the rows and columns that you need."
 
+Needs = Callable[[Iterable[bool]], bool]  # `all` or `any` of the wanted names
+
 
 def load_table(
     source: Any, wanted: Sequence[str], encoding: str | None, sheet: str | None
 ) -> Table:
     """The table in `source`. `wanted` are names that the caller expects in its header."""
     if isinstance(source, str | os.PathLike):
-        name, content = str(source), _read_bytes(source)
-        if content.startswith(b"PK\x03\x04"):
-            return _workbook_table(name, content, wanted, sheet)
-        if sheet is not None:
-            raise InputError(f"{name} is not an xlsx workbook. Leave out sheet=.")
-        rows, separator = text.split_rows(name, text.decode(name, content, encoding, wanted))
-        return find_table(name, rows, wanted, separator)
+        return file_table(str(source), read_bytes(source), wanted, encoding, sheet)
     if hasattr(source, "columns") and hasattr(source, "reset_index"):
         return _frame_table(source)
     if isinstance(source, Mapping):
@@ -47,20 +43,37 @@ def load_table(
     )
 
 
-def _read_bytes(path: str | os.PathLike[str]) -> bytes:
+def read_bytes(path: str | os.PathLike[str], most: int = MAX_BYTES + 1) -> bytes:
+    """The start of a file, or with `most` -1 all of it."""
     try:
         with Path(path).expanduser().open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
+            return file.read(most)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read {path}: {reason}. Check the path.") from None
+
+
+def file_table(
+    name: str,
+    content: bytes,
+    wanted: Sequence[str],
+    encoding: str | None,
+    sheet: str | None,
+    needs: Needs = all,
+) -> Table:
+    """The table in a file's `content`. Of several sheets, the one with the names it `needs`."""
     if len(content) > MAX_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB. {_REMEDY}")
+        raise InputError(f"{name} is larger than the limit of {MAX_BYTES // 10**6} MB. {_REMEDY}")
     if not content.strip():
-        raise InputError(f"{path} is empty. Export the data again.")
+        raise InputError(f"Cannot read {name}: it is empty. Export the data again.")
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(f"{path} is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
-    return content
+        raise InputError(f"{name} is an old or encrypted Excel workbook. Save it as xlsx or CSV.")
+    if content.startswith(b"PK\x03\x04"):
+        return _workbook_table(name, _read_sheets(name, content, sheet), wanted, needs)
+    if sheet is not None:
+        raise InputError(f"{name} is not an xlsx workbook. Leave out sheet=.")
+    rows, separator = text.split_rows(name, text.decode(name, content, encoding, wanted))
+    return find_table(name, rows, wanted, separator)
 
 
 def _as_cell(value: Any) -> Cell:
@@ -107,14 +120,16 @@ def _column_table(source: str, columns: list[tuple[Any, Any]]) -> Table:
     return Table(source, headers, [cells.split_unit(name)[1] for name in headers], rows)
 
 
-def _workbook_table(source: str, content: bytes, wanted: Sequence[str], sheet: str | None) -> Table:
-    sheets = _read_sheets(source, content, sheet)
+def _workbook_table(
+    source: str, sheets: dict[str, list[Row]], wanted: Sequence[str], needs: Needs
+) -> Table:
     tables, problems = {}, []
     for title, rows in sheets.items():
         try:
             table = find_table(f"{source}, sheet {title!r}", rows, wanted)
-            for name in wanted if len(sheets) > 1 else ():
-                table.column(name)
+            found = [len(cells.matching(name, table.headers)) == 1 for name in wanted]
+            if len(sheets) > 1 and not needs(found):
+                table.column(wanted[found.index(False)])  # raises, and says what the sheet has
             tables[title] = table
         except InputError as problem:
             problems.append(str(problem))

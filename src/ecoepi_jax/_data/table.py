@@ -24,6 +24,12 @@ class Row(NamedTuple):
     def at(self, column: int) -> Cell:
         return self.cells[column] if column < len(self.cells) else ""
 
+    @property
+    def has_only_gaps(self) -> bool:
+        """Whether the row says NA or the like, and nothing else. Dashes may be a ruled line."""
+        spelt = [cell for cell in self.cells if str(cell).strip("-–—")]
+        return bool(spelt) and all(map(cells.is_missing, spelt))
+
 
 @dataclasses.dataclass(frozen=True)
 class Table:
@@ -73,7 +79,7 @@ def find_table(source: str, rows: list[Row], wanted: Sequence[str], separator: s
     numeric, width = _numeric_columns(rows)
     if not numeric:
         raise InputError(
-            f"{source} has no rows of numbers. It needs a header, then a row for each time, "
+            f"{source} has no rows of numbers. It needs a header, then rows of numbers, "
             "with commas, semicolons, tabs or spaces between the columns."
         )
     first = next((i for i, row in enumerate(rows) if _is_data(row, numeric)), SAMPLE_ROWS)
@@ -103,7 +109,8 @@ def find_table(source: str, rows: list[Row], wanted: Sequence[str], separator: s
 def _with_header(source: str, header: Row, below: list[Row], separator: str) -> Table:
     headers = [cells.as_text(cell) for cell in header.cells]
     units = [cells.split_unit(name)[1] for name in headers]
-    while below and not any(map(cells.is_value, below[0].cells)):  # units, or a ruled line
+    # A row of units, or a ruled line.
+    while below and not (any(map(cells.is_value, below[0].cells)) or below[0].has_only_gaps):
         for column, cell in enumerate(below.pop(0).cells[: len(units)]):
             if cells.is_word(cell) and str(cell).strip("-=_:"):
                 units[column] = units[column] or str(cell).strip("()[]")

@@ -53,7 +53,7 @@ def _declared_encoding(content: bytes) -> str | None:
             return encoding
     even, odd = content[0:400:2], content[1:400:2]
     for encoding, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
-        if high.count(0) > len(high) / 2 and not low.count(0):
+        if high.count(0) > len(high) / 2 and not low.count(0) and max(low, default=0) >= ord(" "):
             return encoding
     return None
 

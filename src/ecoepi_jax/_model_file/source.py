@@ -1,6 +1,5 @@
 """A model file's content as expression trees: reading it as people save it, and writing it."""
 
-import codecs
 import dataclasses
 import json
 import math
@@ -13,6 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from .._data.text import decode
 from .._support.errors import InputError, unknown_name
 from .expression import DASHES, INVISIBLE, Expression, Number, is_name, parse, to_text
 
@@ -21,12 +21,6 @@ MAX_LINE = 12_000
 MAX_NAME = 200
 SECTIONS = ("definitions", "equations", "incidence", "parameters", "initial", "history")
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _ASSIGNMENT = re.compile(r"""\s*(\w+|"[^"]*"|'[^']*')\s*=(.*)""")
 
 
@@ -68,14 +62,10 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise InputError(f"Cannot read it: {error.strerror or error}. Check the path.") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"It is larger than {MAX_BYTES // 1000} kB. Is it a model file?")
-    marked = [encoding for mark, encoding in _MARKS if data.startswith(mark)]
-    for encoding in marked[:1] or ("utf-8", "cp1252"):
-        try:
-            if "\0" not in (text := data.decode(encoding)):
-                return text
-        except UnicodeDecodeError:
-            continue
-    raise InputError("It is not plain text. Save it as plain text in UTF-8.")
+    try:
+        return decode("It", data, encoding=None, wanted=())
+    except InputError:
+        raise InputError("It is not plain text. Save it as plain text in UTF-8.") from None
 
 
 def parse_source(text: str, default_name: str) -> Source:
