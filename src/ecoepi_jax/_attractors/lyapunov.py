@@ -11,6 +11,10 @@ from .._cycles.run import Run
 from .._model.base import Model
 from .._support.errors import InputError
 from .._support.progress import progress_bar
+from .._support.results import (
+    Columns,
+    Result,
+)
 from .tangents import Tangents, tangents_after
 
 Rates = Float[np.ndarray, " exponent"]
@@ -23,7 +27,7 @@ _ENOUGH_LEGS = 3_000  # each costs a call of the solver, however few steps it ta
 _SETTLING = 0.1  # the share of the run in which the perturbations find their directions
 
 
-class LyapunovExponents(np.ndarray):
+class LyapunovExponents(Result, np.ndarray):
     """An array of exponents, largest first, averaged over `duration`.
 
     `error` is the half-width of an interval of about 95% for each.
@@ -60,6 +64,9 @@ class LyapunovExponents(np.ndarray):
         return f"LyapunovExponents({', '.join(pairs)})"
 
     __str__ = __repr__
+
+    def _columns(self) -> Columns:
+        return {"exponent": np.asarray(self).ravel(), "error": vars(self).get("error", np.nan)}
 
 
 def lyapunov_exponents(

@@ -42,6 +42,7 @@ def scan_curve(origin: SpecialPoint, path: Trace) -> tuple[BifurcationCurve, lis
         points=[_curve_point(row) for row in rows if row.kind],
         ends=path.ends,
         complete=all(path.complete),
+        state_names=chart.family.model.states,
     )
     notes = [f"On the {origin.kind} curve of {origin.community}, {doubt}." for doubt in doubts]
     return curve, notes + path.failures()
@@ -146,4 +147,5 @@ def _curve_point(row: _Row) -> CurvePoint:
         state=chart.state(u),
         community=chart.community,
         omegas=tuple(omega for omega in (_omega(row.point), row.second_omega) if omega > 0),
+        states=chart.family.model.states,
     )

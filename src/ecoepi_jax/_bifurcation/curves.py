@@ -11,6 +11,9 @@ from .._equilibria.parameter_sets import Cells
 from .._model.base import Model
 from .._support.errors import InputError, NumericalError, ResultWarning
 from .._support.progress import progress_bar
+from .._support.results import (
+    ResultList,
+)
 from . import continuation as core
 from .chart import Chart
 from .checks import checked_family
@@ -49,7 +52,7 @@ def bifurcation_curve(
 
 def bifurcation_curves(
     model: Model, ranges: Ranges, community: Communities = None, *, progress: bool | None = None
-) -> list[BifurcationCurve]:
+) -> ResultList[BifurcationCurve]:
     """Every bifurcation curve that meets one of several lines across the rectangle `ranges`."""
     family, bounds = _checked_plane(model, ranges)
     points, notes = _points_on_slices(family, bounds, community, progress)
@@ -71,7 +74,7 @@ def bifurcation_curves(
             except NumericalError as error:
                 notes.append(str(error))
     _warn(notes)
-    return curves
+    return ResultList.of(BifurcationCurve, curves, (*family.names, *model.states))
 
 
 def _checked_plane(model: Model, ranges: Ranges) -> tuple[Family, np.ndarray]:

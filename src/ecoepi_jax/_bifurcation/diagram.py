@@ -185,6 +185,8 @@ def _branch(found: _Found, points: list[SpecialPoint], every_crossing: bool) -> 
         intervals=intervals(chart, rows),
         ends=(ends[0], ends[1]),
         complete=not found.trace.failures(),
+        parameter=chart.family.names[0],
+        state_names=chart.family.model.states,
     )
 
 

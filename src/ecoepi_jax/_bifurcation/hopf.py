@@ -15,6 +15,9 @@ from .._equilibria.steady import is_traced
 from .._model.base import Model, without_derivative
 from .._model.system import steady_field, structure
 from .._roots.linear import characteristic_matrix
+from .._support.results import (
+    ResultList,
+)
 from .diagram import Communities, find_diagram, with_warnings
 from .results import HopfPoint
 
@@ -28,7 +31,7 @@ def hopf_points(
     community: Communities = None,
     *,
     progress: bool | None = None,
-) -> list[HopfPoint]:
+) -> ResultList[HopfPoint]:
     """Every Hopf point as `parameter` goes over `range` = (low, high), sorted by value.
 
     All branches of non-negative equilibria are searched, or those of one `community`. Under
@@ -39,7 +42,8 @@ def hopf_points(
     constant = jax.tree.map(without_derivative, model)
     diagram = find_diagram(constant, parameter, range, community, progress, every_crossing=True)
     points = [point for point in with_warnings(diagram).points if isinstance(point, HopfPoint)]
-    return [_moving(model, point) for point in points] if is_traced(model) else points
+    points = [_moving(model, point) for point in points] if is_traced(model) else points
+    return ResultList.of(HopfPoint, points, model.states)
 
 
 def _moving(model: Model, point: HopfPoint) -> HopfPoint:

@@ -142,6 +142,7 @@ def location(chart: Chart, expansion: Expansion) -> dict:
         "value": float(expansion.values[0]),
         "state": expansion.state,
         "community": chart.community,
+        "states": chart.family.model.states,
     }
 
 

@@ -2,21 +2,34 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from .._model.base import Model
+from .._support.printing import Block, Symbol, Table, stability_word
+from .._support.results import (
+    NAMED,
+    ByName,
+    Columns,
+    Record,
+    ResultList,
+    abridged,
+    by_name,
+    hold,
+    stacked,
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
-class SpecialPoint:
+class SpecialPoint(ByName, Record):
     """A bifurcation of an equilibrium, where `parameter` equals `value`.
 
     `kind` is "fold", "transcritical", "pitchfork", "hopf", or "degenerate" where the usual
     conditions fail. `invaders` are the absent populations in whose direction the root crosses.
+    `point["S"]` is one entry of `state`.
     """
 
     kind: str
@@ -25,6 +38,19 @@ class SpecialPoint:
     state: Float[np.ndarray, " state"]
     community: str
     invaders: tuple[str, ...] = ()
+    states: tuple[str, ...] = ()
+
+    _COLUMNS = "kind", "parameter", "value", "community", NAMED, "invaders"
+    _PLURAL = "Bifurcations of equilibria"
+
+    def _named(self) -> Columns:
+        return by_name(self.states, self.state)
+
+    def _place(self) -> Columns:
+        return {"value": {self.parameter: self.value}, "community": self.community}
+
+    def _summary(self) -> Columns:
+        return {**self._place(), NAMED: self._named(), "kind": self.description}
 
     @property
     def description(self) -> str:
@@ -60,8 +86,25 @@ class HopfPoint(SpecialPoint):
     transversality: float
     l1: float
     criticality: str
-    eigenvector: Complex[np.ndarray, " state"] = dataclasses.field(repr=False)
+    eigenvector: Complex[np.ndarray, " state"]
     unstable_roots: int
+
+    _COLUMNS = (
+        *SpecialPoint._COLUMNS,
+        *("omega", "period", "transversality", "l1", "criticality", "direction", "unstable_roots"),
+    )
+    _PLURAL = "Hopf points"
+
+    def _numbers(self) -> Columns:
+        return {
+            Symbol("omega"): self.omega,
+            "period": self.period,
+            "transversality": self.transversality,
+            Symbol("l1"): self.l1,
+        }
+
+    def _summary(self) -> Columns:
+        return {**self._place(), **self._numbers(), "criticality": self.criticality}
 
     @property
     def period(self) -> float:
@@ -108,7 +151,7 @@ class HopfPoint(SpecialPoint):
 
 
 @dataclasses.dataclass(frozen=True)
-class Interval:
+class Interval(Record):
     """A stretch of a branch from `low` to `high` between two of its points.
 
     `stable` is None where linearisation cannot decide. `unstable_roots` is the fewest on the
@@ -121,7 +164,10 @@ class Interval:
     high: float
     stable: bool | None
     unstable_roots: int | None
-    rows: slice = dataclasses.field(repr=False)
+    rows: slice
+
+    _COLUMNS = "community", "low", "high", "stable", "unstable_roots"
+    _PLURAL = "Intervals of stability"
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and text, for JSON."""
@@ -129,19 +175,57 @@ class Interval:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Branch:
+class Branch(ByName):
     """A curve of equilibria of one community, in order along the curve.
 
     `ends` says why it stops at its first and last row. It is not `complete` if either is a failure.
+    `branch["S"]` is a column of `states`, and the parameter's name gives `values`.
     """
 
     community: str
-    values: Float[np.ndarray, " row"] = dataclasses.field(repr=False)
-    states: Float[np.ndarray, "row state"] = dataclasses.field(repr=False)
+    values: Float[np.ndarray, " row"]
+    states: Float[np.ndarray, "row state"]
     points: list[SpecialPoint]
     intervals: list[Interval]
     ends: tuple[str, str]
     complete: bool
+    parameter: str = "value"
+    state_names: tuple[str, ...] = ()
+
+    _COLUMNS = "community", NAMED, "stable", "point"
+    _PLURAL, _NUMBERED, _NAME_OF = "Branches of equilibria", "branch", "state or parameter"
+
+    def __post_init__(self) -> None:
+        hold(self, "points", SpecialPoint, self.state_names)
+        hold(self, "intervals", Interval)
+
+    def _named(self) -> Columns:
+        return {self.parameter: self.values, **by_name(self.state_names, self.states)}
+
+    def _computed(self) -> Columns:
+        kinds = {(point.value, *point.state): point.kind for point in self.points}
+        places = zip(self.values, self.states, strict=True)
+        points = [kinds.get((value, *state), "") for value, state in places]
+        stable = {r: i.stable for i in self.intervals for r in range(i.rows.start, i.rows.stop)}
+        verdicts = [None if point else stable.get(row) for row, point in enumerate(points)]
+        return {"stable": verdicts, "point": points}
+
+    def _title(self) -> str:
+        span = f"{self.parameter} from {self.values.min():.7g} to {self.values.max():.7g}"
+        return f"Branch of {self.community} for {span}"
+
+    def _blocks(self) -> Sequence[Block]:
+        ends = [self._end(side) for side in (0, -1)]
+        title = f"{self._title()}, in {len(self.values)} rows"
+        return [
+            title,
+            *SpecialPoint._listed(self.points),
+            *Interval._listed(self.intervals),
+            "\n".join(f"It {e}" for e in ends),
+        ]
+
+    def _end(self, side: int) -> str:
+        return f"ends at {self.parameter} = {self.values[side]:.7g}: {self.ends[side]}."
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and text, for JSON."""
@@ -156,23 +240,30 @@ class Branch:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Diagram:
+class Diagram(ByName):
     """Every branch of equilibria over a range of one parameter. Iterating gives the branches.
 
     `points` lists each bifurcation once, by value. `notes` says what could not be decided.
+    `diagram["S"]` is a list with that state along each branch.
     """
 
-    model: Model = dataclasses.field(repr=False)
+    model: Model
     parameter: str
     range: tuple[float, float]
     branches: list[Branch]
     points: list[SpecialPoint]
     notes: list[str]
 
+    _NUMBERED, _NAME_OF = "diagram", Branch._NAME_OF
+
+    def __post_init__(self) -> None:
+        hold(self, "branches", Branch, (self.parameter, *self.model.states))
+        hold(self, "points", SpecialPoint, self.model.states)
+
     @property
-    def intervals(self) -> list[Interval]:
+    def intervals(self) -> ResultList[Interval]:
         """The intervals of all branches."""
-        return [interval for branch in self.branches for interval in branch.intervals]
+        return ResultList.of(Interval, (i for branch in self.branches for i in branch.intervals))
 
     def __iter__(self) -> Iterator[Branch]:
         return iter(self.branches)
@@ -180,8 +271,46 @@ class Diagram:
     def __len__(self) -> int:
         return len(self.branches)
 
-    def __getitem__(self, index: int) -> Branch:
-        return self.branches[index]
+    def __getitem__(self, index: int | slice | str) -> Any:
+        return super().__getitem__(index) if isinstance(index, str) else self.branches[index]
+
+    def _named(self) -> Columns:
+        names = self.parameter, *self.model.states
+        return {name: [branch[name] for branch in self.branches] for name in names}
+
+    def _columns(self) -> Columns:
+        return ResultList.of(Branch, self.branches, self._named())._columns()
+
+    def _title(self) -> str:
+        low, high = self.range
+        return f"Diagram of {self.model.name} for {self.parameter} from {low:g} to {high:g}"
+
+    def _blocks(self) -> Sequence[Block]:
+        return [self._title(), *self._tables(0), *(f"Note: {note}" for note in self.notes)]
+
+    def _tables(self, first: int) -> list[Block]:
+        """The points and the branches, which are numbered from `first`."""
+        points = Table.of(SpecialPoint._PLURAL, stacked(map(SpecialPoint._summary, self.points)))
+        numbered = list(enumerate(self.branches, first))
+        rows = [
+            (n, i.community, i.low, i.high, stability_word(i.stable), i.unstable_roots)
+            for n, branch in numbered
+            for i in branch.intervals
+        ]
+        headers = "branch", "community", f"from {self.parameter}", "to", "stability"
+        early_ends = dict.fromkeys(
+            f"Branch {number} {branch._end(side)}"
+            for number, branch in numbered
+            for side in (0, -1)
+            if branch.values[side] not in self.range
+        )
+        hopf = self._hopf_table()
+        intervals = Table(Branch._PLURAL, (*headers, "unstable roots"), rows)
+        return [points, hopf if hopf.rows else "", intervals, "\n".join(early_ends)]
+
+    def _hopf_table(self) -> Table:
+        rows = (p._place() | p._numbers() for p in self.points if isinstance(p, HopfPoint))
+        return Table.of(HopfPoint._PLURAL, stacked(rows))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and text, for JSON."""
@@ -195,11 +324,12 @@ class Diagram:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class CurvePoint:
+class CurvePoint(ByName, Record):
     """A point of a bifurcation curve where a second condition holds.
 
     `kind` is "bautin", "zero-hopf", "double-hopf", "bogdanov-takens", "cusp", or "double-zero"
     where two unrelated real roots vanish. `omegas` are the frequencies of the imaginary roots.
+    `point["S"]` is a state, and `point["tau"]` a parameter.
     """
 
     kind: str
@@ -207,16 +337,25 @@ class CurvePoint:
     state: Float[np.ndarray, " state"]
     community: str
     omegas: tuple[float, ...]
+    states: tuple[str, ...] = ()
+
+    _COLUMNS = "kind", "community", NAMED, "omegas"
+    _PLURAL, _NAME_OF = "Special points", Branch._NAME_OF
+
+    def _named(self) -> Columns:
+        return self.values | by_name(self.states, self.state)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and text, for JSON."""
-        return {**vars(self), "state": self.state.tolist(), "omegas": list(self.omegas)}
+        fields = {name: value for name, value in vars(self).items() if name != "states"}
+        return {**fields, "state": self.state.tolist(), "omegas": list(self.omegas)}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class BifurcationCurve:
-    """A curve of bifurcation points of one `kind` in two parameters: `curve["tau"]` is a column.
+class BifurcationCurve(ByName):
+    """A curve of bifurcation points of one `kind` in two parameters.
 
+    `curve["tau"]` is a parameter along it, and `curve["S"]` a column of `states`.
     `omega` and `l1` are NaN unless it is a Hopf curve. `unstable_roots` counts the roots to the
     right of the axis, the critical ones apart: where it is 0, the curve bounds a stable region.
     """
@@ -224,17 +363,49 @@ class BifurcationCurve:
     kind: str
     community: str
     invaders: tuple[str, ...]
-    values: dict[str, Float[np.ndarray, " row"]] = dataclasses.field(repr=False)
-    states: Float[np.ndarray, "row state"] = dataclasses.field(repr=False)
-    omega: Float[np.ndarray, " row"] = dataclasses.field(repr=False)
-    l1: Float[np.ndarray, " row"] = dataclasses.field(repr=False)
-    unstable_roots: Int[np.ndarray, " row"] = dataclasses.field(repr=False)
+    values: dict[str, Float[np.ndarray, " row"]]
+    states: Float[np.ndarray, "row state"]
+    omega: Float[np.ndarray, " row"]
+    l1: Float[np.ndarray, " row"]
+    unstable_roots: Int[np.ndarray, " row"]
     points: list[CurvePoint]
     ends: tuple[str, str]
     complete: bool
+    state_names: tuple[str, ...] = ()
 
-    def __getitem__(self, parameter: str) -> Float[np.ndarray, " row"]:
-        return self.values[parameter]
+    _COLUMNS = "kind", "community", "unstable_roots", "point", "omega", "l1", NAMED
+    _PLURAL, _NUMBERED, _NAME_OF = "Bifurcation curves", "curve", Branch._NAME_OF
+
+    def __post_init__(self) -> None:
+        hold(self, "points", CurvePoint, (*self.values, *self.state_names))
+
+    def _named(self) -> Columns:
+        return self.values | by_name(self.state_names, self.states)
+
+    def _computed(self) -> Columns:
+        kinds = {tuple(point.values.values()): point.kind for point in self.points}
+        return {"point": [kinds.get(at, "") for at in zip(*self.values.values(), strict=True)]}
+
+    def _ends(self) -> Columns:
+        label = {"kind": self.kind, "community": self.community, "invaders": self.invaders}
+        places = {name: column[[0, -1]] for name, column in self.values.items()}
+        return {**label, NAMED: places, "because": list(self.ends)}
+
+    def _blocks(self) -> Sequence[Block]:
+        title = f"The ends of a bifurcation curve of {len(self.states)} rows"
+        return [abridged(title, self._ends()), *CurvePoint._listed(self.points)]
+
+    @classmethod
+    def _listed(cls, results: Sequence["BifurcationCurve"], first: int = 0) -> Sequence[Block]:
+        numbered = list(enumerate(results, first))
+        ends = stacked({"curve": n, **curve._ends()} for n, curve in numbered)
+        points = stacked(
+            {"curve": n, **point._columns(), NAMED: point.values}
+            for n, curve in numbered
+            for point in curve.points
+        )
+        title = "The ends of the bifurcation curves"
+        return [Table.of(title, ends), Table.of(CurvePoint._PLURAL, points)]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain numbers and text, for JSON."""

@@ -8,6 +8,7 @@ import typer
 from .._support.errors import InputError, NumericalError
 from .._support.export import provenance, write_columns
 from .._support.files import replacing
+from .._support.printing import stability_word
 from .options import (
     JsonOption,
     ModelArgument,
@@ -18,7 +19,7 @@ from .options import (
     output_file,
     parse_ranges,
 )
-from .output import note, print_json, print_model, print_table, save_plot, say
+from .output import note, print_blocks, print_json, print_model, save_plot, say
 
 if TYPE_CHECKING:
     from .._report.analysis import Analysis
@@ -103,8 +104,7 @@ def _print_tables(analysis: "Analysis") -> None:
     print_model(analysis.model)
     if analysis.findings == []:
         say("\nNo equilibrium was found.")
-    for table in tables(analysis):
-        print_table(table.title, table.headers, table.rows)
+    print_blocks(table for part in tables(analysis).values() for table in part)
 
 
 def _write_files(
@@ -144,8 +144,6 @@ def _write_text(path: Path, text: str) -> None:
 
 def _columns(analysis: "Analysis") -> dict[str, list[Any]]:
     """One row for each equilibrium. The star in S* keeps a state from hiding another column."""
-    from .._report.tables import stability_word
-
     nan = float("nan")
     points = [found.equilibrium for found in analysis.findings or ()]
     roots = [complex(nan, nan) if p.rightmost_root is None else p.rightmost_root for p in points]

@@ -1,17 +1,17 @@
 """`ecoepi fit`."""
 
 import dataclasses
-import itertools
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._support.errors import Error, InputError, ResultWarning, unknown_name
 from .._support.export import provenance, write_columns
+from .._support.printing import Table
 from . import fit_options as flags
 from . import options
 from .options import given, parse_assignments, parse_number
-from .output import note, print_json, print_model, print_table, save_plot, say
+from .output import note, print_blocks, print_json, print_model, save_plot
 from .wording import in_terms_of_flags
 
 if TYPE_CHECKING:
@@ -88,8 +88,13 @@ def command(
         summary = _summary(result) | {"intervals": intervals, "interval_method": method}
         print_json(result.model, **record, **summary, equilibria=equilibria, warnings=messages)
     else:
-        _print_estimates(result, intervals, profile)
-        _print_stability(equilibria)
+        from .._support.results import stacked
+
+        print_model(result.model)
+        print_blocks(result._tables(intervals, "profile-likelihood " if profile else ""))
+        if equilibria:
+            rows = stacked(point._summary() for point in equilibria)
+            print_blocks([Table.of("Equilibria of the fitted model", rows)])
     _write(result, record, out or [], plot)
 
 
@@ -183,51 +188,6 @@ def _summary(result: "Fit") -> dict[str, Any]:
     keys += ("log_likelihood", "aic", "observations", "autocorrelation")
     keys += ("starts", "agreeing_starts")
     return {"estimates": result.parameters} | {key: getattr(result, key) for key in keys}
-
-
-def _print_estimates(result: "Fit", intervals: Intervals, profile: bool) -> None:
-    from .._fitting.diagnostics import autocorrelation_remarks
-
-    print_model(result.model)
-    names, errors = list(result.parameters), result.standard_errors
-    print_table(
-        f"Estimates, with 95% {'profile-likelihood ' if profile else ''}intervals",
-        ["name", "estimate", "standard error", "from", "to"],
-        [[name, result.parameters[name], errors[name], *intervals[name]] for name in names],
-    )
-    pairs = [
-        [names[i], names[j], round(float(result.correlations[i, j]), 3)]
-        for i, j in itertools.combinations(range(len(names)), 2)
-        if abs(result.correlations[i, j]) >= 0.5
-    ]
-    if pairs:
-        pairs.sort(key=lambda pair: -abs(pair[2]))
-        print_table("Strongest correlations", ["of", "with", "correlation"], pairs[:10])
-    spread = "".join(f", sigma of {name} {x:.4g}" for name, x in (result.sigma or {}).items())
-    spread += f", dispersion {result.dispersion:.4g}" if result.dispersion else ""
-    say(f"\n{result.observations} observations, {result.noise} noise{spread}")
-    say(f"SSE {result.sse:.7g}, log-likelihood {result.log_likelihood:.6g}, AIC {result.aic:.6g}")
-    say(f"{result.starts} starts; {result.agreeing_starts} independent descents ended at this fit")
-    for remark in autocorrelation_remarks(result.autocorrelation, result.observations):
-        say(remark)
-
-
-def _print_stability(equilibria: "list[Equilibrium] | None") -> None:
-    verdicts = {True: "stable", False: "unstable", None: "undecided"}
-    if equilibria:
-        print_table(
-            "Equilibria of the fitted model",
-            ["community", "state", "stability", "rightmost root"],
-            [
-                [
-                    e.community,
-                    ", ".join(f"{x:.6g}" for x in e.state),
-                    verdicts[e.stable],
-                    e.rightmost_root,
-                ]
-                for e in equilibria
-            ],
-        )
 
 
 def _write(result: "Fit", record: dict[str, Any], paths: list[Path], plot: Path | None) -> None:

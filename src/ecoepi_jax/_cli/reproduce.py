@@ -1,23 +1,15 @@
 """`ecoepi reproduce`."""
 
-import collections
-import itertools
-import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from .._support.errors import InputError, NumericalError
 from .._support.export import provenance, write_columns
 from .options import JsonOption
-from .output import note, print_json, print_table, save_plot, say
-
-if TYPE_CHECKING:
-    from ..papers import Claim
-
-_WIDTHS = {"claim": 20, "printed": 28, "computed": 44, "verdict": 13}
+from .output import note, print_blocks, print_json, save_plot
 
 
 def command(
@@ -47,10 +39,12 @@ def command(
     if as_json:
         print_json(None, claims=claims)
     else:
-        _print_claims(claims)
+        print_blocks(claims._blocks())
     failures = [f"{c.paper}, {c.claim}" for c in claims if c.verdict == "unresolved"]
     if out:
-        _write_claims(claims, out / f"{paper}-claims.csv" if paper else out / "claims.csv")
+        path = out / f"{paper}-claims.csv" if paper else out / "claims.csv"
+        write_columns(path, claims._columns(), provenance(None))
+        note(f"Wrote {path}")
         failures += _draw_figures(papers, out)
     if failures:
         raise NumericalError(f"Could not reproduce: {'; '.join(failures)}.")
@@ -63,32 +57,6 @@ def _make_folder(path: Path) -> None:
         raise InputError(
             f"Cannot use {path} as a folder: {error.strerror}. Choose another --out."
         ) from error
-
-
-def _print_claims(claims: Sequence["Claim"]) -> None:
-    for paper, group in itertools.groupby(claims, lambda claim: claim.paper):
-        print_table(paper, list(_WIDTHS), [line for claim in group for line in _lines(claim)])
-    counts = collections.Counter(claim.verdict for claim in claims)
-    say(f"\n{len(claims)} claims. " + "; ".join(f"{name}: {n}" for name, n in counts.items()))
-
-
-def _lines(claim: "Claim") -> Iterator[tuple[str, ...]]:
-    """A claim as rows of a table: its sentences are too long for one line, but no number is cut."""
-
-    def wrapped(text: str, column: str) -> list[str]:
-        return textwrap.wrap(text, _WIDTHS[column], break_long_words=False, break_on_hyphens=False)
-
-    cells = {column: wrapped(getattr(claim, column), column) for column in _WIDTHS}
-    if claim.correction:
-        cells["computed"] += wrapped(f"Correction: {claim.correction}", "computed")
-    cells["claim"][1:] = [f"  {line}" for line in cells["claim"][1:]]
-    return itertools.zip_longest(*cells.values(), fillvalue="")
-
-
-def _write_claims(claims: Sequence["Claim"], path: Path) -> None:
-    names = "paper", *_WIDTHS, "correction"
-    write_columns(path, {n: [getattr(c, n) for c in claims] for n in names}, provenance(None))
-    note(f"Wrote {path}")
 
 
 def _draw_figures(papers: Sequence[str], folder: Path) -> list[str]:

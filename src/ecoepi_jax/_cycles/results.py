@@ -1,25 +1,39 @@
 """What `periodic_orbit` and `cycle_branch` return."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Complex, Float
 
 from .._model.base import Model
-from .._support.errors import InputError, unknown_name
+from .._support.printing import Block, Table, cell_text, stability_word
+from .._support.results import (
+    NAMED,
+    ByName,
+    Columns,
+    Record,
+    abridged,
+    by_name,
+    hold,
+    stacked,
+)
 
 Kind = Literal["fold of cycles", "period doubling", "torus", "transcritical", "branch point"]
 
+_PRINTED_MULTIPLIERS = 4  # a delay gives many, and the largest decide stability
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class PeriodicOrbit:
+class PeriodicOrbit(ByName):
     """A cycle. Arrays over the states are in the model's order, with 0 for an absent population.
 
     `multipliers` are sorted by modulus, largest first. They include the trivial one and the
     `transverse_multipliers`, by which absent populations grow in one period. `stable` is None
     where they cannot decide. `error` is the relative error of the period and the profile;
     `multiplier_error` is absolute inside the unit circle and relative outside it.
+    `orbit["S"]` is a state at the times `ts`, and `orbit(t)` the whole state at any time.
     """
 
     period: float
@@ -30,21 +44,37 @@ class PeriodicOrbit:
     multipliers: Complex[np.ndarray, " multiplier"]
     stable: bool | None
     error: float
-    multiplier_error: float = dataclasses.field(repr=False)
-    transverse_multipliers: Complex[np.ndarray, " transverse"] = dataclasses.field(repr=False)
-    ts: Float[np.ndarray, " time"] = dataclasses.field(repr=False)  # 0 to the period, uneven
-    ys: Float[np.ndarray, "time state"] = dataclasses.field(repr=False)
-    model: Model = dataclasses.field(repr=False)
-    _cycle: Any = dataclasses.field(repr=False)  # the collocation solution, to start from
+    multiplier_error: float
+    transverse_multipliers: Complex[np.ndarray, " transverse"]
+    ts: Float[np.ndarray, " time"]  # 0 to the period, uneven
+    ys: Float[np.ndarray, "time state"]
+    model: Model
+    _cycle: Any  # the collocation solution, to start from
+
+    _COLUMNS = "time", NAMED
+    _PLURAL, _NUMBERED = "Cycles", "orbit"
 
     @property
     def states(self) -> tuple[str, ...]:
         return self.model.states
 
-    def __getitem__(self, state: str) -> Float[np.ndarray, " time"]:
-        if state not in self.states:
-            raise InputError(unknown_name("state", state, self.states))
-        return self.ys[:, self.states.index(state)]
+    def _named(self) -> Columns:
+        return by_name(self.states, self.ys)
+
+    def _computed(self) -> Columns:
+        return {"time": self.ts}
+
+    def _summary(self) -> Columns:
+        return {"community": self.community, "period": self.period, "stable": self.stable}
+
+    def _blocks(self) -> Sequence[Block]:
+        title = (
+            f"Cycle of {self.community}: period {self.period:.7g}, {stability_word(self.stable)}"
+        )
+        rows = list(zip(self.states, self.minimum, self.mean, self.maximum, strict=True))
+        largest = cell_text(tuple(self.multipliers[:_PRINTED_MULTIPLIERS]))
+        table = Table(title, ("state", "minimum", "mean", "maximum"), rows)
+        return [table, f"Largest multipliers: {largest}"]
 
     def __call__(self, t: Any) -> Float[np.ndarray, "*time state"]:
         """The state at any times."""
@@ -53,21 +83,38 @@ class PeriodicOrbit:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class CyclePoint:
-    """A bifurcation of cycles: `multiplier` crosses the unit circle at `parameter` = `value`."""
+class CyclePoint(ByName, Record):
+    """A bifurcation of cycles: `multiplier` crosses the unit circle at `parameter` = `value`.
+
+    `point["S"]` is that state on its `orbit`.
+    """
 
     kind: Kind
     parameter: str
     value: float
     multiplier: complex
-    orbit: PeriodicOrbit = dataclasses.field(repr=False)
+    orbit: PeriodicOrbit
+
+    _COLUMNS = "kind", "parameter", "value", "period", "multiplier"
+    _PLURAL = "Bifurcations of cycles"
+
+    def _named(self) -> Columns:
+        return self.orbit._named()
+
+    def _computed(self) -> Columns:
+        return {"period": self.orbit.period}
+
+    def _summary(self) -> Columns:
+        return {NAMED: {self.parameter: self.value}, **self._computed(), "kind": self.kind}
 
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class CycleBranch:
+@dataclasses.dataclass(frozen=True, eq=False)
+class CycleBranch(ByName):
     """Cycles along one parameter, in the order of the curve. The `points` are among the `orbits`.
 
     `reason` says why the branch ends; `complete` is False if it could have gone on.
+    `branch["S"]` has that state's minimum and maximum on each cycle, with shape (orbit, 2), and
+    the parameter's name gives `values`.
     """
 
     parameter: str
@@ -75,6 +122,13 @@ class CycleBranch:
     points: tuple[CyclePoint, ...]
     reason: str
     complete: bool
+
+    _COLUMNS = "community", "value", "period", "stable", "point", "extremes"
+    _PLURAL, _NUMBERED, _NAME_OF = "Branches of cycles", "branch", "state or parameter"
+
+    def __post_init__(self) -> None:
+        hold(self, "orbits", PeriodicOrbit)
+        hold(self, "points", CyclePoint)
 
     @property
     def community(self) -> str:
@@ -104,10 +158,44 @@ class CycleBranch:
     def stable(self) -> tuple[bool | None, ...]:
         return tuple(orbit.stable for orbit in self.orbits)
 
-    def __repr__(self) -> str:
-        values = self.values
-        return (
-            f"CycleBranch({len(values)} cycles of {self.community}, {self.parameter} from "
-            f"{values[0]:.6g} to {values[-1]:.6g}, points={list(self.points)}, "
-            f"reason={self.reason!r})"
+    def _named(self) -> Columns:
+        extremes = np.stack([self.minimum, self.maximum], axis=1)
+        return {self.parameter: self.values, **by_name(self.states, extremes)}
+
+    def _computed(self) -> Columns:
+        kinds = {point.orbit: point.kind for point in self.points}
+        extremes = {
+            f"{state} {extreme}": getattr(self, extreme)[:, i]
+            for i, state in enumerate(self.states)
+            for extreme in ("minimum", "maximum")
+        }
+        return {
+            "value": {self.parameter: self.values},
+            "stable": list(self.stable),
+            "point": [kinds.get(orbit, "") for orbit in self.orbits],
+            "extremes": extremes,
+        }
+
+    def _blocks(self) -> Sequence[Block]:
+        columns = self._columns()
+        title = f"Branch of {len(self.orbits)} cycles of {columns.pop('community')}"
+        del columns["point"]
+        ending = f"It ends because: {self.reason}"
+        return [abridged(title, columns, most_rows=12), *CyclePoint._listed(self.points), ending]
+
+    @classmethod
+    def _listed(cls, results: Sequence["CycleBranch"], first: int = 0) -> Sequence[Block]:
+        numbered = list(enumerate(results, first))
+        branches = stacked(
+            {
+                "branch": number,
+                "community": branch.community,
+                "from": {f"from {branch.parameter}": branch.values[0]},
+                "at_first": stability_word(next((s for s in branch.stable if s is not None), None)),
+                "longest_period": branch.period.max(),
+                "end": branch.reason,
+            }
+            for number, branch in numbered
         )
+        points = stacked({"branch": n, **p._summary()} for n, b in numbered for p in b.points)
+        return [Table.of(cls._PLURAL, branches), Table.of(CyclePoint._PLURAL, points)]

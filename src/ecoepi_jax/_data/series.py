@@ -3,20 +3,24 @@
 import dataclasses
 import datetime
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
-from .._support.errors import InputError, unknown_name
+from .._support.results import (
+    NAMED,
+    ByName,
+    Columns,
+    by_name,
+)
 
-if TYPE_CHECKING:
-    import pandas as pd
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class TimeSeries(ByName):
+    """What `read_series` returns: rows in order of replicate and time, with NaN for gaps.
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class TimeSeries:
-    """What `read_series` returns: rows in order of replicate and time, with NaN for gaps."""
+    `data["S"]` is one series. The data frame has `replicate` (if any), `time`, and each series.
+    """
 
     ts: Float[np.ndarray, " row"]
     ys: Float[np.ndarray, "row series"]
@@ -26,30 +30,23 @@ class TimeSeries:
     time_label: str = "time"
     origin: datetime.datetime | None = None  # the date of time 0, if the file had dates
 
-    def __getitem__(self, name: str) -> Float[np.ndarray, " row"]:
-        if name not in self.names:
-            raise InputError(unknown_name("series", name, self.names))
-        return self.ys[:, self.names.index(name)]
+    _NAME_OF = "series"
 
     def __len__(self) -> int:
         return len(self.ts)
-
-    def __repr__(self) -> str:
-        replicates = f" in {len(self.replicates)} replicates" if self.replicates else ""
-        return (
-            f"TimeSeries({', '.join(self.names)}: {len(self)} rows{replicates}, "
-            f"times {self.ts.min():g} to {self.ts.max():g}, {np.isnan(self.ys).sum()} missing)"
-        )
 
     @property
     def replicates(self) -> tuple[str, ...]:
         """The replicates' labels; empty for a single series."""
         return () if self.replicate is None else tuple(dict.fromkeys(self.replicate.tolist()))
 
-    def to_dataframe(self) -> "pd.DataFrame":
-        """The columns `replicate` (if any) and `time`, then one for each series."""
-        import pandas as pd
+    def _named(self) -> Columns:
+        return by_name(self.names, self.ys)
 
+    def _columns(self) -> Columns:
         labels = {} if self.replicate is None else {"replicate": self.replicate}
-        series = dict(zip(self.names, self.ys.T, strict=True))
-        return pd.DataFrame({**labels, "time": self.ts, **series})
+        return {**labels, "time": self.ts, NAMED: self._named()}
+
+    def _title(self) -> str:
+        replicates = f" in {len(self.replicates)} replicates" if self.replicates else ""
+        return f"TimeSeries: {len(self)} rows{replicates}, {np.isnan(self.ys).sum()} values missing"

@@ -12,6 +12,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._model import Model
 from .._support.errors import InputError, NumericalError, ResultWarning
+from .._support.results import (
+    NAMED,
+    Columns,
+    Record,
+)
 from .descent import Loss, Quadratic, adam, trust_region
 from .estimate import begin_search
 from .unknowns import Points, Unknowns
@@ -22,13 +27,19 @@ Slopes = Callable[[Points], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Calibration:
-    """What `calibrate` returns."""
+class Calibration(Record):
+    """Calibrated `parameters`, their `model`, and whether the target is `reached`."""
 
-    model: Model = dataclasses.field(repr=False)
+    model: Model
     parameters: dict[str, float]
     value: Any  # the quantity there: a float, or an array
     reached: bool
+
+    _COLUMNS = NAMED, "value", "reached"
+    _PLURAL = "Calibrations"
+
+    def _named(self) -> Columns:
+        return self.parameters
 
 
 def calibrate(

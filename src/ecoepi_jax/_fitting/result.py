@@ -1,6 +1,7 @@
 """The result of a fit."""
 
 import dataclasses
+import itertools
 import math
 import numbers
 import os
@@ -14,6 +15,14 @@ from jaxtyping import ArrayLike, Float
 from .._data.series import TimeSeries
 from .._model import Model
 from .._support.errors import InputError, ResultWarning, unknown_name
+from .._support.printing import Block, Table
+from .._support.results import (
+    ByName,
+    Columns,
+    ResultList,
+    by_name,
+    stacked,
+)
 from .bands import fitted_band
 from .diagnostics import Spread, autocorrelation, autocorrelation_remarks, spread_of
 from .noise import Gaussian
@@ -26,10 +35,17 @@ if TYPE_CHECKING:
 
     from .._equilibria import Equilibrium
 
+# Pairs of estimates are printed if they are at least this correlated, the strongest first.
+_NOTABLE_CORRELATION, _MOST_PAIRS = 0.5, 10
 
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """What `fit` returns. Dicts are keyed as `free` is; a replicate's own value is "S(0)[A]"."""
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fit(ByName):
+    """What `fit` returns. Dicts are keyed as `free` is; a replicate's own value is "S(0)[A]".
+
+    `fit["S"]` is the fitted series at the rows of the data. The data frame has a row for each
+    estimate, with its standard error and 95% interval.
+    """
 
     model: Model  # with replicates, it has the initial values of the first
     models: dict[str, Model]  # by replicate
@@ -54,18 +70,7 @@ class Fit:
     _point: Points
     _spread: Spread
 
-    def __repr__(self) -> str:
-        width = max(map(len, self.parameters))
-        lines = [
-            f"  {name:<{width}} = {value:.6g} ± {self.standard_errors[name]:.2g}"
-            for name, value in self.parameters.items()
-        ]
-        title = f"Fit of {self.model.name} to {self.observations} observations, {self.noise} noise"
-        quality = (
-            f"  SSE {self.sse:.7g}, log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}"
-        )
-        remarks = autocorrelation_remarks(self.autocorrelation, self.observations) + self.warnings
-        return "\n".join([title, *lines, quality, *(f"  {remark}" for remark in remarks)])
+    _PLURAL, _NUMBERED, _NAME_OF = "Fits", "fit", "series"
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Intervals from the standard errors, symmetric on the scale of the search."""
@@ -104,11 +109,14 @@ class Fit:
         """The fitted series with a confidence band, at `ts` or finely over the data's span.
 
         The columns are `replicate` (if any), `series`, `time`, `fitted`, `lower` and `upper`.
+        A series' name, as in `prediction["S"]`, gives its `fitted` values.
         """
-        reach = self._quantile(level) ** 2 * self._spread.covariance
-        return fitted_band(self._objective, self._point, reach, ts)
+        from .prediction import Prediction  # imports pandas
 
-    def stability(self) -> "list[Equilibrium]":
+        reach = self._quantile(level) ** 2 * self._spread.covariance
+        return Prediction(fitted_band(self._objective, self._point, reach, ts))
+
+    def stability(self) -> "ResultList[Equilibrium]":
         """The fitted model's equilibria, each with its stability."""
         from .._equilibria import equilibria
 
@@ -119,6 +127,54 @@ class Fit:
         from .._model_file.saving import save_model
 
         save_model(self.model, path)
+
+    def _named(self) -> Columns:
+        return by_name(self.data.names, self.fitted)
+
+    def _columns(self) -> Columns:
+        return self._estimates(self.intervals())
+
+    def _estimates(self, intervals: dict[str, tuple[float, float]]) -> Columns:
+        return stacked(
+            {
+                "name": name,
+                "estimate": value,
+                "standard_error": self.standard_errors[name],
+                "lower": intervals[name][0],
+                "upper": intervals[name][1],
+            }
+            for name, value in self.parameters.items()
+        )
+
+    def _summary(self) -> Columns:
+        return {"model": self.model.name, "noise": self.noise, "SSE": self.sse, "AIC": self.aic}
+
+    def _blocks(self) -> Sequence[Block]:
+        return [f"Fit of {self.model.name}", *self._tables(self.intervals()), *self.warnings]
+
+    def _tables(self, intervals: dict[str, tuple[float, float]], method: str = "") -> list[Block]:
+        """The estimates, with `intervals` found by `method`, and the quality of the fit."""
+        names = list(self.parameters)
+        pairs = [
+            (names[i], names[j], round(float(self.correlations[i, j]), 3))
+            for i, j in itertools.combinations(range(len(names)), 2)
+            if abs(self.correlations[i, j]) >= _NOTABLE_CORRELATION
+        ]
+        strongest = sorted(pairs, key=lambda pair: -abs(pair[2]))[:_MOST_PAIRS]
+        spread = "".join(f", sigma of {name} {x:.4g}" for name, x in (self.sigma or {}).items())
+        spread += f", dispersion {self.dispersion:.4g}" if self.dispersion else ""
+        quality = [
+            f"{self.observations} observations, {self.noise} noise{spread}",
+            f"SSE {self.sse:.7g}, log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}",
+            f"{self.starts} starts; {self.agreeing_starts} independent descents ended at this fit",
+            *autocorrelation_remarks(self.autocorrelation, self.observations),
+        ]
+        correlations = Table("Strongest correlations", ("of", "with", "correlation"), strongest)
+        return [
+            Table.of(f"Estimates, with 95% {method}intervals", self._estimates(intervals)),
+            correlations if strongest else "",
+            "\n".join(quality),
+        ]
 
     def _quantile(self, level: float) -> float:
         from scipy.special import ndtri, stdtrit

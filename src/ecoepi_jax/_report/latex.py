@@ -3,10 +3,10 @@
 from typing import Any
 
 from .._support.errors import InputError
-from .._support.printing import cell_text, is_number
+from .._support.printing import Symbol, Table, cell_text, is_number
 from .._version import __version__
 from .analysis import Analysis
-from .tables import Symbol, Table, parameter_table, tables
+from .tables import tables
 from .typeset import LATEX, latex_escaped
 
 
@@ -15,7 +15,7 @@ def latex_text(analysis: Analysis) -> str:
     remarks = [f"Written by ecoepi-jax {__version__}. Needs \\usepackage{{amsmath}}."]
     remarks += [f"Note ({note.part}): {' '.join(note.text.split())}" for note in analysis.notes]
     blocks = [
-        _table(table) for table in (parameter_table(analysis), *tables(analysis)) if table.rows
+        _table(table) for part in tables(analysis, parameters=True).values() for table in part
     ]
     try:
         lines = [f"  {left} &= {''.join(terms)}" for left, terms in LATEX.equations(analysis.model)]

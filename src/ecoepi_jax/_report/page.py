@@ -11,12 +11,12 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from .._support.errors import InputError
-from .._support.printing import cell_text, is_number
+from .._support.printing import Symbol, cell_text, is_number
 from .._version import __version__
 from . import pictures
 from .analysis import Analysis
 from .summary import sentences
-from .tables import Symbol, parameter_table, tables
+from .tables import tables
 from .typeset import MATHML
 
 # Each section's heading, and what it says when it has nothing to show and no note.
@@ -41,12 +41,12 @@ def page_text(analysis: Analysis) -> str:
     """The whole page. All text from the model is escaped by the template."""
     equations, drawn = _equations(analysis), _pictures(analysis)
     _explain_missing_number(analysis)
-    every = [table for table in (parameter_table(analysis), *tables(analysis)) if table.rows]
+    every = tables(analysis, parameters=True)
     sections = []
     for part, (heading, otherwise) in _SECTIONS.items():
         content = {
             "equations": equations if part == "model" else [],
-            "tables": [table for table in every if table.part == part],
+            "tables": every.get(part, []),
             "pictures": drawn[part],
             "notes": [note.text for note in analysis.notes if note.part == part],
         }

@@ -12,6 +12,12 @@ class InputError(Error, ValueError):
     """A model, a file or an argument is wrong. The command line exits with 2."""
 
 
+class UnknownKey(InputError, KeyError):
+    """A result was asked for a name that it does not hold."""
+
+    __str__ = Exception.__str__  # KeyError would put the message in quotes
+
+
 class NumericalError(Error, RuntimeError):
     """A computation failed, or its result could not be verified. The command line exits with 1."""
 

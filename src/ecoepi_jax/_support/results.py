@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 import jax
 import numpy as np
 
-from .errors import InputError, unknown_name
+from .errors import InputError, UnknownKey, unknown_name
 from .printing import Block, Symbol, Table, as_html, as_text, cell_text, harmless
 
 if TYPE_CHECKING:
@@ -51,10 +51,10 @@ def stacked(parts: Iterable[Columns]) -> dict[str, Any]:
     return found
 
 
-def abridged(title: str, columns: Columns) -> Table:
+def abridged(title: str, columns: Columns, most_rows: int = _MOST_ROWS) -> Table:
     """`columns` as a table, without the middle of a long one."""
     whole = flat(columns)
-    if len(next(iter(whole.values()))) <= _MOST_ROWS:
+    if len(next(iter(whole.values()), ())) <= most_rows:
         return Table.of(title, whole)
     first = Table.of(title, {name: column[:_END_ROWS] for name, column in whole.items()})
     last = Table.of(title, {name: column[-_END_ROWS:] for name, column in whole.items()})
@@ -156,6 +156,7 @@ class Result(_Printed):
         return type(self).__name__
 
     def _blocks(self) -> Sequence[Block]:
+        """The tables and remarks that it prints."""
         return [abridged(self._title(), self._columns())]
 
     def _summary(self) -> Columns:
@@ -164,7 +165,7 @@ class Result(_Printed):
 
     @classmethod
     def _listed(cls, results: Sequence[Self]) -> Sequence[Block]:
-        rows = stacked({"": i, **result._summary()} for i, result in enumerate(results))
+        rows = stacked({"": i, **cls._summary(result)} for i, result in enumerate(results))
         return [abridged(cls._PLURAL, rows)]
 
     @classmethod
@@ -215,7 +216,7 @@ class ByName(Result):
             return tuple.__getitem__(self, name)
         named = self._named()
         if not isinstance(name, str) or name not in named:
-            raise InputError(unknown_name(self._NAME_OF, name, named))
+            raise UnknownKey(unknown_name(self._NAME_OF, name, named))
         return named[name]
 
 
@@ -233,13 +234,16 @@ class _Several(_Printed):
 
     def to_dataframe(self) -> "pd.DataFrame":
         """The rows of all the results, as one pandas table."""
+        return _frame(self._columns())
+
+    def _columns(self, first: int = 0) -> Columns:
         if (kind := self._common_kind()) is None:
             raise InputError("This list holds things that are not results. Remove them first.")
-        parts = [(i, result._columns()) for i, result in enumerate(self._items())]
+        parts = [(i, result._columns()) for i, result in enumerate(self._items(), first)]
         parts = parts or [([], kind._blank(self._names))]
         if issubclass(kind, Record):
-            return _frame(stacked(columns for _, columns in parts))
-        return _frame(stacked({kind._NUMBERED: i, **columns} for i, columns in parts))
+            return stacked(columns for _, columns in parts)
+        return stacked({kind._NUMBERED: i, **columns} for i, columns in parts)
 
     def _items(self) -> list[Any]:
         return list(self)  # pyright: ignore[reportArgumentType]
@@ -255,7 +259,7 @@ class _Several(_Printed):
     def _blocks(self) -> Sequence[Block]:
         if (kind := self._common_kind()) is None:
             return [repr(self._items())]
-        return kind._listed(self._items()) if self._items() else [Table(kind._PLURAL, (), ())]
+        return kind._listed(self._items())
 
     def __getitem__(self, index: Any) -> Any:
         found = super().__getitem__(index)  # pyright: ignore[reportAttributeAccessIssue]
@@ -274,6 +278,13 @@ class ResultList(_Several, list[R]):
 
 class ResultTuple(_Several, tuple[R, ...]):
     """A tuple of results, which prints as a table and has `to_dataframe()`."""
+
+
+def hold(owner: Result, field: str, kind: type[Result], names: Iterable[str] = ()) -> None:
+    """Make the list or tuple in a field of the frozen `owner` one of results."""
+    results = getattr(owner, field)
+    container = ResultTuple if isinstance(results, tuple) else ResultList
+    object.__setattr__(owner, field, container.of(kind, results, names))
 
 
 def _register(container: type) -> None:

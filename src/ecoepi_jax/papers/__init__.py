@@ -8,6 +8,7 @@ from typing import Any
 
 from .. import models as _models
 from .._model import Model as _Model
+from .._support.results import ResultList as _ResultList
 from . import chattopadhyay_arino, haque_chattopadhyay, predator_disease, zhou_cui
 from ._claims import Claim, reproduce
 from ._parameters import OutsidePaper as _OutsidePaper
@@ -34,15 +35,16 @@ _THEOREMS: dict[type, Callable[[Any], list[Theorem]]] = {
 }
 
 
-def applicable(model: _Model) -> list[Theorem]:
+def applicable(model: _Model) -> _ResultList[Theorem]:
     """The theorems of a built-in model's paper, judged at its parameters; none for other models.
 
     If a parameter breaks the paper's standing assumptions, one undecided entry says so.
     """
     theorems = _THEOREMS.get(type(model))
     try:
-        return theorems(model) if theorems else []
+        found = theorems(model) if theorems else []
     except _OutsidePaper as outside:
         unmet = Condition(outside.assumption, -abs(outside.value))
         conclusion = f"the paper's theorems assume {unmet.text}"
-        return [Theorem("Standing assumptions", conclusion, "undecided", unmet.margin, (unmet,))]
+        found = [Theorem("Standing assumptions", conclusion, "undecided", unmet.margin, (unmet,))]
+    return _ResultList.of(Theorem, found)

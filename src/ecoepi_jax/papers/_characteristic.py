@@ -8,18 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.errors import InputError
+from .._support.results import (
+    Record,
+)
 
 TURN = 2 * math.pi
 _MOST_CROSSINGS = 10_000
 
 
 @dataclasses.dataclass(frozen=True, order=True)
-class Crossing:
+class Crossing(Record):
     """At the delay `tau` the roots ±i `omega` cross the axis: `direction` +1 is to the right."""
 
     tau: float
     omega: float
     direction: int
+
+    _COLUMNS = "tau", "omega", "direction"
+    _PLURAL = "Critical delays"
 
 
 class Frequency(NamedTuple):

@@ -16,6 +16,13 @@ from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike
 
 from .._support.errors import InputError, NumericalError
+from .._support.results import (
+    NAMED,
+    ByName,
+    Columns,
+    Record,
+    by_name,
+)
 
 _Vector = Float[np.ndarray, " state"]
 
@@ -27,20 +34,32 @@ _SMALLEST_DEPTH = 1e-3  # nearer to E* a turn changes the depth by less than the
 _LARGEST_LOG = 200.0  # keeps exp finite in a trial step
 
 
-class Return(NamedTuple):
+def _by_state(state: _Vector) -> Columns:
+    """The reduced model has the last two of the full model's states."""
+    return by_name(("s", "i", "y")[-len(state) :], state)
+
+
+class Return(ByName, Record, NamedTuple("Return", [("state", _Vector), ("time", float)])):
     """A point on the section, and the time taken to reach it."""
 
-    state: _Vector
-    time: float
+    _COLUMNS = NAMED, "time"
+
+    def _named(self) -> Columns:
+        return _by_state(self.state)
 
 
 @dataclasses.dataclass(frozen=True)
-class FixedPoint:
+class FixedPoint(ByName, Record):
     """The point of a cycle at which y is least. `multipliers` are the map's, largest first."""
 
     state: _Vector
     period: float
     multipliers: Complex[np.ndarray, " multiplier"]
+
+    _COLUMNS = NAMED, "period", "multipliers"
+
+    def _named(self) -> Columns:
+        return _by_state(self.state)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,21 +4,30 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Literal
 
+from .._support.printing import Block, Table
+from .._support.results import (
+    Record,
+    hold,
+)
+
 Verdict = Literal["holds", "ruled out", "undecided"]
 
 _ROUNDING = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
-class Condition:
+class Condition(Record):
     """An inequality. `margin` is its greater side less its smaller: positive where it is met."""
 
     text: str
     margin: float
 
+    _COLUMNS = "text", "margin"
+    _PLURAL = "Conditions"
+
 
 @dataclasses.dataclass(frozen=True)
-class Theorem:
+class Theorem(Record):
     """What one theorem says about one model.
 
     The conclusion "holds" if every condition is met, and is "ruled out" if a necessary one is not.
@@ -31,6 +40,17 @@ class Theorem:
     verdict: Verdict
     margin: float
     conditions: tuple[Condition, ...]
+
+    _COLUMNS = "name", "verdict", "margin", "conclusion"
+    _PLURAL = "Theorems"
+
+    def __post_init__(self) -> None:
+        hold(self, "conditions", Condition)
+
+    def _blocks(self) -> Sequence[Block]:
+        rows = [(condition.text, condition.margin) for condition in self.conditions]
+        title = f"{self.name}, {self.verdict}: {self.conclusion}"
+        return [Table(title, ("condition", "margin"), rows)]
 
 
 def exceeds(text: str, greater: float, smaller: float = 0.0) -> Condition:

@@ -13,6 +13,10 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .._support.errors import InputError
+from .._support.results import (
+    Record,
+    ResultList,
+)
 from ..models import ChattopadhyayArino, ChattopadhyayArinoReduced
 from ._algebra import quadratic_roots
 from ._parameters import OutsidePaper, parameters
@@ -20,6 +24,9 @@ from ._poincare import FixedPoint, Return, Section
 from ._theorem import Theorem, exceeds, theorem
 
 __all__ = [
+    "FixedPoint",
+    "Hopf",
+    "Return",
     "equilibria",
     "hopf_point",
     "invariant_strip",
@@ -35,13 +42,15 @@ _Either = ChattopadhyayArino | ChattopadhyayArinoReduced
 
 
 @dataclasses.dataclass(frozen=True)
-class Hopf:
+class Hopf(Record):
     """The Hopf point in k, in the conventions of `hopf_points`. l1 < 0 is supercritical."""
 
     k: float
     omega: float
     transversality: float
     l1: float
+
+    _COLUMNS = "k", "omega", "transversality", "l1"
 
 
 def reduced(model: _Either) -> ChattopadhyayArinoReduced:
@@ -129,7 +138,7 @@ def poincare_fixed_point(model: _Either) -> FixedPoint:
     return _section(model).fixed_point()
 
 
-def theorems(model: _Either) -> list[Theorem]:
+def theorems(model: _Either) -> ResultList[Theorem]:
     """The paper's results at this model. Those of sections 3 and 4 are about the reduced system."""
     p, limit = _parameters(model), reduced(model)
     at = thresholds(limit)
@@ -150,13 +159,22 @@ def theorems(model: _Either) -> list[Theorem]:
         ("Theorem 15 (corrected)", f"there is a supercritical Hopf point at {k0}", [viable]),
     ]
     if model is limit:
-        return [theorem(name, text, necessary=conditions) for name, text, conditions in planar]
+        return ResultList.of(
+            Theorem,
+            [theorem(name, text, necessary=conditions) for name, text, conditions in planar],
+        )
     fast = exceeds(f"r > r0 = {_least_growth(p):.7g}", p.r, _least_growth(p))
-    return [
-        *(theorem(name, f"in the reduced system, {text}", necessary=c) for name, text, c in planar),
-        theorem("Proposition 17", "s + i stays in a strip just below k", sufficient=[fast]),
-        theorem("Theorem 19", "there is a cycle for all large enough r", sufficient=cycling),
-    ]
+    return ResultList.of(
+        Theorem,
+        [
+            *(
+                theorem(name, f"in the reduced system, {text}", necessary=c)
+                for name, text, c in planar
+            ),
+            theorem("Proposition 17", "s + i stays in a strip just below k", sufficient=[fast]),
+            theorem("Theorem 19", "there is a cycle for all large enough r", sufficient=cycling),
+        ],
+    )
 
 
 def _parameters(model: _Either) -> SimpleNamespace:

@@ -12,12 +12,18 @@ import numpy as np
 from jaxtyping import Float
 
 from .._support.errors import InputError
+from .._support.results import (
+    Record,
+    ResultList,
+)
 from ..models import HaqueChattopadhyay
 from ._algebra import quadratic_roots, total_bound
 from ._parameters import parameters
 from ._theorem import Condition, Theorem, exceeds, theorem
 
 __all__ = [
+    "CompoundTest",
+    "Sotomayor",
     "compound_matrix_test",
     "equilibria",
     "existence",
@@ -32,7 +38,7 @@ _Point = tuple[float, float, float]
 
 
 @dataclasses.dataclass(frozen=True)
-class Sotomayor:
+class Sotomayor(Record):
     """Sotomayor's three numbers at E2 and lam*, with null vectors v and w whose I entries are 1."""
 
     lam: float
@@ -41,15 +47,19 @@ class Sotomayor:
     quadratic_term: float  # w . D2F(v, v): zero at a pitchfork
     transcritical: bool
 
+    _COLUMNS = "lam", "parameter_term", "mixed_term", "quadratic_term", "transcritical"
+
 
 @dataclasses.dataclass(frozen=True)
-class CompoundTest:
+class CompoundTest(Record):
     """An equilibrium is stable exactly if `abscissa` and `determinant` are both negative."""
 
     compound: Float[np.ndarray, "3 3"]  # the second additive compound of the Jacobian
     abscissa: float  # the largest real part of the compound's eigenvalues
     determinant: float  # of the Jacobian
     stable: bool
+
+    _COLUMNS = "abscissa", "determinant", "stable"
 
 
 def equilibria(model: HaqueChattopadhyay) -> dict[str, Float[np.ndarray, " 3"]]:
@@ -158,7 +168,7 @@ def compound_matrix_test(model: HaqueChattopadhyay) -> CompoundTest:
     return CompoundTest(compound, abscissa, determinant, abscissa < 0 and determinant < 0)
 
 
-def theorems(model: HaqueChattopadhyay) -> list[Theorem]:
+def theorems(model: HaqueChattopadhyay) -> ResultList[Theorem]:
     """The paper's theorems at this model."""
     p, exists, star = parameters(model, HaqueChattopadhyay), existence(model), thresholds(model)
     at_E1 = [exceeds("gamma > gamma*", p.gamma, star["gamma*"]), exceeds("d > d*", p.d, star["d*"])]
@@ -173,18 +183,23 @@ def theorems(model: HaqueChattopadhyay) -> list[Theorem]:
     if _predator_free(p):
         at_E3.append(exceeds(f"f2 > f2* = {star['f2*']:.7g}", p.f2, star["f2*"]))
     f1_star = f"f1* = {star['f1*']:.7g}" if p.m1 < p.K else "f1*"
-    return [
-        theorem("Theorem 1", "E1 attracts every positive solution", necessary=at_E1),
-        theorem("Theorem 2(1)", "E2 is stable", necessary=at_E2),
-        theorem("Theorem 2(2)", f"E2 has a transcritical point at {lam_star}", sufficient=exchange),
-        theorem(
-            "Theorem 2(3) (corrected)",
-            f"E2 has a Hopf point in f1, at {f1_star}",
-            necessary=[exceeds("K > m1", p.K, p.m1)],
-        ),
-        theorem("Theorem 3 (corrected)", "E3 is stable", necessary=at_E3),
-        theorem("Theorem 4 (corrected)", "E4 exists and is unstable", necessary=[exists["E4"]]),
-    ]
+    return ResultList.of(
+        Theorem,
+        [
+            theorem("Theorem 1", "E1 attracts every positive solution", necessary=at_E1),
+            theorem("Theorem 2(1)", "E2 is stable", necessary=at_E2),
+            theorem(
+                "Theorem 2(2)", f"E2 has a transcritical point at {lam_star}", sufficient=exchange
+            ),
+            theorem(
+                "Theorem 2(3) (corrected)",
+                f"E2 has a Hopf point in f1, at {f1_star}",
+                necessary=[exceeds("K > m1", p.K, p.m1)],
+            ),
+            theorem("Theorem 3 (corrected)", "E3 is stable", necessary=at_E3),
+            theorem("Theorem 4 (corrected)", "E4 exists and is unstable", necessary=[exists["E4"]]),
+        ],
+    )
 
 
 def _predator_growth(p: SimpleNamespace, S: float) -> float:

@@ -11,6 +11,12 @@ import numpy as np
 from jaxtyping import Float
 
 from .._support.errors import InputError, unknown_name
+from .._support.results import (
+    ByName,
+    Columns,
+    ResultList,
+    by_name,
+)
 from ..models import PredatorDisease
 from ._algebra import endemic_state
 from ._characteristic import Characteristic, Crossing, from_factors
@@ -18,6 +24,8 @@ from ._parameters import checked_count, checked_delay, parameters
 from ._theorem import Condition, Theorem, exceeds, theorem
 
 __all__ = [
+    "Crossing",
+    "Sequences",
     "bounding_sequences",
     "critical_delays",
     "equilibria",
@@ -29,11 +37,26 @@ __all__ = [
 ]
 
 
-class Sequences(NamedTuple):
-    """Row n bounds (x, S, I) in the long run after n + 1 rounds of comparison."""
-
+class _Bounds(NamedTuple):
     upper: Float[np.ndarray, "term 3"]
     lower: Float[np.ndarray, "term 3"]
+
+
+class Sequences(ByName, _Bounds):
+    """Row n of `upper` and `lower` bounds (x, S, I) in the long run after n + 1 comparisons.
+
+    `sequences["S"]` has that state's lower and upper bounds, with shape (term, 2).
+    """
+
+    def _named(self) -> Columns:
+        return by_name(PredatorDisease.states, np.stack([self.lower, self.upper], axis=1))
+
+    def _columns(self) -> Columns:
+        return {
+            f"{state} {side}": bounds[:, i]
+            for state, bounds in self._named().items()
+            for i, side in enumerate(("lower", "upper"))
+        }
 
 
 def equilibria(model: PredatorDisease) -> dict[str, Float[np.ndarray, " 3"]]:
@@ -90,13 +113,13 @@ def hopf_conditions(model: PredatorDisease) -> Theorem:
     return theorem("Theorem 3.3", conclusion, sufficient=conditions)
 
 
-def critical_delays(model: PredatorDisease, up_to: float, at: str = "E3") -> list[Crossing]:
+def critical_delays(model: PredatorDisease, up_to: float, at: str = "E3") -> ResultList[Crossing]:
     """Each delay from 0 to `up_to` at which roots cross the axis at "E3" or "E2", in order."""
     p, up_to = parameters(model, PredatorDisease), checked_delay("up_to", up_to)
     if _checked_name(at) == "E2":
-        return _planar_characteristic(p).crossings(up_to)
+        return ResultList.of(Crossing, _planar_characteristic(p).crossings(up_to))
     state = _endemic(p)
-    return _characteristic(p, state).crossings(up_to) if state else []
+    return ResultList.of(Crossing, _characteristic(p, state).crossings(up_to) if state else [])
 
 
 def global_stability(model: PredatorDisease, at: str = "E3") -> Theorem:
@@ -126,15 +149,18 @@ def global_stability(model: PredatorDisease, at: str = "E3") -> Theorem:
     return theorem(name, conclusion, necessary=[_invasion(p)], sufficient=conditions)
 
 
-def theorems(model: PredatorDisease) -> list[Theorem]:
+def theorems(model: PredatorDisease) -> ResultList[Theorem]:
     """The paper's theorems at this model."""
-    return [
-        permanence(model),
-        _disease_free_stability(parameters(model, PredatorDisease)),
-        hopf_conditions(model),
-        global_stability(model, "E2"),
-        global_stability(model, "E3"),
-    ]
+    return ResultList.of(
+        Theorem,
+        [
+            permanence(model),
+            _disease_free_stability(parameters(model, PredatorDisease)),
+            hopf_conditions(model),
+            global_stability(model, "E2"),
+            global_stability(model, "E3"),
+        ],
+    )
 
 
 def _disease_free_stability(p: SimpleNamespace) -> Theorem:

@@ -12,6 +12,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from .._support.errors import InputError
+from .._support.results import (
+    ResultList,
+)
 from ..models import ZhouCui
 from ._algebra import endemic_state, quadratic_roots, total_bound
 from ._characteristic import TURN, Characteristic, Crossing, from_factors
@@ -19,6 +22,7 @@ from ._parameters import OutsidePaper, checked_count, checked_delay, parameters
 from ._theorem import Condition, Theorem, exceeds, theorem
 
 __all__ = [
+    "Crossing",
     "absolute_stability",
     "beretta_kuang",
     "coefficients",
@@ -88,20 +92,23 @@ def lasting_instability(model: ZhouCui) -> Theorem:
     return theorem("Theorem 4", conclusion, sufficient=conditions)
 
 
-def critical_delays(model: ZhouCui, up_to: float) -> list[Crossing]:
+def critical_delays(model: ZhouCui, up_to: float) -> ResultList[Crossing]:
     """Theorem 5: each delay from 0 to `up_to` at which roots at E2 cross the axis, in order.
 
     With mu1 > 0 these are the zeros of the functions `beretta_kuang`. There are none without E2.
     """
     p, up_to = parameters(model, ZhouCui), checked_delay("up_to", up_to)
     if not _coexistence(p, 0.0):
-        return []
+        return ResultList.of(Crossing, [])
     if not p.mu1:
-        return _characteristic(p, 0.0).crossings(up_to)
+        return ResultList.of(Crossing, _characteristic(p, 0.0).crossings(up_to))
     from ._beretta_kuang import moving_crossings  # imports SciPy, which `theorems` does not need
 
     vanishes = math.log(p.beta * p.K / _loss(p)) / p.mu1
-    return moving_crossings(lambda tau: _characteristic(p, tau), min(up_to, vanishes * (1 - 1e-6)))
+    return ResultList.of(
+        Crossing,
+        moving_crossings(lambda tau: _characteristic(p, tau), min(up_to, vanishes * (1 - 1e-6))),
+    )
 
 
 def beretta_kuang(model: ZhouCui, taus: ArrayLike, n: int = 0) -> Float[np.ndarray, "*tau 3"]:
@@ -162,13 +169,15 @@ def permanence(model: ZhouCui) -> Theorem:
     )
 
 
-def theorems(model: ZhouCui) -> list[Theorem]:
+def theorems(model: ZhouCui) -> ResultList[Theorem]:
     """The paper's theorems at this model. Theorems 2 to 5 are left out if mu1 > 0."""
     p = parameters(model, ZhouCui)
     fixed_coefficients = (
         [] if p.mu1 else [absolute_stability(model), lasting_instability(model), _hopf(p)]
     )
-    return [routh_hurwitz(model), *fixed_coefficients, _nyquist(model, p), permanence(model)]
+    return ResultList.of(
+        Theorem, [routh_hurwitz(model), *fixed_coefficients, _nyquist(model, p), permanence(model)]
+    )
 
 
 def _hopf(p: SimpleNamespace) -> Theorem:

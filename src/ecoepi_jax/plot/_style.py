@@ -4,12 +4,15 @@ import functools
 import io
 import os
 import re
+import sys
+import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib
 from cycler import cycler
 from matplotlib.axes import Axes
+from matplotlib.backends.registry import BackendFilter, backend_registry
 from matplotlib.figure import Figure
 
 from .._model_file.names import symbol_parts
@@ -22,6 +25,8 @@ R = TypeVar("R")
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 STABLE, UNSTABLE, GUIDE = COLOURS[0], COLOURS[1], "#777777"
+
+_FILE_BACKENDS = backend_registry.list_builtin(BackendFilter.NON_INTERACTIVE)
 
 STYLE: dict[Any, Any] = {
     "font.size": 10,
@@ -64,6 +69,39 @@ class _Figure(Figure):
         image = io.BytesIO()
         self.savefig(image, format="png", dpi=110)
         return image.getvalue()
+
+    def show(self, warn: bool = True) -> None:
+        """Show the picture: under the cell in a notebook, or else in a window.
+
+        A script waits until the window is closed. Without a screen there is only a warning.
+        """
+        if _in_notebook():
+            sys.modules["IPython.display"].display(self)
+            return
+        from matplotlib import pyplot
+
+        if pyplot.get_backend().lower() in _FILE_BACKENDS:
+            if warn:
+                message = "matplotlib has no window to show this in. Use savefig('picture.png')."
+                warnings.warn(message, UserWarning, stacklevel=2)
+            return
+        # Only pyplot opens windows, so it holds the figure until the window is closed.
+        manager = self.canvas.manager
+        if manager is None or not _is_held(manager):
+            pyplot.figure(FigureClass=lambda **_: self)  # pyright: ignore[reportArgumentType]
+        pyplot.show()
+
+
+def _is_held(manager: Any) -> bool:
+    from matplotlib import pyplot
+
+    number = manager.num  # pyplot gives a closed figure's number to the next one
+    return pyplot.fignum_exists(number) and pyplot.figure(number) is manager.canvas.figure
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 def new_figure(width: float = 6.4, height: float = 4.0) -> Figure:

@@ -5,12 +5,13 @@ from types import ModuleType
 
 from ..._support.errors import InputError, unknown_name
 from ..._support.progress import progress_bar
+from ..._support.results import ResultList
 from .claim import Claim
 
 PAPERS = ("zhou-cui", "predator-disease", "haque-chattopadhyay", "chattopadhyay-arino")
 
 
-def reproduce(paper: str | None = None) -> list[Claim]:
+def reproduce(paper: str | None = None) -> ResultList[Claim]:
     """Recompute the printed numbers and statements of one paper, or of all four."""
     checks = [(name, check) for name in chosen(paper) for check in _module(name).claims.checks]
     claims = []
@@ -18,7 +19,7 @@ def reproduce(paper: str | None = None) -> list[Claim]:
         for name, check in checks:
             claims.append(check.judge(name))
             advance(1)
-    return claims
+    return ResultList.of(Claim, claims)
 
 
 def chosen(paper: str | None) -> tuple[str, ...]:

@@ -1,8 +1,10 @@
 """A printed claim, the check that recomputes it, and the verdict."""
 
+import collections
 import dataclasses
+import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import Literal
 
@@ -10,13 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._support.errors import NumericalError
+from ..._support.printing import Block, Table
+from ..._support.results import Record
 
 # Ten-digit arithmetic, in which some of the papers computed, is good to about eight digits.
 _AGREEMENT = 1e-8
+_WIDTHS = {"claim": 20, "printed": 28, "computed": 44, "verdict": 13}  # on the terminal
 
 
 @dataclasses.dataclass(frozen=True)
-class Claim:
+class Claim(Record):
     """One printed statement, and what the general tools find.
 
     `verdict` is "holds"; "does not hold", with the `correction` confirmed; or "unresolved" if a
@@ -30,6 +35,22 @@ class Claim:
     verdict: Literal["holds", "does not hold", "unresolved"]
     correction: str
     values: tuple[float, ...]
+
+    _COLUMNS = "paper", "claim", "printed", "computed", "verdict", "correction"
+
+    @classmethod
+    def _listed(cls, results: Sequence["Claim"]) -> Sequence[Block]:
+        tables = [
+            Table(paper, list(_WIDTHS), [c._cells() for c in claims], list(_WIDTHS.values()))
+            for paper, claims in itertools.groupby(results, lambda claim: claim.paper)
+        ]
+        counts = collections.Counter(claim.verdict for claim in results)
+        tally = "; ".join(f"{verdict}: {count}" for verdict, count in counts.items())
+        return [*tables, f"{len(results)} claims. {tally}"]
+
+    def _cells(self) -> tuple[str, ...]:
+        correction = f"\nCorrection: {self.correction}" if self.correction else ""
+        return self.claim, self.printed, self.computed + correction, self.verdict
 
 
 @dataclasses.dataclass(frozen=True)
