@@ -1,45 +1,57 @@
 """Compiling a loop as one CPU kernel.
 
 XLA's CPU runtime spends microseconds on dispatch in each iteration of a loop. An experimental
-attribute has it emit a whole call as one native function instead. Such a call may hold loops,
-conditionals, slices and arithmetic, but nothing that calls XLA's runtime; a function
-that does, as a user's equations may, is compiled in the ordinary way.
+attribute has it emit a whole call as one native function instead. XLA checks nothing about such a
+call, and aborts the process unless two rules hold once it has optimised the program:
+
+1. Nothing in the call needs XLA's runtime. We allow only the operations listed here; a function
+   with any other, as a user's equations may be, is compiled in the ordinary way.
+2. The call reads every one of its operands. `_call_as_kernel` sees to that.
 """
 
+import contextlib
+import functools
 import importlib
 import os
-import re
+import subprocess
+import sys
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
+import jaxlib
 import numpy as np
+import platformdirs
+
+from .._version import __version__
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
-_LIBRARY_SIZE = 4096  # from here XLA hands a reduction to a library
-_NEEDS_RUNTIME = re.compile(
-    "scatter|sort|top_k|callback|debug|ffi|fft|conv_general|random|threefry|rng|solve|cholesky|"
-    "eig|svd|schur|geq|householder|hessenberg|tridiagonal|^(lu|qr)($|_)"
-)
-
-
-def _metadata_call(platform: str | None) -> Callable[..., Any] | None:
-    if (platform or jax.default_backend()) != "cpu" or os.environ.get("ECOEPI_ONE_KERNEL") == "0":
-        return None
-    for module in ("xla_metadata", "scheduling_groups"):  # JAX has moved it once
-        try:
-            return importlib.import_module(f"jax.experimental.{module}").xla_metadata_call
-        except (ImportError, AttributeError):
-            continue
-    return None
+# Releases of jaxlib that pass tests/support/test_kernel.py. Any other must pass `kernel_trial`.
+_TESTED = ("0.10.2", "0.12.1")
+_TRIAL_SECONDS = 120  # it needs a few; this only ends a child that hangs
+_LIBRARY_SIZE = 4096  # from this many numbers XLA hands a reduction to a library
+_REDUCTIONS = """argmax argmin cumlogsumexp cummax cummin cumprod cumsum dot_general pmax pmin psum
+    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum"""
+_ARITHMETIC = """abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp cos cosh
+    digamma div eq erf erfc exp exp2 expm1 floor ge gt integer_pow is_finite le le_to lgamma log
+    log1p logistic lt lt_to max min mul ne neg nextafter not or pow rem round rsqrt select_n
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh
+    xor"""
+_MOVES = """bitcast_convert_type broadcast_in_dim concatenate convert_element_type copy
+    dynamic_slice dynamic_update_slice ecoepi_put_row gather iota pad reshape rev slice split
+    squeeze stack stop_gradient tile transpose unstack"""
+_CONTROL = """closed_call cond custom_jvp_call custom_vjp_call custom_vmap_call jit
+    optimization_barrier remat2 scan while xla_metadata_call"""
+_ALLOWED = frozenset(f"{_REDUCTIONS} {_ARITHMETIC} {_MOVES} {_CONTROL}".split())
 
 
 def one_kernel(function: F, platform: str | None = None) -> F:
     """`function`, compiled as one kernel on the CPU; unchanged elsewhere.
 
-    `ECOEPI_ONE_KERNEL=0` turns this off, in case a JAX release mishandles the attribute.
+    Apply it after `vmap` and differentiation, which turn allowed operations into others.
     """
     call = _metadata_call(platform)
     if call is None:
@@ -63,8 +75,6 @@ def one_kernel(function: F, platform: str | None = None) -> F:
 
 
 def _call_as_kernel(call: Any, evaluate: Callable[..., Any], operands: list[Any]) -> list[Any]:
-    """XLA aborts the process if a kernel has an operand that it does not read, so read each."""
-
     def reading_all(*filled: Any) -> tuple[list[Any], Any]:
         given = iter(filled)
         results = evaluate(
@@ -73,7 +83,10 @@ def _call_as_kernel(call: Any, evaluate: Callable[..., Any], operands: list[Any]
         return results, sum((x.ravel()[0] != 0).astype(np.int32) for x in filled)
 
     kernel = call(reading_all, xla_cpu_small_call="true", inlineable="false")
-    return jax.lax.optimization_barrier(kernel(*(x for x in operands if np.size(x))))[0]
+    # XLA copies a constant operand into the call, which then leaves the operand itself unread.
+    # The first barrier hides which operands are constant; the second keeps the reading alive.
+    hidden = jax.lax.optimization_barrier([x for x in operands if np.size(x)])
+    return jax.lax.optimization_barrier(kernel(*hidden))[0]
 
 
 def computed_once(values: T, platform: str | None = None) -> T:
@@ -100,11 +113,68 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 def _fits(equation: Any) -> bool:
     name = equation.primitive.name
-    if name.startswith(("reduce", "dot")) and any(
-        operand.aval.size >= _LIBRARY_SIZE and operand.aval.dtype != bool
-        for operand in equation.invars
-    ):
+    operands = [operand.aval for operand in equation.invars]
+    if name == "call_hi_primitive":  # such as searchsorted, which JAX expands only when it compiles
+        alone = jax.jit(lambda *x: equation.primitive.bind(*x, **equation.params))
+        return all(map(_fits, equations(alone.trace(*operands).lojax.jaxpr)))
+    if name not in _ALLOWED:
         return False
-    if name == "dot_general":  # a product of two matrices calls Eigen
-        return min(operand.aval.ndim for operand in equation.invars) < 2
-    return not _NEEDS_RUNTIME.search(name)
+    if not all(_is_plain(x.aval.dtype) for x in [*equation.invars, *equation.outvars]):
+        return False
+    if name == "dot_general" and min(x.ndim for x in operands) >= 2:
+        return False  # a product of two matrices calls a library
+    large = any(x.size >= _LIBRARY_SIZE and x.dtype != bool for x in operands)
+    return not (large and name in _REDUCTIONS.split())
+
+
+def _is_plain(dtype: Any) -> bool:
+    """Not a random key, and not a short float, which a kernel's arithmetic lacks."""
+    if not isinstance(dtype, np.dtype):
+        return False
+    return dtype.kind in "biu" or dtype in (np.float32, np.float64, jax.dtypes.float0)
+
+
+def _metadata_call(platform: str | None) -> Callable[..., Any] | None:
+    """JAX's function that sets the attribute, if it is wanted and safe."""
+    choice = os.environ.get("ECOEPI_ONE_KERNEL")
+    if (platform or jax.default_backend()) != "cpu" or choice == "0":
+        return None
+    if choice == "1" or jaxlib.__version__ in _TESTED or _passes_trial():
+        for module in ("xla_metadata", "scheduling_groups"):  # JAX has moved it once
+            with contextlib.suppress(ImportError, AttributeError):
+                return importlib.import_module(f"jax.experimental.{module}").xla_metadata_call
+    return None
+
+
+@functools.cache
+def _passes_trial() -> bool:
+    """Try kernels in a child process, where an abort harms nothing. A file remembers a pass."""
+    folder = os.environ.get("ECOEPI_CACHE_DIR", platformdirs.user_cache_dir("ecoepi-jax"))
+    versions = f"{__version__}-jax-{jax.__version__}-jaxlib-{jaxlib.__version__}"
+    passed = Path(os.path.expanduser(folder), f"one-kernel-{versions}")
+    if folder and os.path.exists(passed):
+        return True
+    if not sys.executable or hasattr(sys, "frozen"):  # there is no Python to start
+        return False
+    settings = {
+        "ECOEPI_ONE_KERNEL": "1",
+        "JAX_PLATFORMS": "cpu",
+        "JAX_ENABLE_COMPILATION_CACHE": "0",
+        "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
+    }
+    command = [sys.executable, "-P", "-m", f"{__name__}_trial"]
+    try:
+        subprocess.run(
+            command,
+            env=os.environ | settings,
+            capture_output=True,
+            timeout=_TRIAL_SECONDS,
+            check=True,
+        )
+    except (OSError, subprocess.SubprocessError):
+        return False
+    with contextlib.suppress(OSError):
+        if folder:
+            passed.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+            passed.touch()
+    return True
