@@ -172,6 +172,6 @@ def _distributed() -> ModuleType:
         import distributed
     except ImportError as error:
         raise InputError(
-            "Clusters need dask, which is not installed. Run: pip install 'ecoepi-jax[cluster]'"
+            "Clusters need dask, which is not installed. Run: pip install 'dask[distributed]'"
         ) from error
     return distributed
