@@ -10,13 +10,15 @@ from .._support.export import provenance, write_columns
 from .._support.files import replacing
 from .._support.printing import stability_word
 from .options import (
+    CommunityOption,
     JsonOption,
     ModelArgument,
     OutOption,
     PlotOption,
     SetOption,
     chosen_model,
-    output_file,
+    file_option,
+    option,
     parse_ranges,
 )
 from .output import note, print_blocks, print_json, print_model, save_plot, say
@@ -30,14 +32,9 @@ def command(
     settings: SetOption = None,
     vary: Annotated[
         list[str] | None,
-        typer.Option(
-            "--vary", metavar="NAME=LOW:HIGH", help="Find the bifurcations over this range."
-        ),
+        option("--vary", "NAME=LOW:HIGH", "Find the bifurcations over this range."),
     ] = None,
-    communities: Annotated[
-        list[str] | None,
-        typer.Option("--community", metavar="NAME", help="Only this one, as S+I+P. Repeatable."),
-    ] = None,
+    communities: CommunityOption = None,
     root_count: Annotated[
         int, typer.Option("--roots", min=1, max=200, help="How many roots to list.")
     ] = 6,
@@ -46,21 +43,13 @@ def command(
     plot: PlotOption = None,
     report: Annotated[
         Path | None,
-        typer.Option(
-            "--report",
-            metavar="FILE",
-            callback=output_file(".html", ".htm"),
-            help="Write everything, with pictures, to one .html page.",
+        file_option(
+            "--report", [".html", ".htm"], "Write everything, with pictures, to one .html page."
         ),
     ] = None,
     latex: Annotated[
         Path | None,
-        typer.Option(
-            "--latex",
-            metavar="FILE",
-            callback=output_file(".tex"),
-            help="Write the equations and tables to a .tex file.",
-        ),
+        file_option("--latex", [".tex"], "Write the equations and tables to a .tex file."),
     ] = None,
 ) -> None:
     """Find the equilibria, their stability, R0 and, with --vary, the bifurcations."""

@@ -10,6 +10,7 @@ from .._support.errors import InputError
 from .._support.export import provenance, write_columns
 from .._support.printing import stability_word
 from .options import (
+    CommunityOption,
     JsonOption,
     ModelArgument,
     OutOption,
@@ -33,12 +34,7 @@ def command(
     source: ModelArgument,
     vary: VaryOption = None,
     settings: SetOption = None,
-    communities: Annotated[
-        list[str] | None,
-        typer.Option(
-            "--community", metavar="NAME", help="Only this community, such as S+I+P. Repeatable."
-        ),
-    ] = None,
+    communities: CommunityOption = None,
     cycles: Annotated[
         int,
         typer.Option(

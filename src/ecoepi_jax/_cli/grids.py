@@ -12,7 +12,7 @@ import typer
 
 from .._support.errors import InputError, unknown_name
 from .._support.export import TABLE_SUFFIXES, write_dataset
-from .options import Range, output_file, parse_ranges
+from .options import Range, file_option, option, parse_ranges
 from .output import note, print_table, say
 from .wording import in_terms_of_flags
 
@@ -27,36 +27,29 @@ _CELLS_READ_AT_ONCE = 2**18
 _MOST_STRETCHES = 30
 
 LogOption = Annotated[
-    list[str] | None,
-    typer.Option("--log", metavar="NAME", help="Space this range logarithmically. Repeatable."),
+    list[str] | None, option("--log", "NAME", "Space this range logarithmically. Repeatable.")
 ]
 SobolOption = Annotated[
-    int | None,
-    typer.Option("--sobol", metavar="COUNT", help="Take Sobol samples within the --vary ranges."),
+    int | None, option("--sobol", "COUNT", "Take Sobol samples within the --vary ranges.")
 ]
 TableOption = Annotated[
-    Path | None,
-    typer.Option("--table", metavar="FILE", help="Take one parameter set from each table row."),
+    Path | None, option("--table", "FILE", "Take one parameter set from each table row.")
 ]
 GridOutOption = Annotated[
     Path | None,
-    typer.Option(
+    file_option(
         "--out",
-        metavar="FILE",
-        callback=output_file(*TABLE_SUFFIXES, ".zarr"),
-        help="Write the data to a .csv or .nc file, or tile by tile to a .zarr store that resumes.",
+        [*TABLE_SUFFIXES, ".zarr"],
+        "Write the data to a .csv or .nc file, or tile by tile to a .zarr store that resumes.",
     ),
 ]
 WorkersOption = Annotated[
     int | None,
     typer.Option("--workers", metavar="N", min=1, max=256, help="Use N local dask processes."),
 ]
-SchedulerOption = Annotated[
-    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Use this dask cluster.")
-]
+SchedulerOption = Annotated[str | None, option("--scheduler", "ADDRESS", "Use this dask cluster.")]
 MemoryOption = Annotated[
-    str | None,
-    typer.Option("--memory", metavar="SIZE", help="The budget for results in memory, such as 8GB."),
+    str | None, option("--memory", "SIZE", "The budget for results in memory, such as 8GB.")
 ]
 
 

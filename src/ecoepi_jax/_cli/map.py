@@ -1,12 +1,11 @@
 """`ecoepi map`."""
 
 from collections import Counter
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Any
 
 from . import grids
 from .options import (
+    CommunityOption,
     DecimalOption,
     EncodingOption,
     JsonOption,
@@ -32,10 +31,7 @@ def command(
     source: ModelArgument,
     vary: VaryOption = None,
     settings: SetOption = None,
-    communities: Annotated[
-        list[str] | None,
-        typer.Option("--community", metavar="NAME", help="Only this one, as S+I+P. Repeatable."),
-    ] = None,
+    communities: CommunityOption = None,
     log: grids.LogOption = None,
     sobol: grids.SobolOption = None,
     table: grids.TableOption = None,

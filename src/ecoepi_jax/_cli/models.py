@@ -6,7 +6,12 @@ from typing import Annotated
 import typer
 
 from .._support.errors import InputError
-from .options import JsonOption, SetOption, chosen_model, output_file
+from .options import (
+    JsonOption,
+    SetOption,
+    chosen_model,
+    file_option,
+)
 from .output import note, print_json, print_table, say
 
 
@@ -18,11 +23,8 @@ def command(
     as_json: JsonOption = False,
     out: Annotated[
         Path | None,
-        typer.Option(
-            "--out",
-            metavar="FILE",
-            callback=output_file(".toml"),
-            help="Write MODEL to a .toml model file, as a start for your own.",
+        file_option(
+            "--out", [".toml"], "Write MODEL to a .toml model file, as a start for your own."
         ),
     ] = None,
 ) -> None:

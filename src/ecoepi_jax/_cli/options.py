@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -13,6 +13,8 @@ from .._support.export import PICTURE_SUFFIXES, TABLE_SUFFIXES, check_suffix
 
 if TYPE_CHECKING:
     from .._model import Model
+
+_MOST_OUTPUTS = 10_000_000  # 80 MB for each state
 
 
 def output_file(*suffixes: str) -> Callable[[Path | None], Path | None]:
@@ -29,6 +31,16 @@ def output_file(*suffixes: str) -> Callable[[Path | None], Path | None]:
     return check
 
 
+def option(flag: str, metavar: str, help: str, **details: Any) -> Any:
+    """An option that takes a value."""
+    return typer.Option(flag, metavar=metavar, help=help, **details)
+
+
+def file_option(flag: str, suffixes: Sequence[str], help: str) -> Any:
+    """An option that names a file to write."""
+    return option(flag, "FILE", help, callback=output_file(*suffixes))
+
+
 ModelArgument = Annotated[
     str,
     typer.Argument(
@@ -37,55 +49,42 @@ ModelArgument = Annotated[
 ]
 SetOption = Annotated[
     list[str] | None,
-    typer.Option(
+    option(
         "--set",
-        metavar="NAME=VALUE",
-        help="Set a parameter, tau=0.5, or an initial value, 'S(0)=10'. Repeatable.",
+        "NAME=VALUE",
+        "Set a parameter, tau=0.5, or an initial value, 'S(0)=10'. Repeatable.",
     ),
 ]
 VaryOption = Annotated[
     list[str] | None,
-    typer.Option(
+    option(
         "--vary",
-        metavar="NAME=LOW:HIGH[:COUNT]",
-        help="A parameter's range, such as tau=0:3 or tau=0:3:200. Repeatable.",
+        "NAME=LOW:HIGH[:COUNT]",
+        "A parameter's range, such as tau=0:3 or tau=0:3:200. Repeatable.",
     ),
+]
+CommunityOption = Annotated[
+    list[str] | None, option("--community", "NAME", "Only this one, such as S+I+P. Repeatable.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON in place of tables.")]
 OutOption = Annotated[
-    Path | None,
-    typer.Option(
-        "--out",
-        metavar="FILE",
-        callback=output_file(*TABLE_SUFFIXES),
-        help="Write the data to a .csv or .nc file.",
-    ),
+    Path | None, file_option("--out", TABLE_SUFFIXES, "Write the data to a .csv or .nc file.")
 ]
 PlotOption = Annotated[
     Path | None,
-    typer.Option(
-        "--plot",
-        metavar="FILE",
-        callback=output_file(*PICTURE_SUFFIXES),
-        help="Draw a picture in a .png, .pdf or .svg file.",
-    ),
+    file_option("--plot", PICTURE_SUFFIXES, "Draw a picture in a .png, .pdf or .svg file."),
 ]
 DecimalOption = Annotated[
-    str | None, typer.Option("--decimal", metavar=".|,", help="A table's decimal mark, if unclear.")
+    str | None, option("--decimal", ".|,", "A table's decimal mark, if unclear.")
 ]
 EncodingOption = Annotated[
-    str | None, typer.Option("--encoding", metavar="NAME", help="A table's encoding, if unclear.")
+    str | None, option("--encoding", "NAME", "A table's encoding, if unclear.")
 ]
-SheetOption = Annotated[
-    str | None, typer.Option("--sheet", metavar="NAME", help="The workbook's sheet.")
-]
+SheetOption = Annotated[str | None, option("--sheet", "NAME", "The workbook's sheet.")]
 RtolOption = Annotated[float | None, typer.Option("--rtol", help="The relative tolerance.")]
 AtolOption = Annotated[float | None, typer.Option("--atol", help="The absolute tolerance.")]
 SolverOption = Annotated[
-    str | None,
-    typer.Option(
-        "--solver", metavar="NAME", help="The method: tsit5, or kvaerno5 for a stiff model."
-    ),
+    str | None, option("--solver", "NAME", "The method: tsit5, or kvaerno5 for a stiff model.")
 ]
 MaxStepsOption = Annotated[
     int | None, typer.Option("--max-steps", help="Give up a run after this many steps.")
@@ -150,10 +149,12 @@ def parse_range(text: str, where: str) -> Range:
     return Range(low, high, int(count[0]) if count else None)
 
 
-def parse_times(text: str, default_count: int) -> Range:
+def parse_times(text: str, default_count: int) -> tuple[float, float, int]:
     """The value of --time: END, or START:END[:COUNT]."""
     start, end, count = parse_range(text if ":" in text else f"0:{text}", f"--time {text}")
-    return Range(start, end, count or default_count)
+    if count and count > _MOST_OUTPUTS:
+        raise InputError(f"--time {text}: ask for at most {_MOST_OUTPUTS:,} outputs.")
+    return start, end, count or default_count
 
 
 def parse_number(text: str, where: str) -> float:

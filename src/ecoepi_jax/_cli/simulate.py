@@ -18,7 +18,8 @@ from .options import (
     SetOption,
     SolverOption,
     chosen_model,
-    output_file,
+    file_option,
+    option,
     parse_times,
 )
 from .output import note, print_json, print_model, print_table, save_plot
@@ -30,7 +31,6 @@ if TYPE_CHECKING:
     from .._solve import Solution
 
 _POINTS = 2001
-_MOST_POINTS = 10_000_000
 
 
 def command(
@@ -38,10 +38,10 @@ def command(
     settings: SetOption = None,
     time: Annotated[
         str,
-        typer.Option(
+        option(
             "--time",
-            metavar="[START:]END[:COUNT]",
-            help=f"The span of the run, and the number of outputs ({_POINTS} unless given).",
+            "[START:]END[:COUNT]",
+            f"The span of the run, and the number of outputs ({_POINTS} unless given).",
         ),
     ] = "0:100",
     solver: SolverOption = None,
@@ -53,23 +53,17 @@ def command(
     plot: PlotOption = None,
     phase: Annotated[
         Path | None,
-        typer.Option(
-            "--phase",
-            metavar="FILE",
-            callback=output_file(*PICTURE_SUFFIXES),
-            help="Draw a phase portrait in a .png, .pdf or .svg file.",
+        file_option(
+            "--phase", PICTURE_SUFFIXES, "Draw a phase portrait in a .png, .pdf or .svg file."
         ),
     ] = None,
     drawn: Annotated[
-        list[str] | None,
-        typer.Option("--state", metavar="NAME", help="Draw only this state. Repeatable."),
+        list[str] | None, option("--state", "NAME", "Draw only this state. Repeatable.")
     ] = None,
     log: Annotated[bool, typer.Option("--log", help="Give --plot a logarithmic axis.")] = False,
 ) -> None:
     """Solve the equations over time."""
     start, end, count = parse_times(time, _POINTS)
-    if count is None or count > _MOST_POINTS:
-        raise InputError(f"--time {time}: ask for at most {_MOST_POINTS:,} outputs.")
     model = chosen_model(source, settings)
     for state in drawn or ():
         if state not in model.states:

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .._support.errors import InputError
 from . import grids
 from .options import (
     AtolOption,
@@ -22,6 +21,7 @@ from .options import (
     VaryOption,
     chosen_model,
     given,
+    option,
     parse_times,
 )
 from .output import note, print_json, print_model, print_table, save_plot
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
 
 _DEFAULT_CELLS = 1024
 _POINTS = 501
-_MOST_POINTS = 10_000_000
 _MOST_GROUPED = 2**21  # members that are sorted into attractors, which takes them all at once
 
 
@@ -41,10 +40,10 @@ def command(
     settings: SetOption = None,
     time: Annotated[
         str,
-        typer.Option(
+        option(
             "--time",
-            metavar="[START:]END[:COUNT]",
-            help=f"The span of each run, and the outputs of --trajectories ({_POINTS} by default).",
+            "[START:]END[:COUNT]",
+            f"The span of each run, and the outputs of --trajectories ({_POINTS} by default).",
         ),
     ] = "0:1000",
     discard: Annotated[
@@ -64,7 +63,7 @@ def command(
     atol: AtolOption = None,
     max_steps: MaxStepsOption = None,
     dtype: Annotated[
-        str, typer.Option("--dtype", metavar="TYPE", help="float64, or the less accurate float32.")
+        str, option("--dtype", "TYPE", "float64, or the less accurate float32.")
     ] = "float64",
     as_json: JsonOption = False,
     out: grids.GridOutOption = None,
@@ -75,8 +74,6 @@ def command(
 ) -> None:
     """Simulate over parameters or initial values, and say how each run ends."""
     start, end, count = parse_times(time, _POINTS)
-    if count is None or count > _MOST_POINTS:
-        raise InputError(f"--time {time}: ask for at most {_MOST_POINTS:,} outputs.")
     model = chosen_model(source, settings)
     reading = given(decimal=decimal, encoding=encoding, sheet=sheet)
     grid = grids.chosen_grid(model, vary, log, sobol, table, _DEFAULT_CELLS, **reading)

@@ -15,7 +15,7 @@ from xarray.core import indexing
 
 def on_demand(stored: xr.Variable) -> Any:
     """Data for an `xarray.Variable`, wrapped as `xarray.open_dataset` wraps a file's arrays."""
-    lazy = indexing.LazilyIndexedArray(_Stored(stored))
+    lazy: Any = indexing.LazilyIndexedArray(_Stored(stored))
     return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
 
 
