@@ -5,10 +5,10 @@ from scipy.special import lambertw
 from stability_models import Cubic, LotkaVolterra, Scalar, Seir, lambert_roots
 
 import ecoepi_jax as ee
-from ecoepi_jax._equilibria import judging as batch
 from ecoepi_jax._equilibria import newton
 from ecoepi_jax._grid.stability_job import MapStatus, map_tile
 from ecoepi_jax._roots import kernels as root_kernels
+from ecoepi_jax._roots import proof, verdict
 from ecoepi_jax._support import batches as lanes
 
 
@@ -27,7 +27,7 @@ def root(result):
 
 @pytest.fixture
 def fast_path_only(monkeypatch):
-    monkeypatch.delattr(batch, "judge_lane")
+    monkeypatch.delattr(verdict, "_judge_one")
 
 
 def test_the_reference_grid(shared, fast_path_only):
@@ -52,10 +52,10 @@ def test_every_cell_has_lamberts_root_and_count(fast_path_only):
 
 
 def test_a_wrong_guess_is_caught_by_the_count(monkeypatch):
-    def third_root(block, intervals):
-        return np.full((2, len(block.error)), lambert_roots(0, -1, 1)[2])
+    def third_root(block, lanes, intervals):
+        return np.full((2, len(lanes)), lambert_roots(0, -1, 1)[2])
 
-    monkeypatch.setattr(batch, "_guesses", third_root)
+    monkeypatch.setattr(proof, "_guesses", third_root)
     result = tile(Scalar(), block(b=[-1, -1.1]), "x")
     np.testing.assert_allclose(root(result), lambertw([-1, -1.1]), rtol=1e-12)
 

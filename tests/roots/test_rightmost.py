@@ -2,24 +2,21 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from linear_systems import linear
 from scipy.special import lambertw
 from stability_models import lambert_roots
 
 import ecoepi_jax as ee
-from ecoepi_jax._roots.linear import Linearisation
-from ecoepi_jax._roots.rightmost import count_unstable, judge, rightmost_roots
-
-
-def linear(A0, As=(), delays=()):
-    A0 = np.atleast_2d(A0).astype(float)
-    return Linearisation(A0, np.reshape(As, (len(delays), *A0.shape)), np.array(delays, float))
+from ecoepi_jax._roots.rightmost import rightmost_roots
 
 
 @settings(max_examples=60)
 @given(
     st.integers(0, 10**6), st.integers(1, 3), st.floats(-4, 2), st.integers(-11, 9), st.booleans()
 )
-def test_disguised_scalar_equations_have_lamberts_roots(seed, n, log_tau, log_unit, repeated):
+def test_disguised_scalar_equations_have_lamberts_roots(
+    judge, seed, n, log_tau, log_unit, repeated
+):
     random, tau, unit = np.random.default_rng(seed), 10**log_tau, 10.0**log_unit
     a, b = random.normal(size=(2, 1 if repeated else n)) * np.ones(n)
     change = (random.normal(size=(n, n)) + 3 * np.eye(n)) * 10 ** random.uniform(-6, 9, (n, 1))
@@ -30,14 +27,14 @@ def test_disguised_scalar_equations_have_lamberts_roots(seed, n, log_tau, log_un
 
     np.testing.assert_allclose(roots.real, np.sort(exact.real)[:-9:-1], rtol=1e-9)
     assert (np.abs(roots[:, None] - exact).min(axis=1) < 1e-9 * np.abs(roots)).all()
-    assert count_unstable(linear(A0, A1, [tau * unit])) == (exact.real > 0).sum()
+    assert judge(linear(A0, A1, [tau * unit])).unstable_roots == (exact.real > 0).sum()
 
 
 @pytest.mark.parametrize("tau", [100, 1e4])
-def test_a_long_delay_crowds_the_axis(tau):
+def test_a_long_delay_crowds_the_axis(tau, judge):
     omega = np.sqrt(0.75)  # pairs cross at omega tau = 2 pi / 3 + 2 pi k
     crossings = 1 + int((omega * tau - 2 * np.pi / 3) / (2 * np.pi))
-    assert count_unstable(linear(-0.5, -1, [tau])) == 2 * crossings
+    assert judge(linear(-0.5, -1, [tau])).unstable_roots == 2 * crossings
 
 
 def test_a_double_root_is_given_twice_to_full_precision():
@@ -81,7 +78,7 @@ def test_a_fast_oscillator_far_above_any_discretisation():
 
 
 @pytest.mark.parametrize("excess", [-1e-4, 1e-4])
-def test_a_broad_resonance_that_only_just_reaches_the_axis(excess):
+def test_a_broad_resonance_that_only_just_reaches_the_axis(excess, judge):
     # z^2 + (3 - b exp(-z tau)) z + 2 has the root i sqrt(2) at b = 3, if sqrt(2) tau = 20 pi.
     tau = 20 * np.pi / np.sqrt(2)
     equation = linear([[0, 1], [-2, -3]], [[0, 0], [0, 3 * (1 + excess)]], [tau])
@@ -104,7 +101,7 @@ def test_two_delays_of_very_different_lengths():
         (-5 * np.pi / 2, False, 2),
     ],
 )
-def test_roots_on_the_axis_decide_nothing(b, stable, unstable):
+def test_roots_on_the_axis_decide_nothing(b, stable, unstable, judge):
     assert judge(linear(0, b, [1]))[:2] == (stable, unstable)
 
 

@@ -5,7 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from .._roots.linear import Linearisation
+from .._roots.circles import CLEARANCE, root_slopes
+from .._roots.linear import Linearisation, magnitudes, neighbourhood
 from .._roots.rightmost import rightmost_roots
 from .._support.errors import NumericalError
 from .chart import Chart
@@ -14,6 +15,11 @@ from .taylor import Expansion
 
 _STABLE_ROOTS = 4  # how many roots to the left of the axis a delay equation has watched
 _MOST_ROOTS = 400
+_NOISE = 1e-14  # the rounding error of a small root, relative to the fastest rate
+_ROOT_NOISE = 1e-12  # ... and that of a large root, relative to itself
+_RESTING = 1e-7  # a pair that leaves the axis more slowly than this, beside its frequency, stays
+_CLEARLY_STABLE = 1e-9  # a real part, relative to the largest root, that is no rounding error
+_TOGETHER = 1e-5  # roots relatively nearer than this move as one repeated root
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,7 +41,7 @@ class Sample:
     @property
     def noises(self) -> np.ndarray:
         """How near the axis each root must be to count as on it."""
-        return self.noise + 1e-12 * np.abs(self.roots)
+        return self.noise + _ROOT_NOISE * np.abs(self.roots)
 
     @property
     def unstable(self) -> int:
@@ -50,7 +56,7 @@ class Sample:
     @property
     def oscillates_neutrally(self) -> bool:
         """Whether a complex pair lies on the axis and is not leaving it."""
-        resting = np.abs(np.real(self.slopes)) < 1e-7 * np.imag(self.roots)
+        resting = np.abs(np.real(self.slopes)) < _RESTING * np.imag(self.roots)
         return bool(np.any(resting & (np.abs(np.real(self.roots)) <= self.noises)))
 
     def with_noise(self, floor: float) -> Self:
@@ -76,30 +82,15 @@ def sample(point: Point, neighbour: Sample | None = None) -> Sample:
     nothing = np.zeros(0, dtype=complex)
     if not (own.any() and np.isfinite(part.gradient).all()):
         return Sample(point, expansion, nothing, nothing, 0.0, verified=False)
-    size = np.abs(np.linalg.eigvals(np.abs(part.gradient) @ part.lift)).max()
+    size = np.abs(np.linalg.eigvals(magnitudes(part.linear))).max()
     try:
-        roots = _watched_roots(part, neighbour.unstable if neighbour else 0)
+        roots = _watched_roots(part.linear, neighbour.unstable if neighbour else 0)
     except NumericalError:
         return Sample(point, expansion, nothing, nothing, 0.0, verified=False, failed=True)
     motion = (chart.stretch(point.u) @ point.tangent[: chart.size])[own]
-    slopes = _slopes(part, roots, motion, chart.values(point.tangent), 1e-12 * size + 1e-200)
-    found = Sample(point, expansion, roots, slopes, 1e-14 * size)
+    slopes = _slopes(part.linear, part.change(motion, chart.values(point.tangent)), roots, size)
+    found = Sample(point, expansion, roots, slopes, _NOISE * size)
     return found.without(point.problem.critical_root(point))
-
-
-def nearest_root(part: Expansion, guess: complex) -> complex:
-    """The root that `guess` approximates, by successive linear problems: repeats do not slow it."""
-    root = guess if guess.imag else guess.real
-    for _ in range(20):
-        try:
-            steps = np.linalg.eigvals(np.linalg.solve(part.matrix_slope(root), part.matrix(root)))
-        except np.linalg.LinAlgError:
-            break
-        step = steps[np.argmin(np.abs(steps))]
-        root -= step if guess.imag else step.real
-        if abs(step) * part.delays.max() < 1e-9:
-            return complex(root)
-    raise NumericalError("a root is lost between two points of the curve")
 
 
 def _linearisable(chart: Chart, expansion: Expansion) -> tuple[Expansion, np.ndarray]:
@@ -108,38 +99,31 @@ def _linearisable(chart: Chart, expansion: Expansion) -> tuple[Expansion, np.nda
     return expansion.restricted(chart.present), chart.present
 
 
-def _watched_roots(part: Expansion, expected: int) -> np.ndarray:
+def _watched_roots(linear: Linearisation, expected: int) -> np.ndarray:
     """Every unstable root and the next few, with Im >= 0."""
-    terms = part.gradient.T[:, :, None] * part.lift[:, None]
-    delayed = part.delays > 0
-    linear = Linearisation(terms[~delayed].sum(axis=0), terms[delayed], part.delays[delayed])
-    count = expected + _STABLE_ROOTS if delayed.any() else len(part.state)
+    delayed = linear.delays.any()
+    count = expected + _STABLE_ROOTS if delayed else len(linear.A0)
     while count <= _MOST_ROOTS:
         roots = rightmost_roots(linear, count)
-        clearly_stable = np.count_nonzero(np.real(roots) < -1e-9 * np.abs(roots).max())
-        if not delayed.any() or len(roots) < count or clearly_stable >= 2:
+        clearly_stable = np.count_nonzero(np.real(roots) < -_CLEARLY_STABLE * np.abs(roots).max())
+        if not delayed or len(roots) < count or clearly_stable >= 2:
             return roots[np.imag(roots) >= 0]
         count = 2 * count
     raise NumericalError(f"more than {_MOST_ROOTS} roots are unstable")
 
 
 def _slopes(
-    part: Expansion, roots: np.ndarray, state: np.ndarray, values: np.ndarray, floor: float
+    linear: Linearisation, change: Linearisation, roots: np.ndarray, size: float
 ) -> np.ndarray:
-    """Each root's derivative as the state and the parameters move.
-
-    The quotient of the determinant's derivatives is taken on both sides of the root. Unlike the
-    formula with eigenvectors, that holds for a repeated root too.
-    """
-    points = roots + np.outer([1, -1], 1e-5 * np.abs(roots) + floor)
+    """Each root's derivative along `change`; zero where it has none."""
+    least = _TOGETHER * np.abs(roots) + _ROOT_NOISE * size + 1e-200
+    gaps = np.abs(roots[:, None] - np.concatenate([roots, roots.conj()]))
+    gap = np.where(gaps > least[:, None], gaps, np.inf).min(axis=1)
+    # The roots beyond those watched are unknown, so a circle is small beside its neighbourhood.
+    radius = CLEARANCE * np.minimum(gap, CLEARANCE * neighbourhood(linear, roots) + least)
     with np.errstate(all="ignore"):
         try:
-            inverse = np.linalg.inv(part.matrix(points))
+            (slopes,) = root_slopes(linear, [change], roots, radius)
         except np.linalg.LinAlgError:
             return np.zeros_like(roots)
-        change, slope = (
-            np.einsum("...ij,...ji", inverse, derivative)
-            for derivative in (part.matrix_change(points, state, values), part.matrix_slope(points))
-        )
-        slopes = -(change / slope).mean(axis=0)
     return np.where(np.isfinite(slopes), slopes, 0.0)

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._roots.candidates import nearest_root
 from .._support.errors import NumericalError
 from . import continuation as core
-from .axis_roots import Sample, nearest_root, sample
+from .axis_roots import Sample, sample
 from .continuation import Point
 from .normal_form import is_transverse
 
@@ -70,7 +71,7 @@ class Step:
 
         def root(point: Point) -> complex:
             guess = complex(track.at(self.fraction(point.u)))
-            return nearest_root(chart.expand(point.u).restricted(own), guess)
+            return nearest_root(chart.expand(point.u).restricted(own).linear, guess)
 
         ends = track.first.real, track.last.real
         point = core.locate(before, after, lambda p: root(p).real, ends)

@@ -17,6 +17,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._model import system
 from .._model.base import Model
+from .._roots.linear import (
+    Linearisation,
+    characteristic_change,
+    characteristic_matrix,
+    characteristic_slope,
+)
 from .._support.batches import concretely
 
 Roots = complex | np.ndarray
@@ -75,20 +81,32 @@ class Expansion:
         """The matrix that takes v to the readings of v exp(root t) at t = 0."""
         return np.exp(-np.multiply.outer(root, self.delays))[..., None] * self.lift
 
+    @functools.cached_property
+    def linear(self) -> Linearisation:
+        """The linearised equations, with a matrix for each lagged reading."""
+        return self._by_delay(self.gradient, self.delays)
+
+    def change(self, state: np.ndarray, values: np.ndarray) -> Linearisation:
+        """The derivative of `linear` as the state and the parameters move."""
+        gradient = self.hessian @ (self.lift @ state) + values @ self.mixed
+        return self._by_delay(gradient, self.delay_slopes @ values)
+
     def matrix(self, root: Roots) -> np.ndarray:
         """The characteristic matrix."""
-        diagonal = np.multiply.outer(root, np.eye(len(self.state)))
-        return diagonal - self.gradient @ self.readings(root)
+        return characteristic_matrix(self.linear, root)
 
     def matrix_slope(self, root: Roots) -> np.ndarray:
         """The derivative of the characteristic matrix in the root."""
-        return np.eye(len(self.state)) + (self.gradient * self.delays) @ self.readings(root)
+        return characteristic_slope(self.linear, root)
 
     def matrix_change(self, root: Roots, state: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The derivative of the characteristic matrix as the state and the parameters move."""
-        by_rates = self.hessian @ (self.lift @ state) + values @ self.mixed
-        by_delays = np.multiply.outer(root, self.gradient * (self.delay_slopes @ values))
-        return (by_delays - by_rates) @ self.readings(root)
+        return characteristic_change(self.linear, self.change(state, values), root)
+
+    def _by_delay(self, gradient: np.ndarray, delays: np.ndarray) -> Linearisation:
+        n = len(self.state)
+        delayed = gradient.T[n:, :, None] * self.lift[n:, None]
+        return Linearisation(gradient[:, :n], delayed, delays[n:])
 
 
 class Family:

@@ -8,13 +8,12 @@ from typing import Any, Literal
 import numpy as np
 
 from .._model.base import Model
-from .._model.system import check_delays, require_autonomous, structure
-from .._roots.rightmost import Verdict, judge
+from .._model.system import check_delays, require_autonomous
 from .._support.errors import InputError, NumericalError, ResultWarning
 from .._support.printing import stability_word
 from .._support.results import NAMED, ByName, Columns, Record, ResultList, by_name
 from .communities import community_mask, community_names
-from .linearisation import assemble
+from .judging import judge_examined
 from .newton import Examined
 from .parameter_sets import Cells
 from .search import MAX_EQUILIBRIA, Found, Problems
@@ -111,24 +110,11 @@ def _classified(model: Model, name: str, found: Found, examined: Examined, i: in
     kind = "continuum" if continuum else "isolated"
     try:
         # Along a continuum the state's error means nothing: every point is an equilibrium.
-        stable, unstable, root = judge_lane(model, examined, i, 0 if continuum else found.error[i])
+        one = Examined(*(part[..., i] for part in examined))
+        stable, unstable, root = judge_examined(model, one, 0 if continuum else found.error[i])
     except NumericalError as error:
         warnings.warn(f"The stability of {name} is unknown. {error}", ResultWarning, stacklevel=4)
         return Equilibrium(name, state, None, None, None, kind, model.states)
     return Equilibrium(
         name, state, None if continuum else stable, unstable, root, kind, model.states
     )
-
-
-def judge_lane(model: Model, examined: Examined, lane: int, error: float) -> Verdict:
-    """The verdict on one examined equilibrium, whose state has the relative error `error`."""
-    shape, lags = structure(model), examined.delays[:, lane]
-    uncertainty = entry_error(error) * examined.size[..., lane]
-    return judge(
-        assemble(shape, examined.jacobian[..., lane], lags), assemble(shape, uncertainty, lags)
-    )
-
-
-def entry_error(state_error: np.ndarray | float) -> np.ndarray:
-    """The error of the Jacobian's entries, relative to their terms."""
-    return np.maximum(state_error, 4e-15)

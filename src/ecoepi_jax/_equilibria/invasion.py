@@ -9,12 +9,13 @@ import numpy as np
 
 from .._model.base import Model, State
 from .._model.system import by_state, populations, structure
-from .._roots.linear import Linearisation, groups, nonzero, on_host, restrict
+from .._roots.blocks import groups
+from .._roots.circles import attach, circles
+from .._roots.linear import Linearisation, on_host, restrict
 from .._roots.rightmost import rightmost_roots
 from .._support.batches import concretely, namespace
 from .._support.errors import InputError, NumericalError
 from .linearisation import assemble, linearise
-from .moving_roots import attach, circles
 from .steady import Guess, follow, is_traced, locate
 
 
@@ -32,7 +33,7 @@ def invasion_rates(model: Model, state: Guess) -> dict[str, Any]:
     absent = np.flatnonzero(populations(model) & (point == 0))
     invaders = restrict(assemble(structure(model), examined.jacobian, examined.delays), absent)
     rates = {}
-    for group in groups(nonzero(invaders)):
+    for group in groups(invaders):
         linear = restrict(invaders, group)
         if is_traced(model):
             moving = restrict(linearise(model, follow(model, point)), absent[group])

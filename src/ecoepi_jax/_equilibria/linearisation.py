@@ -10,6 +10,7 @@ import numpy as np
 from .._model.base import Model, State
 from .._model.system import Structure, delays, field, structure
 from .._roots.linear import Linearisation
+from .._support.batches import namespace
 
 
 @eqx.filter_jit
@@ -24,7 +25,8 @@ def linearise(model: Model, state: State) -> Linearisation:
 
 def assemble(shape: Structure, jacobian: Any, lags: Any) -> Linearisation:
     """Sort a Jacobian, whose columns are the states and then the lagged values, by delay."""
-    n = len(jacobian)
+    xp, n = namespace(jacobian), len(jacobian)
     place = np.zeros((shape.delay_count, len(shape.lag_states), n))
     place[shape.lag_delays, range(len(shape.lag_states)), shape.lag_states] = 1
-    return Linearisation(jacobian[:, :n], jacobian[:, n:] @ place, lags)
+    delayed = xp.einsum("ij...,kjl->kil...", jacobian[:, n:], place)
+    return Linearisation(jacobian[:, :n], delayed, lags)

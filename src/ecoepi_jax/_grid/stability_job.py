@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from .._equilibria.communities import community_mask
-from .._equilibria.judging import judge_all
+from .._equilibria.judging import judge_examined
 from .._equilibria.newton import Examined
 from .._equilibria.parameter_sets import Cells
 from .._equilibria.search import MAX_EQUILIBRIA, Found, Problems
 from .._model.base import Model
 from .._model.system import require_autonomous
-from .._roots.proof import Verdicts
+from .._roots.verdict import Verdict
 from .._support.batches import where
 from .stability_layout import Layout, layout
 from .stability_tracking import track
@@ -108,7 +108,7 @@ def _describe(
     regular = smooth & causal & ~found.continuum
     if regular.any():
         found, examined = Found(*where(regular, found)), Examined(*where(regular, examined))
-        verdicts = judge_all(
+        verdicts = judge_examined(
             cells.model, examined, found.error, _labels(nearby, found), cells.device
         )
         _record_most_stable(result, found.problem, verdicts)
@@ -126,17 +126,15 @@ def _labels(nearby: Layout, found: Found) -> list[np.ndarray]:
     return [patch[found.problem] * (rank.max() + 1) + rank for patch in nearby.patches]
 
 
-def _record_most_stable(
-    result: dict[str, np.ndarray], cell: np.ndarray, verdicts: Verdicts
-) -> None:
+def _record_most_stable(result: dict[str, np.ndarray], cell: np.ndarray, verdicts: Verdict) -> None:
     result["stable"] = np.bincount(cell[verdicts.stable], minlength=len(result["stable"]))
     with np.errstate(invalid="ignore"):
         least = np.full(len(result["stable"]), np.inf)
-        np.minimum.at(least, cell, verdicts.root.real)  # one unverified root makes it NaN
+        np.minimum.at(least, cell, verdicts.rightmost.real)  # one unverified root makes it NaN
     least[result["equilibria"] >= MAX_EQUILIBRIA] = np.nan
-    best = np.flatnonzero(verdicts.root.real == least[cell])
+    best = np.flatnonzero(verdicts.rightmost.real == least[cell])
     root, unstable, stable = (
-        verdicts.root[best],
+        verdicts.rightmost[best],
         verdicts.unstable_roots[best],
         verdicts.stable[best],
     )

@@ -2,26 +2,46 @@
 
 import numpy as np
 
+from .._support.errors import NumericalError
 from .counting import log_slope
-from .linear import Linearisation, Points, rate_scale
+from .linear import (
+    Linearisation,
+    Points,
+    characteristic_matrix,
+    characteristic_slope,
+    neighbourhood,
+)
 
+# Distances are relative to a point's `neighbourhood` unless they say otherwise.
+DISC_RADII = np.array([1e-3, 1e-2, 1e-4, 5e-2, 1e-5, 1e-6, 1e-7, 1e-9])  # tried in this order
+_CLOSE = 1e-4  # a last Newton step this short leaves a root well inside the first disc
+_RESOLUTION = 1e-11  # Newton's method stops here, and no line is drawn through a narrower gap
+_QUADRATIC = 1e-9  # after a step this short, the square of it that is left is rounding error
+_WHOLE = 1e-8  # a rim whose count is further from a whole number passes too near a root
 _CIRCLE = np.exp(2j * np.pi * (np.arange(24) + 0.5) / 24)
 
 
-def generator_eigenvalues(block: Linearisation, intervals: int) -> Points:
-    """The eigenvalues of the Chebyshev collocation of the equation's infinitesimal generator.
+def near_guesses(block: Linearisation, intervals: int, count: int) -> Points:
+    """(root[, lane]): about the `count` rightmost roots with Im >= 0, then NaN if they run out."""
+    if block.A0.ndim > 2:
+        block = Linearisation(*(np.moveaxis(part, -1, 0) for part in block))
+    values = np.linalg.eigvals(_generator(block, intervals) if block.As.size else block.A0)
+    upper = np.where(values.imag >= 0, values, np.nan).astype(complex)
+    return np.take_along_axis(upper, np.argsort(-np.real(upper))[..., :count], axis=-1).T
 
-    The arrays of `block` may have a leading batch axis. Only the states that are read with a
-    delay get a history.
+
+def _generator(block: Linearisation, intervals: int) -> np.ndarray:
+    """The equation as an ordinary one, for its history at Chebyshev nodes. Lanes come first here.
+
+    Only the states that are read with a delay get a history.
     """
     batch, n = block.A0.shape[:-2], block.A0.shape[-1]
     read = np.flatnonzero(block.As.reshape(-1, n).any(axis=0))
     fastest = np.abs(np.einsum("...ii->...i", block.A0)).max(axis=-1)
     longest = block.delays.max(axis=-1)
     # Where every delay is zero, any short history will do.
-    longest = np.where(longest > 0, longest, 1e-3 / np.where(fastest > 0, fastest, 1))[
-        ..., None, None
-    ]
+    longest = np.where(longest > 0, longest, 1e-3 / np.where(fastest > 0, fastest, 1))
+    longest = longest[..., None, None]
     nodes = (np.cos(np.pi * np.arange(intervals + 1) / intervals) - 1) / 2
     weights = (-1.0) ** np.arange(intervals + 1)
     weights[[0, -1]] /= 2
@@ -38,7 +58,7 @@ def generator_eigenvalues(block: Linearisation, intervals: int) -> Points:
     matrix[..., :n, history] = delayed.reshape(*batch, n, -1)
     matrix[..., :n, :n] += block.A0
     matrix[..., n:, history] = np.kron(slopes[1:], np.eye(len(read))) / longest
-    return np.linalg.eigvals(matrix).astype(complex)
+    return matrix
 
 
 def far_guesses(block: Linearisation, count: int) -> Points:
@@ -48,26 +68,45 @@ def far_guesses(block: Linearisation, count: int) -> Points:
     return (lattice.ravel() / block.delays[:, None]).ravel()
 
 
-def neighbourhood(block: Linearisation, points: Points) -> np.ndarray:
-    """The distance over which the determinant changes its character near each point."""
-    size = rate_scale(block) + np.abs(points)
-    return np.minimum(size, 1 / block.delays.max()) if len(block.delays) else size
-
-
 def polish(block: Linearisation, guesses: Points, iterations: int = 40) -> Points:
     """Newton's method on det Delta: the upper-half-plane points that came close to a root."""
+    points, steps = _newton(block, guesses, iterations)
+    close = steps < _CLOSE * neighbourhood(block, points)
+    return np.where(np.imag(points) < 0, points.conj(), points)[close]
+
+
+def _newton(
+    block: Linearisation, guesses: Points, iterations: int, longest: float = np.inf
+) -> tuple[Points, np.ndarray]:
+    """The points reached, and the length of each one's last step. None takes a `longest` step."""
     points, steps = guesses.astype(complex), np.full(len(guesses), np.inf)
     moving = np.arange(len(points))
     with np.errstate(all="ignore"):
         for _ in range(iterations):
             step = 1 / log_slope(block, points[moving])[0]
-            points[moving] -= step
+            step = np.where(points[moving].imag == 0, np.real(step), step)
             steps[moving] = np.abs(step)
-            moving = moving[np.abs(step) > 1e-11 * np.abs(points[moving])]
+            points[moving] -= np.where(np.abs(step) < longest, step, 0)
+            moving = moving[np.abs(step) > _RESOLUTION * np.abs(points[moving])]
             if not len(moving):
                 break
-        close = steps < 1e-4 * neighbourhood(block, points)
-    return np.where(np.imag(points) < 0, points.conj(), points)[close]
+    return points, steps
+
+
+def nearest_root(linear: Linearisation, guess: complex) -> complex:
+    """The root that `guess` approximates, by successive linear problems: repeats do not slow it."""
+    root = guess if guess.imag else guess.real
+    for _ in range(20):
+        matrix, slope = characteristic_matrix(linear, root), characteristic_slope(linear, root)
+        try:
+            steps = np.linalg.eigvals(np.linalg.solve(slope, matrix))
+        except np.linalg.LinAlgError:
+            break
+        step = steps[np.argmin(np.abs(steps))]
+        root -= step if guess.imag else step.real
+        if abs(step) * linear.delays.max(initial=0) < _QUADRATIC:
+            return complex(root)
+    raise NumericalError("a root is lost between two points of the curve")
 
 
 def resolve(block: Linearisation, points: Points, count: int) -> Points:
@@ -92,7 +131,7 @@ def line_after(block: Linearisation, roots: Points, count: int) -> float | None:
     last = roots[count - 1 :]
     gaps = -np.diff(last.real)
     room = neighbourhood(block, last[:-1])
-    clear = np.flatnonzero(gaps > 1e-11 * room + 1e-13 * np.abs(last[:-1]))
+    clear = np.flatnonzero(gaps > _RESOLUTION * (room + np.abs(last[:-1]) / 100))
     if not len(clear):
         return None
     return float(last[clear[0]].real - min(gaps[clear[0]], room[clear[0]]) / 2)
@@ -108,8 +147,7 @@ def ordered(roots: Points) -> Points:
 
 def _disc_of_roots(block: Linearisation, point: complex) -> tuple[complex, float, Points]:
     """A small disc about `point`, and the roots in it, from the moments of det'/det on its rim."""
-    room = float(neighbourhood(block, np.asarray(point)))
-    for radius in room * np.array([1e-3, 1e-2, 1e-4, 5e-2, 1e-5, 1e-6, 1e-7, 1e-9]):
+    for radius in neighbourhood(block, point) * DISC_RADII:
         centre = complex(point.real) if point.imag < radius / 4 else complex(point)
         if 0 < centre.imag < 2 * radius:
             continue
@@ -117,39 +155,27 @@ def _disc_of_roots(block: Linearisation, point: complex) -> tuple[complex, float
         if not np.isfinite(weights).all():
             continue
         inside = round(weights.mean().real)
-        noise = abs(weights.mean() - inside)
-        if inside < 0 or noise > 1e-8:
+        if inside < 0 or abs(weights.mean() - inside) > _WHOLE:
             continue
-        if inside < 2:
-            root = centre + radius * (weights * _CIRCLE).mean()
-            return centre, radius, _sharpened(block, root, not centre.imag, radius)[:inside]
         cluster = centre + radius * _from_moments(weights, inside, not centre.imag)
-        if len(set(cluster)) == inside:
-            apart = np.abs(cluster[:, None] - cluster)[~np.eye(inside, dtype=bool)].min()
-            cluster = np.concatenate([_sharpened(block, z, not z.imag, apart) for z in cluster])
+        if len(set(cluster)) == inside:  # simple roots, which Newton's method sharpens
+            apart = np.abs(cluster[:, None] - cluster)[~np.eye(inside, dtype=bool)]
+            cluster, _ = _newton(block, cluster, 2, apart.min(initial=radius) / 4)
         return centre, radius, cluster
     return complex(point), 0.0, np.zeros(0, dtype=complex)
 
 
-def _sharpened(block: Linearisation, root: complex, real: bool, reach: float) -> Points:
-    """A simple root after two more Newton steps, unless rounding makes those stray."""
-    point = np.array([root], dtype=complex)
-    for _ in range(2):
-        with np.errstate(all="ignore"):
-            step = 1 / log_slope(block, point)[0]
-        point = point - np.where(np.abs(step) < reach / 4, step, 0)
-    return np.real(point).astype(complex) if real else point
-
-
 def _from_moments(weights: Points, count: int, symmetric: bool) -> Points:
     """The roots in the unit disc; as one repeated root if rounding cannot tell them apart."""
+    if not count:
+        return np.zeros(0, dtype=complex)
     mean = (weights * _CIRCLE).mean() / count
     sums = np.array([(weights * (_CIRCLE - mean) ** k).mean() for k in range(1, count + 1)])
     if symmetric:
         mean, sums = mean.real, np.real(sums)
     # These Fourier coefficients vanish in exact arithmetic, so they measure the rounding.
     noise = max(abs((weights * _CIRCLE**k).mean()) for k in (11, 12, 13)) + 1e-15
-    if np.abs(sums).max() < 20 * noise:
+    if count == 1 or np.abs(sums).max() < 20 * noise:
         return np.full(count, mean, dtype=complex)
     coefficients = [1.0]
     for k in range(1, count + 1):  # Newton's identities

@@ -13,8 +13,12 @@ from .linear import (
     rate_scale,
 )
 
-MAX_SAMPLES = 400_000
-_CHUNK = 8192
+_MOST_SAMPLES = 400_000  # on one line, before refinement: some seconds of work
+_CHUNK = 8192  # matrices held at once
+_WHOLE = 0.01  # a count further than this from a whole number has missed a turn
+_HILL = 0.6  # a rising gain above this may reach 1 between two frequencies that were tried
+_AGREEMENT = 0.1  # radians, between a step's turn and the turn that its slopes predict
+_STEEP = 0.4  # where log det changes by this much in a step, a root is a few steps away
 
 
 class Count(NamedTuple):
@@ -48,15 +52,18 @@ def count_right_of(block: Linearisation, line: float) -> Count:
         return Count(None, nowhere)
     top = _quiet_frequency(block, line, poles)
     samples = 8 + top * block.delays.max() * block.As.any(axis=(0, 1)).sum()
-    if not samples < MAX_SAMPLES:
+    if not samples < _MOST_SAMPLES:
         return Count(None, nowhere)
     turn, near = _turn(block, line + 1j * np.linspace(0, top, int(samples)))
     roots = len(poles) / 2 - (turn + _turn_beyond(block, line + 1j * top, poles)) / np.pi
-    return Count(round(roots) if abs(roots - np.round(roots)) < 0.01 else None, near)
+    return Count(round(roots) if abs(roots - np.round(roots)) < _WHOLE else None, near)
 
 
 def _quiet_frequency(block: Linearisation, line: float, poles: Points) -> float:
-    """A frequency above which the delayed terms are too weak to make a root on the line."""
+    """A frequency above which the delayed terms are too weak to make a root on the line.
+
+    They are where their gain, round the loop through the undelayed equations, is below 1.
+    """
     weights = np.exp(-line * block.delays)
     bound = 2 * rate_scale(block._replace(As=block.As * weights[:, None, None]))
     lowest = min(bound, 1 / block.delays.max()) / 8
@@ -67,9 +74,8 @@ def _quiet_frequency(block: Linearisation, line: float, poles: Points) -> float:
     undelayed = (line + 1j * ladder)[:, None, None] * np.eye(len(poles)) - block.A0
     loops = np.abs(np.linalg.inv(undelayed)[:, None] @ block.As)
     gain = np.abs(np.linalg.eigvals(np.einsum("k,pkij->pij", weights, loops))).max(axis=1)
-    # The summit of a hill lies between the rungs, so a hill counts even if no rung reaches one.
     rising = np.diff(gain, prepend=0) > 1e-12
-    loud = np.flatnonzero((gain > 1 - 1e-9) | (rising & (gain > 0.6)))
+    loud = np.flatnonzero((gain > 1 - 1e-9) | (rising & (gain > _HILL)))
     return float(ladder[min(loud[-1] + 2, len(ladder) - 1)] if len(loud) else lowest)
 
 
@@ -91,15 +97,15 @@ def _turn(block: Linearisation, points: Points) -> tuple[float, np.ndarray]:
             change = np.angle(upper[2] / lower[2])
             expected = (step * (lower[1] + upper[1]) / 2).imag
             steepest = np.abs(step) * np.maximum(np.abs(lower[1]), np.abs(upper[1]))
-        clear = (steepest < 1) & (np.abs(change - expected) < 0.1)
+        clear = (steepest < 1) & (np.abs(change - expected) < _AGREEMENT)
         total += change[clear].sum()
-        near.append(lower[0, clear & (steepest > 0.4)])
+        near.append(lower[0, clear & (steepest > _STEEP)])
         lower, upper = lower[:, ~clear], upper[:, ~clear]
         if clear.all():
             return total, np.concatenate(near)
         middle = (lower[0] + upper[0]) / 2
         used += len(middle)
-        if used > 4 * MAX_SAMPLES or (middle == lower[0]).any() or len(middle) > 50 * len(points):
+        if used > 4 * _MOST_SAMPLES or (middle == lower[0]).any() or len(middle) > 50 * len(points):
             break
         samples = np.stack([middle, *log_slope(block, middle)])
         lower, upper = np.hstack([lower, samples]), np.hstack([samples, upper])

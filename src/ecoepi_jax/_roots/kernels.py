@@ -1,7 +1,7 @@
 """The two kernels on quasi-polynomials: one polishes a root, the other counts roots.
 
 They know no model, and use real arithmetic only, which every back end vectorises. The arrays are
-those of `expansion.Expansion`.
+those of a `Determinant`.
 """
 
 import math
@@ -15,7 +15,10 @@ from .._support.batches import repeat_while
 _Pair = tuple[Any, Any]  # real and imaginary parts
 
 _NEWTON_STEPS = 16
+_CONVERGED = 1e-8  # after a relative step this short, what is left is its square: rounding
 _COUNTING_STEPS = 4000
+_DRIFT = 0.9  # one step loses at most this share of the determinant, so it cannot pass zero
+_DOMINANT = 0.98  # once the other terms are this share of the leading one, no further turn comes
 _PADE = [math.comb(11, k) / math.perm(22, k) for k in range(12)]
 
 
@@ -35,14 +38,14 @@ def polish_root(_: None, coefficients: Any, errors: Any, lags: Any, guess: Any) 
 
     def unfinished(carry: tuple[Any, ...]) -> Any:
         x, y, step, _ = carry
-        return (step > 1e-16 * (x**2 + y**2)).any()
+        return (step > _CONVERGED**2 * (x**2 + y**2)).any()
 
     start = *guess, *jnp.full_like(guess, jnp.inf)
     x, y, step, slope = repeat_while(iterate, start, _NEWTON_STEPS, unfinished)
     modulus = jnp.sqrt(x**2 + y**2)
     noise = sum(_horner(jnp.unstack(errors, axis=1), modulus) * jnp.exp(-x * lags))
     error = noise / jnp.sqrt(slope)
-    converged = jnp.sqrt(step) <= 1e-8 * modulus + error
+    converged = jnp.sqrt(step) <= _CONVERGED * modulus + error
     return x, jnp.abs(y), jnp.where(converged, error, jnp.inf)
 
 
@@ -58,15 +61,19 @@ def count_roots(degree: Any, coefficients: Any, errors: Any, lags: Any, line: An
     bend = _second_derivative_bound(jnp.abs(shifted), lags)
     noise = sum(errors * weights[:, None])
     # Once this polynomial is negative the leading power outweighs all the others, for good.
-    rest = jnp.where(jnp.arange(shifted.shape[1])[:, None] == degree, -0.98, sum(jnp.abs(shifted)))
+    rest = jnp.where(
+        jnp.arange(shifted.shape[1])[:, None] == degree, -_DOMINANT, sum(jnp.abs(shifted))
+    )
 
     def advance(_: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         w, reach, (u, v, growth), turns, status = carry
         size = jnp.sqrt(u**2 + v**2)
         curve = _horner(bend, w + reach) / size
-        root = jnp.sqrt(growth**2 + 1.8 * curve)
-        safe = jnp.where(growth > 0, root + growth, 1.8) / jnp.where(
-            growth > 0, curve, root - growth
+        # The step at which curve step^2 / 2 - growth step = drift, in the form that cannot cancel.
+        root = jnp.sqrt(growth**2 + 2 * _DRIFT * curve)
+        rising = growth > 0
+        safe = jnp.where(rising, root + growth, 2 * _DRIFT) / jnp.where(
+            rising, curve, root - growth
         )
         clear = size > 4 * _horner(noise, jnp.abs(real) + w)
         status = jnp.where(clear & (status >= 0), jnp.where(_horner(rest, w) < 0, 1.0, 0.0), -1.0)

@@ -1,4 +1,4 @@
-"""The linearised equation x'(t) = A0 x(t) + sum_k As[k] x(t - delays[k])."""
+"""The linearised equation x'(t) = A0 x(t) + sum_k As[k] x(t - delays[k]), and its matrices."""
 
 from typing import Any, NamedTuple
 
@@ -9,12 +9,14 @@ from .._support.batches import namespace
 
 Points = NDArray[np.complexfloating]
 
-# Beyond this exponent a delayed term that is zero would become 0 * inf.
-LARGEST_EXPONENT = 600.0
+LARGEST_EXPONENT = 600.0  # beyond it, a delayed term that is zero would become 0 * inf
 
 
 class Linearisation(NamedTuple):
-    """NumPy or JAX arrays of shapes (state, state), (delay, state, state) and (delay,)."""
+    """NumPy or JAX arrays of shapes (state, state), (delay, state, state) and (delay,).
+
+    For many equations at once, each array has one more axis, of lanes, at its end.
+    """
 
     A0: Any
     As: Any
@@ -26,43 +28,9 @@ def on_host(linear: Linearisation) -> Linearisation:
     return Linearisation(*(np.asarray(part, dtype=np.float64) for part in linear))
 
 
-def characteristic_matrix(linear: Linearisation, root: Any) -> Any:
-    """Delta(root) = root I - A0 - sum_k As[k] exp(-root delays[k]), for one root or an array."""
-    xp = namespace(*linear, root)
-    delayed = xp.tensordot(delay_factors(linear, root), linear.As, 1)
-    return xp.asarray(root)[..., None, None] * np.eye(len(linear.A0)) - linear.A0 - delayed
-
-
-def characteristic_slope(linear: Linearisation, root: Any) -> Any:
-    """The derivative of `characteristic_matrix` in `root`."""
-    xp, factors = namespace(*linear, root), delay_factors(linear, root)
-    return np.eye(len(linear.A0)) + xp.tensordot(factors * linear.delays, linear.As, 1)
-
-
-def delay_factors(linear: Linearisation, root: Any) -> Any:
-    """exp(-root delays), with the delays along a new last axis."""
-    xp = namespace(*linear, root)
-    exponent = -xp.asarray(root)[..., None] * linear.delays
-    return xp.exp(xp.where(exponent.real > LARGEST_EXPONENT, LARGEST_EXPONENT, exponent))
-
-
-def coupled(pattern: np.ndarray) -> np.ndarray:
-    """Which pairs of states act on each other, directly or not, given the nonzero entries."""
-    reach = pattern | np.eye(len(pattern), dtype=bool)
-    for _ in range(len(pattern).bit_length()):
-        reach = reach @ reach
-    return reach & reach.T
-
-
-def groups(pattern: np.ndarray) -> list[np.ndarray]:
-    """The sets of mutually coupled states. The determinant is the product of theirs."""
-    pairs = coupled(pattern)
-    return [np.flatnonzero(row) for i, row in enumerate(pairs) if row.argmax() == i]
-
-
-def nonzero(linear: Linearisation) -> np.ndarray:
-    """Which entries are nonzero in any of the matrices."""
-    return (linear.A0 != 0) | (linear.As != 0).any(axis=0)
+def in_lanes(linear: Linearisation, index: Any) -> Linearisation:
+    """The lanes at an array of positions, or the one equation at a single position."""
+    return Linearisation(*(part.take(index, axis=-1) for part in linear))
 
 
 def restrict(linear: Linearisation, states: np.ndarray) -> Linearisation:
@@ -71,49 +39,51 @@ def restrict(linear: Linearisation, states: np.ndarray) -> Linearisation:
     return Linearisation(linear.A0[rows, states], linear.As[:, rows, states], linear.delays)
 
 
-def blocks(linear: Linearisation) -> list[Linearisation]:
-    """Balanced, irreducible equations whose roots together are those of `linear`."""
-    return [_simplified(restrict(linear, states)) for states in groups(nonzero(linear))]
+def magnitudes(linear: Linearisation) -> np.ndarray:
+    """(state, state): how strongly each state acts on each, at all delays together."""
+    return np.abs(linear.A0) + np.abs(linear.As).sum(axis=0)
 
 
 def rate_scale(linear: Linearisation) -> float:
     """A bound on the modulus of the roots in the right half-plane."""
-    return float((np.abs(linear.A0) + np.abs(linear.As).sum(axis=0)).sum(axis=1).max())
+    return float(magnitudes(linear).sum(axis=1).max())
 
 
-def _simplified(block: Linearisation) -> Linearisation:
-    """`block`, balanced, with only the distinct positive delays that its determinant holds."""
-    A0, As, lags = _balanced(block)
-    distinct = np.unique(lags[lags > 0])
-    merged = np.tensordot(distinct[:, None] == lags, As, 1)
-    block = Linearisation(A0 + As[lags == 0].sum(axis=0), merged, distinct)
-    keep = _felt_delays(block)
-    return Linearisation(block.A0, merged[keep], distinct[keep])
+def neighbourhood(linear: Linearisation, points: Any) -> np.ndarray:
+    """The distance over which the determinant changes its character near each point."""
+    size = rate_scale(linear) + np.abs(points)
+    return np.minimum(size, 1 / linear.delays.max()) if linear.delays.any() else size
 
 
-def _felt_delays(block: Linearisation) -> np.ndarray:
-    """Which delays do not cancel from the determinant, as one that only moves a total does."""
-    if not block.As.any():
-        return np.zeros(len(block.delays), dtype=bool)
-    points = rate_scale(block) * np.exp(0.7j) * np.array([2, 0.3, 1e-3])
-    factors = np.exp(1j * np.sqrt(2 + np.arange(len(block.delays))))
-    matrix = block.A0 + np.tensordot(factors, block.As, 1)
-    inverses = np.linalg.inv(points[:, None, None] * np.eye(len(matrix)) - matrix)
-    terms = np.einsum("pji,kij->pkij", inverses, block.As)
-    return (np.abs(terms.sum(axis=(2, 3))) > 1e-14 * np.abs(terms).sum(axis=(2, 3))).any(axis=0)
+def characteristic_matrix(linear: Linearisation, root: Any) -> Any:
+    """Delta(root) = root I - A0 - sum_k As[k] exp(-root delays[k]), for one root or an array."""
+    root, factors = _with_delay_factors(linear, root)
+    return root[..., None] * np.eye(len(linear.A0)) - linear.A0 - _weighted(factors, linear.As)
 
 
-def _balanced(block: Linearisation) -> Linearisation:
-    """Osborne's scaling by powers of two, which removes the states' units from the norms."""
-    size = np.abs(block.A0) + np.abs(block.As).sum(axis=0)
-    np.fill_diagonal(size, 0)
-    units = np.ones(len(size))
-    for _ in range(50 if len(size) > 1 else 0):
-        before = units.copy()
-        for i in range(len(size)):
-            row, column = size[i] @ units / units[i], size[:, i] @ (1 / units) * units[i]
-            units[i] *= 2.0 ** int(np.log2(row / column) / 2)
-        if (units == before).all():
-            break
-    change = units / units[:, None]
-    return Linearisation(block.A0 * change, block.As * change, block.delays)
+def characteristic_slope(linear: Linearisation, root: Any) -> Any:
+    """The derivative of `characteristic_matrix` in `root`."""
+    _, factors = _with_delay_factors(linear, root)
+    return np.eye(len(linear.A0)) + _weighted(factors * linear.delays, linear.As)
+
+
+def characteristic_change(linear: Linearisation, change: Linearisation, root: Any) -> Any:
+    """The derivative of `characteristic_matrix` as the arrays of `linear` move by `change`."""
+    root, factors = _with_delay_factors(linear, root)
+    by_delays = _weighted(root * factors * change.delays, linear.As)
+    return by_delays - change.A0 - _weighted(factors, change.As)
+
+
+def _with_delay_factors(linear: Linearisation, root: Any) -> tuple[Any, Any]:
+    """`root` and exp(-root delays), both with a new last axis for the delays."""
+    xp = namespace(linear.delays, root)
+    root = xp.asarray(root)[..., None]
+    exponent = -root * linear.delays
+    return root, xp.exp(xp.where(exponent.real > LARGEST_EXPONENT, LARGEST_EXPONENT, exponent))
+
+
+def _weighted(weights: Any, matrices: Any) -> Any:
+    """The sum of weights[..., k] matrices[k]. On small arrays this is quicker than tensordot."""
+    count, rows, columns = matrices.shape
+    total = weights @ matrices.reshape(count, rows * columns)
+    return total.reshape(*weights.shape[:-1], rows, columns)
