@@ -7,9 +7,9 @@ from ._bifurcation import bifurcation_curve as bifurcation_curve
 from ._bifurcation import bifurcation_curves as bifurcation_curves
 from ._bifurcation import branches as branches
 from ._bifurcation import hopf_points as hopf_points
-from ._bifurcation.results import BifurcationCurve as BifurcationCurve
+from ._bifurcation.curve_results import BifurcationCurve as BifurcationCurve
+from ._bifurcation.curve_results import CurvePoint as CurvePoint
 from ._bifurcation.results import Branch as Branch
-from ._bifurcation.results import CurvePoint as CurvePoint
 from ._bifurcation.results import Diagram as Diagram
 from ._bifurcation.results import HopfPoint as HopfPoint
 from ._bifurcation.results import Interval as Interval

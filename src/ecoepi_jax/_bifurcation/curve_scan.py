@@ -11,8 +11,9 @@ from . import continuation as core
 from .conditions import PARTING, ZERO_FREQUENCY, CrossingCurve, ImaginaryPair, cofactors
 from .continuation import Point
 from .crossings import Step, resolve
+from .curve_results import BifurcationCurve, CurvePoint
 from .normal_form import block
-from .results import BifurcationCurve, CurvePoint, SpecialPoint
+from .results import SpecialPoint
 from .tracing import Trace
 
 

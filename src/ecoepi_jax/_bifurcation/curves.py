@@ -19,9 +19,10 @@ from .chart import Chart
 from .checks import checked_family
 from .conditions import CrossingCurve, ImaginaryPair, ZeroRoot
 from .continuation import Point
+from .curve_results import BifurcationCurve
 from .curve_scan import scan_curve
 from .diagram import Communities, find_diagram
-from .results import BifurcationCurve, HopfPoint, SpecialPoint
+from .results import HopfPoint, SpecialPoint
 from .seeds import typical_sizes
 from .taylor import Family
 from .tracing import Trace, trace

@@ -101,7 +101,7 @@ def _two_parameters(
     plot: Path | None,
 ) -> None:
     from .._bifurcation import bifurcation_curves
-    from .._bifurcation.results import BifurcationCurve
+    from .._bifurcation.curve_results import BifurcationCurve
 
     curves = bifurcation_curves(model, ranges, communities)
     if as_json:

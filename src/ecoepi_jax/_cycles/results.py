@@ -180,7 +180,7 @@ class CycleBranch(ByName):
         columns = self._columns()
         title = f"Branch of {len(self.orbits)} cycles of {columns.pop('community')}"
         del columns["point"]
-        ending = f"It ends because: {self.reason}"
+        ending = f"Its end: {self.reason}."
         return [abridged(title, columns, most_rows=12), *CyclePoint._listed(self.points), ending]
 
     @classmethod

@@ -49,4 +49,4 @@ class TimeSeries(ByName):
 
     def _title(self) -> str:
         replicates = f" in {len(self.replicates)} replicates" if self.replicates else ""
-        return f"TimeSeries: {len(self)} rows{replicates}, {np.isnan(self.ys).sum()} values missing"
+        return f"TimeSeries: {len(self)} rows{replicates}, {np.isnan(self.ys).sum()} missing"

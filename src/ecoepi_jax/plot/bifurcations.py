@@ -11,7 +11,8 @@ from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from .._bifurcation.results import BifurcationCurve, Branch, Diagram
+from .._bifurcation.curve_results import BifurcationCurve
+from .._bifurcation.results import Branch, Diagram
 from .._support.errors import InputError, unknown_name
 from ._style import COLOURS, GUIDE, figure_and_axes, literal, new_figure, styled, symbol
 
@@ -55,7 +56,9 @@ def diagram(
     Each of `states` gets a panel. Given `ax`, it shows one state: by default the first.
     """
     if not isinstance(result, Diagram):
-        raise InputError(f"plot.diagram draws the result of branches, not {result!r:.60}.")
+        raise InputError(
+            f"plot.diagram draws the result of branches, not a {type(result).__name__}."
+        )
     names = _chosen_states(result.model.states, states, ax)
     cycles = list(cycles) if isinstance(cycles, Iterable) else [cycles]
     if any(cycle.parameter != result.parameter for cycle in cycles):
@@ -154,7 +157,7 @@ def _draw_state(ax: Axes, result: Diagram, cycles: list, index: int, colours: di
     marks = [(point.kind, point.value, point.state[index]) for point in result.points]
     heights = [_in_view(branch, result.range)[:, index] for branch in result.branches]
     for cycle in cycles:
-        extremes = np.column_stack([cycle.minimum[:, index], cycle.maximum[:, index]])
+        extremes = cycle[cycle.states[index]]
         _draw_cycles(ax, cycle, extremes, colours[cycle.community])
         heights.append(extremes.ravel())
         marks += [(point.kind, point.value, point.orbit.maximum[index]) for point in cycle.points]
