@@ -96,6 +96,12 @@ def lyapunov_exponents(
         rtol: The relative error allowed in each step.
         solver: The solver; "kvaerno5" for stiff equations.
         progress: Whether to show progress. By default, in a terminal after a second.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced").replace(k=6)
+        >>> exponents = ee.lyapunov_exponents(model, duration=2000, transient=500)
+        >>> print(f"{exponents[0]:.2f}")  # the real part of the rightmost root
+        -0.05
     """
     check_model(model, "lyapunov_exponents")
     count = count_between("count", count, 1, _MOST_EXPONENTS)

@@ -9,7 +9,7 @@ import numpy as np
 from .._equilibria import community_mask
 from .._equilibria.parameter_sets import Cells
 from .._model.base import Model
-from .._support.errors import InputError, NumericalError, ResultWarning
+from .._support.errors import InputError, NumericalError, ResultWarning, briefly
 from .._support.progress import progress_bar
 from .._support.results import (
     ResultList,
@@ -40,6 +40,13 @@ def bifurcation_curve(
 
     `point` comes from `hopf_points` or `branches` of `model`, in one of the two parameters.
     Bautin, zero-Hopf, double-Hopf, Bogdanov-Takens and cusp points on the curve are located.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> (point,) = ee.hopf_points(model, "k", (1, 12))
+        >>> curve = ee.bifurcation_curve(model, point, {"k": (5, 12), "d": (0.2, 0.35)})
+        >>> print(f"k from {curve['k'].min():.4f} to {curve['k'].max():.4f}")
+        k from 6.0000 to 9.6000
     """
     family, bounds = _checked_plane(model, ranges)
     values = _checked_values(model, point, family.names, bounds)
@@ -54,7 +61,14 @@ def bifurcation_curve(
 def bifurcation_curves(
     model: Model, ranges: Ranges, community: Communities = None, *, progress: bool | None = None
 ) -> ResultList[BifurcationCurve]:
-    """Every bifurcation curve that meets one of several lines across the rectangle `ranges`."""
+    """Every bifurcation curve that meets one of several lines across the rectangle `ranges`.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> curves = ee.bifurcation_curves(model, {"k": (5, 12), "d": (0.2, 0.35)}, "i+y")
+        >>> [curve.kind for curve in curves]
+        ['hopf']
+    """
     family, bounds = _checked_plane(model, ranges)
     points, notes = _points_on_slices(family, bounds, community, progress)
     states = np.array([point.state for point, _ in points]).reshape(-1, len(model.states))
@@ -93,7 +107,7 @@ def _checked_values(
     """The two parameters at `point`."""
     if not isinstance(point, SpecialPoint) or len(point.state) != len(model.states):
         raise InputError(
-            f"Start from a point of hopf_points or branches for this model, not {point!r}."
+            f"Start from a point of hopf_points or branches for this model, not {briefly(point)}."
         )
     if point.kind == "degenerate":
         raise InputError("A degenerate point has no regular curve. Start from another point.")

@@ -40,6 +40,23 @@ def branches(
     Each is followed round its folds, with its stability and its fold, transcritical, pitchfork
     and Hopf points. `community`, a name or several, keeps only those. Whatever could not be
     decided is in the result's `notes`, and is also given as a `ResultWarning`.
+
+    Args:
+        model: Autonomous equations, with or without delays.
+        parameter: The name of the parameter to vary.
+        range: Its lowest and highest value.
+        community: One or several, such as "S+I+P"; by default all.
+        progress: Whether to show progress. By default, in a terminal after a second.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> ee.branches(model, "k", (1, 12)).points
+        Bifurcations of equilibria
+           k  community  i    y  kind
+        -  -  ---------  -  ---  ----------------------------------------
+        0  2  none       0    0  transcritical point, the threshold for i
+        1  4  i          2    0  transcritical point, the threshold for y
+        2  8  i+y        2  1.6  supercritical Hopf point, destabilising
     """
     return with_warnings(find_diagram(model, parameter, range, community, progress))
 

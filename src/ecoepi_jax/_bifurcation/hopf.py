@@ -37,6 +37,19 @@ def hopf_points(
     All branches of non-negative equilibria are searched, or those of one `community`. Under
     `jax.grad` or `jax.jvp`, a point's `value`, `omega` and `state` are differentiable in the
     other parameters. What could not be decided is given as a `ResultWarning`.
+
+    Args:
+        model: Autonomous equations, with or without delays.
+        parameter: The name of the parameter to vary.
+        range: Its lowest and highest value.
+        community: One or several, such as "S+I+P"; by default all.
+        progress: Whether to show progress. By default, in a terminal after a second.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> (point,) = ee.hopf_points(model, "k", (1, 12))
+        >>> print(f"k = {point.value:.4f}, y = {point['y']:.4f}: {point.description}")
+        k = 8.0000, y = 1.6000: supercritical Hopf point, destabilising
     """
     structure(model)
     constant = jax.tree.map(without_derivative, model)

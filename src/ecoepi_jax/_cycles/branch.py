@@ -12,7 +12,7 @@ from .._bifurcation.continuation import CLOSED, Curve, Point, locate
 from .._bifurcation.results import HopfPoint
 from .._model.base import Model
 from .._model.system import require_autonomous
-from .._support.errors import InputError, NumericalError
+from .._support.errors import InputError, NumericalError, briefly
 from .._support.progress import progress_bar
 from . import starts
 from .arguments import check_model, count_between, number_between
@@ -59,6 +59,13 @@ def cycle_branch(
         rtol: The relative error allowed in each period and profile.
         max_points: The most steps in each direction.
         progress: Whether to show progress. By default, in a terminal after a second.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> (point,) = ee.hopf_points(model, "k", (1, 12))
+        >>> branch = ee.cycle_branch(model, "k", (7, 8.5), start=point)
+        >>> print(branch["i"][-1].round(2))  # the least and the most i, at k = 8.5
+        [0.89 3.78]
     """
     check_model(model, "cycle_branch")
     require_autonomous(model, "free-running cycle to follow")
@@ -108,7 +115,8 @@ def _starting_value(model: Model, parameter: str, start: Any) -> float:
     doubling = isinstance(start, CyclePoint) and start.kind == "period doubling"
     if not (doubling or isinstance(start, HopfPoint)):
         raise InputError(
-            f"start is {start!r:.80}. Give one Hopf point, a periodic orbit or a period doubling."
+            f"start is {briefly(start)}. "
+            "Give one Hopf point, a periodic orbit or a period doubling."
         )
     if start.parameter != parameter:
         raise InputError(

@@ -10,7 +10,7 @@ from typing import Any
 from .._bifurcation.results import HopfPoint
 from .._model.base import Model
 from .._model.system import require_autonomous
-from .._support.errors import InputError, NumericalError, ResultWarning
+from .._support.errors import InputError, NumericalError, ResultWarning, briefly
 from .._support.progress import progress_bar
 from .arguments import check_model, number_between
 from .collocation import ROUGH_ERROR, newton, one_copy
@@ -51,6 +51,12 @@ def periodic_orbit(
         rtol: The relative error allowed in the period and the profile.
         solver: The simulation's solver; "kvaerno5" for stiff equations.
         progress: Whether to show progress. By default, in a terminal after a second.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> orbit = ee.periodic_orbit(model)
+        >>> print(f"period {orbit.period:.3f}, stable: {orbit.stable}")
+        period 26.888, stable: True
     """
     check_model(model, "periodic_orbit")
     require_autonomous(model, "free-running cycle to solve for")
@@ -66,7 +72,7 @@ def periodic_orbit(
             found = Found(from_orbit(model, start), isolated=True)
         else:
             raise InputError(
-                f"start is {start!r:.80}. Give one of hopf_points' points or a periodic orbit; "
+                f"start is {briefly(start)}. Give one of hopf_points' points or a periodic orbit; "
                 "to start a simulation from a state, pass y0."
             )
         orbit = _refine(found, rtol)

@@ -70,6 +70,16 @@ def read_series(
         missing: further spellings of a gap, such as -999.
         skip: numbers of lines to leave out.
         decimal, date_format, encoding, sheet: needed only where the file leaves them open.
+
+    Example:
+        >>> table = {"day": [0, 1, 2], "hares": [30, None, 70]}
+        >>> ee.read_series(table, time="day", columns={"u": "hares"})
+        TimeSeries: 3 rows, 1 missing
+        time   u
+        ----  --
+           0  30
+           1   -
+           2  70
     """
     _check_options(where, long, time_scale, repeats, skip)
     chosen, where = _as_mapping(columns), where or {}

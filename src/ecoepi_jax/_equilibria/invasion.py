@@ -23,6 +23,15 @@ def invasion_rates(model: Model, state: Guess) -> dict[str, Any]:
     """The growth rate, when rare, of each population absent from the equilibrium near `state`.
 
     States that produce each other, such as the exposed and the infectious, share one rate.
+
+    Args:
+        model: Autonomous equations, with or without delays.
+        state: The equilibrium or a point near it, with shape (state,).
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> print(f"{ee.invasion_rates(model, [8, 0])['y']:.4f}")
+        0.1800
     """
     point, examined = locate(model, state)
     if is_traced(point):
@@ -50,6 +59,15 @@ def reproduction_number(model: Model, state: Guess) -> Any:
     F is the Jacobian of `model.incidence`, and -V that of the rest of the infected states' rates.
     A delay shifts infections in time without changing their number, so delayed terms count as
     present ones; a survival factor such as exp(-mu tau) stays in.
+
+    Args:
+        model: Autonomous equations with an `incidence`.
+        state: The equilibrium or a point near it, with shape (state,).
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> print(f"{ee.reproduction_number(model, [0, 0]):.4f}")  # b k / c
+        5.0000
     """
     point, examined = locate(model, state)
     sources = _incidence_states(model)

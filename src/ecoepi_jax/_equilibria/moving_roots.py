@@ -34,6 +34,16 @@ def roots(model: Model, state: Guess, count: int = 6) -> Complex[Array, " root"]
     They are sorted by real part, a root with Im > 0 before its conjugate, and repeated by
     multiplicity. An equation with fewer roots gives those that it has. Derivatives are total:
     the equilibrium moves with the parameters.
+
+    Args:
+        model: Autonomous equations. Their roots solve det(z I - A0 - sum A_k exp(-z tau_k)) = 0.
+        state: The equilibrium or a point near it, with shape (state,).
+        count: How many. The result is complex, with shape (root,).
+
+    Example:
+        >>> model = ee.load_model("nicholson")
+        >>> print(np.asarray(ee.roots(model, [2200], count=2)).round(4))
+        [0.0403+0.1686j 0.0403-0.1686j]
     """
     if (
         isinstance(count, bool)
@@ -53,6 +63,15 @@ def sensitivities(model: Model, state: Guess) -> dict[str, Any]:
     """The derivative of the rightmost root (Im >= 0) with respect to each parameter.
 
     The derivatives are total, and complex: the real part tells the effect on stability.
+
+    Args:
+        model: Autonomous equations, with or without delays.
+        state: The equilibrium or a point near it, with shape (state,).
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> print(f"{ee.sensitivities(model, [2, 2.4])['k']:.4f}")
+        0.0250+0.0211j
     """
     point, examined = locate(model, state)
     found = circles(assemble(structure(model), examined.jacobian, examined.delays), 1)

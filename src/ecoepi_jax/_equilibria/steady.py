@@ -27,6 +27,18 @@ def steady_state(model: Model, guess: Guess) -> State:
     """The equilibrium nearest to `guess`, differentiable in the model's parameters.
 
     Where none is found it raises `NumericalError`, or gives NaN under `jit` and `vmap`.
+
+    Args:
+        model: Autonomous equations, with or without delays.
+        guess: A state near the equilibrium, with shape (state,), as the result has.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> print(ee.steady_state(model, [2, 2]).round(6))
+        [2.  2.4]
+        >>> slope = jax.grad(lambda k: ee.steady_state(model.replace(k=k), [2, 2])[1])(10.0)
+        >>> print(f"{slope:.4f}")
+        0.4000
     """
     state, _ = locate(model, guess)
     return follow(model, state) if is_traced(model) else state

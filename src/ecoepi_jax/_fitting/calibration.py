@@ -57,6 +57,14 @@ def calibrate(
     `lambda m: steady_state(m, guess)[1]` or `lambda m: roots(m, guess)[0].real`. Descent starts
     at the model's own values; if that fails, from `starts` others. A target that is out of reach
     gives the nearest approach, with a warning.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> def predators(model):
+        ...     return ee.steady_state(model, [2, 2])[1]
+        >>> result = ee.calibrate(model, predators, 2.0, {"k": (5, 12)})
+        >>> print(f"{result.parameters['k']:.4f}", result.reached)
+        9.0000 True
     """
     random, unknowns = begin_search(model, seed, starts), Unknowns.of(model, free)
     if not callable(quantity):

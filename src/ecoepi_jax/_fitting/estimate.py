@@ -64,6 +64,14 @@ def fit(
         solver: As in `simulate`.
         max_steps: A simulation that needs more steps counts as failed.
         progress: Whether to show a progress bar; by default, in a terminal or notebook.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> invented = {"t": [0, 2, 4, 6, 8], "i": [2.0, 3.6, 5.1, 5.3, 4.9]}
+        >>> data = ee.read_series(invented, time="t")
+        >>> result = ee.fit(model, data, {"k": (5, 15)}, starts=4)
+        >>> print(f"{result.parameters['k']:.1f}")
+        9.8
     """
     random = begin_search(model, seed, starts)
     errors = choose_noise(Observations.of(model, data), noise, zeros, sigma, dispersion)

@@ -34,6 +34,13 @@ def log_likelihood(
     `dispersion`. `parameters` replace the model's, and are keyed as a fit's are. The noise is
     given as in `fit`, except that the negative binomial needs its `dispersion`.
     Further keywords go to `simulate`.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> invented = {"t": [0, 2, 4, 6, 8], "i": [2.0, 3.6, 5.1, 5.3, 4.9]}
+        >>> data = ee.read_series(invented, time="t")
+        >>> print(f"{ee.log_likelihood(model, data, {'k': 10.0}, sigma=0.1):.2f}")
+        -0.35
     """
     structure(model)
     errors = choose_noise(Observations.of(model, data), noise, zeros, sigma, dispersion)

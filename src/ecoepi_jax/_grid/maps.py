@@ -59,6 +59,12 @@ def stability_map(
         client: A dask.distributed client whose workers compute the tiles.
         memory: The budget for results in memory, such as "8GB"; half the machine's by default.
         progress: Whether to show a bar; by default, for long runs in a terminal or a notebook.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> result = ee.stability_map(model, {"k": [5, 7, 9], "d": [0.25, 0.3]}, ["i+y"])
+        >>> result.regime.sel(d=0.3).values.tolist()
+        ['i+y', 'i+y', 'nothing stable']
     """
     check_untraced(model)
     require_autonomous(model, "stability map")

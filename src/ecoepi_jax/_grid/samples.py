@@ -24,6 +24,11 @@ def sobol(
     `ranges` maps names to `(low, high)`. Those named in `log` are spread evenly in their
     logarithm. The points are most even when `count` is a power of two, and a larger `count` with
     the same `seed` begins with the same points.
+
+    Example:
+        >>> table = ee.sobol({"beta": (1e-4, 1e-2), "tau": (0, 3)}, 64, log=["beta"])
+        >>> table.shape, list(table)
+        ((64, 2), ['beta', 'tau'])
     """
     from scipy.stats import qmc
 

@@ -76,6 +76,12 @@ def sweep(
         client: A dask.distributed client whose workers compute the tiles.
         memory: The budget for results in memory, such as "8GB"; half the machine's by default.
         progress: Whether to show a bar; by default, for long runs in a terminal or a notebook.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> result = ee.sweep(model, {"k": [6, 10]}, [0, 1000])
+        >>> result.outcome.values.tolist()
+        ['steady', 'cycle']
     """
     check_untraced(model, ts, rtol, atol)
     cells, times, dtype = read_cells(grid), np.asarray(read_times(ts)), _read_dtype(dtype)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._support.errors import InputError, unknown_name
+from .._support.errors import InputError, briefly, unknown_name
 from .base import Model, Scalar, State, evaluate_rates
 
 
@@ -36,7 +36,7 @@ def structure(model: Model) -> Structure:
     """The structure of `model`, found by tracing its equations once."""
     if not isinstance(model, Model):
         raise InputError(
-            f"Expected a model, not {model!r}. Get one from load_model or ecoepi_jax.models."
+            f"Expected a model, not {briefly(model)}. Get one from load_model or ecoepi_jax.models."
         )
     leaves, tree = jax.tree.flatten(model)
     return _trace_structure(tree, tuple(map(_abstract, leaves)))

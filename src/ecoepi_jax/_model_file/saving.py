@@ -28,6 +28,11 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
 
     A class's equations are read from JAX's trace of them. One that needs an operation which model
     files lack, such as a comparison, raises `InputError`, and nothing is written.
+
+    Example:
+        >>> ee.save_model(ee.load_model("sir").replace(beta=2), "epidemic.toml")
+        >>> ee.load_model("epidemic.toml").parameters
+        {'beta': 2.0, 'gamma': 0.5, 'N': 1000.0}
     """
     text = model_text(model)
     with replacing(path) as scratch:

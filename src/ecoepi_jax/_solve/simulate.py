@@ -56,6 +56,14 @@ def simulate(
         max_step: The longest step, for forcing that comes in short pulses.
         first_step: The first step to try.
         ring_size: How many steps one delay may span. It grows by itself in a direct call.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> solution = ee.simulate(model, np.linspace(0, 100, 101))
+        >>> solution.ys.shape
+        (101, 2)
+        >>> print(f"{solution['y'][-1]:.3f}")
+        1.455
     """
     options = Options.checked(
         rtol=rtol,

@@ -34,3 +34,8 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
     suggestion = f" Did you mean {nearest[0]!r}?" if nearest else ""
     choices = f"Choose from: {', '.join(names)}." if names else "There are none."
     return f"Unknown {kind} {name!r}.{suggestion} {choices}"
+
+
+def briefly(value: object) -> str:
+    """A wrong argument in a few words. A result prints as a table, whose title is enough."""
+    return repr(value).partition("\n")[0][:80]

@@ -63,7 +63,13 @@ CATALOGUE = {
 
 
 def load_model(source: str | os.PathLike[str]) -> Model:
-    """A built-in model, given as `name` or `name:preset`, or the model in a model file."""
+    """A built-in model, given as `name` or `name:preset`, or the model in a model file.
+
+    Example:
+        >>> model = ee.load_model("zhou-cui:figure-2")
+        >>> model.states, model.parameters["tau"]
+        (('S', 'I', 'P'), 0.5)
+    """
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"Expected a built-in model's name or a file's path, not {source!r}.")
     name, _, preset = str(source).partition(":")

@@ -39,6 +39,16 @@ def applicable(model: _Model) -> _ResultList[Theorem]:
     """The theorems of a built-in model's paper, judged at its parameters; none for other models.
 
     If a parameter breaks the paper's standing assumptions, one undecided entry says so.
+
+    Example:
+        >>> theorem = ee.papers.applicable(ee.load_model("chattopadhyay-arino-reduced"))[2]
+        >>> print(theorem)
+        Equation (14), ruled out: E* is stable
+        condition         margin
+        ----------------  ------
+        eps m > d            0.3
+        k > c/b + i* = 4       6
+        k < k0 = 8            -2
     """
     theorems = _THEOREMS.get(type(model))
     try:

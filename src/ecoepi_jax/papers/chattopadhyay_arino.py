@@ -54,7 +54,13 @@ class Hopf(Record):
 
 
 def reduced(model: _Either) -> ChattopadhyayArinoReduced:
-    """The limit of the model as r grows without bound, from the same i(0) and y(0)."""
+    """The limit of the model as r grows without bound, from the same i(0) and y(0).
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino")
+        >>> ee.papers.chattopadhyay_arino.reduced(model).states
+        ('i', 'y')
+    """
     _parameters(model)
     if isinstance(model, ChattopadhyayArinoReduced):
         return model
@@ -64,7 +70,13 @@ def reduced(model: _Either) -> ChattopadhyayArinoReduced:
 
 
 def equilibria(model: _Either) -> dict[str, Float[np.ndarray, " state"]]:
-    """Those that exist of the disease-free E0, the predator-free E1 and the interior "E*"."""
+    """Those that exist of the disease-free E0, the predator-free E1 and the interior "E*".
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> print(ee.papers.chattopadhyay_arino.equilibria(model)["E*"].round(6))
+        [2.  2.4]
+    """
     p, at = _parameters(model), thresholds(model)
     found = {"E0": (p.k, 0.0, 0.0)}
     if p.k > at["E1"]:
@@ -82,6 +94,11 @@ def thresholds(model: _Either) -> dict[str, float]:
     """The values of k above which "E1" and "E*" exist; infinite if no k is enough.
 
     At each, the new equilibrium takes over the stability of the one before.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> print(round(ee.papers.chattopadhyay_arino.thresholds(model)["E*"], 4))
+        4.0
     """
     p = _parameters(model)
     s, i = p.c / p.b, _break_even(p)
@@ -90,7 +107,13 @@ def thresholds(model: _Either) -> dict[str, float]:
 
 
 def hopf_point(model: ChattopadhyayArinoReduced) -> Hopf:
-    """The reduced model's Hopf point k0 = a + c/b + 2 i*, which is always supercritical."""
+    """The reduced model's Hopf point k0 = a + c/b + 2 i*, which is always supercritical.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> print(round(ee.papers.chattopadhyay_arino.hopf_point(model).k, 4))
+        8.0
+    """
     p = parameters(model, ChattopadhyayArinoReduced)
     i = _break_even(p)
     if i == math.inf:
@@ -108,13 +131,25 @@ def hopf_point(model: ChattopadhyayArinoReduced) -> Hopf:
 
 
 def ultimate_bound(model: _Either) -> float:
-    """Proposition 4: a bound on i + y/eps in the long run, for solutions with s + i <= k."""
+    """Proposition 4: a bound on i + y/eps in the long run, for solutions with s + i <= k.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino")
+        >>> print(round(ee.papers.chattopadhyay_arino.ultimate_bound(model), 4))
+        50.0
+    """
     p = _parameters(model)
     return p.b * p.k**2 / min(p.c, p.d)
 
 
 def invariant_strip(model: ChattopadhyayArino) -> tuple[float, float]:
-    """Proposition 17: (k - k C1/r, k), which s + i never leaves within `ultimate_bound`."""
+    """Proposition 17: (k - k C1/r, k), which s + i never leaves within `ultimate_bound`.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino")
+        >>> print(np.round(ee.papers.chattopadhyay_arino.invariant_strip(model.replace(r=100)), 4))
+        [ 9.669 10.   ]
+    """
     parameters(model, ChattopadhyayArino)
     p = _parameters(model)
     if p.r < _least_growth(p):
@@ -126,7 +161,13 @@ def invariant_strip(model: ChattopadhyayArino) -> tuple[float, float]:
 
 
 def poincare_map(model: _Either, state: ArrayLike) -> Return:
-    """Where, and after what time, the solution from `state` next rises through i = i*."""
+    """Where, and after what time, the solution from `state` next rises through i = i*.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> print(round(ee.papers.chattopadhyay_arino.poincare_map(model, [2, 1]).time, 3))
+        24.921
+    """
     return _section(model).next_return(state)
 
 
@@ -134,12 +175,24 @@ def poincare_fixed_point(model: _Either) -> FixedPoint:
     """Theorem 19: the fixed point of `poincare_map` that lies on the cycle round an unstable E*.
 
     For the full model it approaches that of `reduced(model)` as 1/r.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> print(round(ee.papers.chattopadhyay_arino.poincare_fixed_point(model).period, 3))
+        26.888
     """
     return _section(model).fixed_point()
 
 
 def theorems(model: _Either) -> ResultList[Theorem]:
-    """The paper's results at this model. Those of sections 3 and 4 are about the reduced system."""
+    """The paper's results at this model. Those of sections 3 and 4 are about the reduced system.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> found = ee.papers.chattopadhyay_arino.theorems(model)
+        >>> [theorem.name for theorem in found if theorem.verdict == "holds"]
+        ['Theorem 14', 'Theorem 15 (corrected)']
+    """
     p, limit = _parameters(model), reduced(model)
     at = thresholds(limit)
     viable = exceeds("eps m > d", p.eps * p.m, p.d)

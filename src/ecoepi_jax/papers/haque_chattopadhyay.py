@@ -66,6 +66,11 @@ def equilibria(model: HaqueChattopadhyay) -> dict[str, Float[np.ndarray, " 3"]]:
     """Those that exist of E0, E1 = (K, 0, 0), E2 = (S, 0, P), E3 = (S, I, 0) and E4 = (S, I, P).
 
     S4 solves a quadratic, of whose roots at most one gives a positive state.
+
+    Example:
+        >>> model = ee.load_model("haque-chattopadhyay")
+        >>> list(ee.papers.haque_chattopadhyay.equilibria(model))
+        ['E0', 'E1']
     """
     p = parameters(model, HaqueChattopadhyay)
     found = {
@@ -79,7 +84,13 @@ def equilibria(model: HaqueChattopadhyay) -> dict[str, Float[np.ndarray, " 3"]]:
 
 
 def existence(model: HaqueChattopadhyay) -> dict[str, Condition]:
-    """The condition under which each of E2, E3 and E4 exists. E0 and E1 always do."""
+    """The condition under which each of E2, E3 and E4 exists. E0 and E1 always do.
+
+    Example:
+        >>> model = ee.load_model("haque-chattopadhyay")
+        >>> ee.papers.haque_chattopadhyay.existence(model)["E2"]
+        Condition(text='E2 exists: d < d*', margin=-0.06346154)
+    """
     p = parameters(model, HaqueChattopadhyay)
     infected = max((I for _, I, _ in _interior_candidates(p)), default=-p.m2)
     return {
@@ -90,7 +101,13 @@ def existence(model: HaqueChattopadhyay) -> dict[str, Condition]:
 
 
 def reproduction_number(model: HaqueChattopadhyay) -> float:
-    """R0 = lam K / gamma, at E1."""
+    """R0 = lam K / gamma, at E1.
+
+    Example:
+        >>> model = ee.load_model("haque-chattopadhyay")
+        >>> print(round(ee.papers.haque_chattopadhyay.reproduction_number(model), 4))
+        0.4688
+    """
     p = parameters(model, HaqueChattopadhyay)
     return p.lam * p.K / p.gamma
 
@@ -100,6 +117,11 @@ def thresholds(model: HaqueChattopadhyay) -> dict[str, float]:
 
     E1 is stable for gamma > gamma* and d > d*; E2 for f1 < f1* and lam < lam*; E3 for f2 > f2*.
     f1* is infinite if K <= m1. lam* is NaN without E2, and f2* without E3.
+
+    Example:
+        >>> model = ee.load_model("haque-chattopadhyay")
+        >>> print(round(ee.papers.haque_chattopadhyay.thresholds(model)["gamma*"], 4))
+        0.375
     """
     p = parameters(model, HaqueChattopadhyay)
     found = {
@@ -120,6 +142,11 @@ def ultimate_bound(model: HaqueChattopadhyay) -> float:
     """Lemma 1: a bound on S + I + P in the long run.
 
     The paper's proof takes f1 < c1. Otherwise it bounds S + I + P c1/f1, whence the last factor.
+
+    Example:
+        >>> model = ee.load_model("haque-chattopadhyay")
+        >>> print(round(ee.papers.haque_chattopadhyay.ultimate_bound(model), 4))
+        153.4028
     """
     p = parameters(model, HaqueChattopadhyay)
     return total_bound(p.a, p.K, min(p.gamma, p.d)) * max(1.0, p.f1 / p.c1)
@@ -129,6 +156,11 @@ def sotomayor(model: HaqueChattopadhyay) -> Sotomayor:
     """Theorem 2(2): the test for a transcritical bifurcation of E2 at lam = lam*.
 
     E4 leaves E2 with dI4/dlam = -2 mixed_term / quadratic_term.
+
+    Example:
+        >>> model = ee.load_model("haque-chattopadhyay:figure-2")
+        >>> ee.papers.haque_chattopadhyay.sotomayor(model).transcritical
+        True
     """
     p = parameters(model, HaqueChattopadhyay)
     state = _disease_free(p)
@@ -150,6 +182,11 @@ def compound_matrix_test(model: HaqueChattopadhyay) -> CompoundTest:
     """Lemma 2, the second compound matrix test, at E4.
 
     The test is exact, and E4 never passes it: a negative trace makes the determinant positive.
+
+    Example:
+        >>> model = ee.load_model("haque-chattopadhyay:figure-3")
+        >>> ee.papers.haque_chattopadhyay.compound_matrix_test(model).stable
+        False
     """
     p = parameters(model, HaqueChattopadhyay)
     state = _interior(p)
@@ -169,7 +206,14 @@ def compound_matrix_test(model: HaqueChattopadhyay) -> CompoundTest:
 
 
 def theorems(model: HaqueChattopadhyay) -> ResultList[Theorem]:
-    """The paper's theorems at this model."""
+    """The paper's theorems at this model.
+
+    Example:
+        >>> model = ee.load_model("haque-chattopadhyay")
+        >>> found = ee.papers.haque_chattopadhyay.theorems(model)
+        >>> [theorem.name for theorem in found if theorem.verdict == "holds"]
+        ['Theorem 1']
+    """
     p, exists, star = parameters(model, HaqueChattopadhyay), existence(model), thresholds(model)
     at_E1 = [exceeds("gamma > gamma*", p.gamma, star["gamma*"]), exceeds("d > d*", p.d, star["d*"])]
     at_E2, at_E3, exchange = [exists["E2"]], [exists["E3"]], [exists["E2"]]

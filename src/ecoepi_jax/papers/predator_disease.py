@@ -60,7 +60,13 @@ class Sequences(ByName, _Bounds):
 
 
 def equilibria(model: PredatorDisease) -> dict[str, Float[np.ndarray, " 3"]]:
-    """E0 = 0, E1 = (K, 0, 0), the disease-free E2 and, if beta S2 > d, the endemic E3."""
+    """E0 = 0, E1 = (K, 0, 0), the disease-free E2 and, if beta S2 > d, the endemic E3.
+
+    Example:
+        >>> model = ee.load_model("predator-disease")
+        >>> list(ee.papers.predator_disease.equilibria(model))
+        ['E0', 'E1', 'E2', 'E3']
+    """
     p = parameters(model, PredatorDisease)
     found = {"E0": (0.0, 0.0, 0.0), "E1": (p.K, 0.0, 0.0), "E2": _disease_free(p)}
     if state := _endemic(p):
@@ -73,6 +79,12 @@ def bounding_sequences(model: PredatorDisease, terms: int = 20) -> Sequences:
 
     A term that the formulas make negative is zero, so every row is a true bound at any parameters.
     Where the rows meet they prove global stability. They do under (H4), and never at E3 under (H5).
+
+    Example:
+        >>> model = ee.load_model("predator-disease")
+        >>> print(ee.papers.predator_disease.bounding_sequences(model, terms=2)["x"].round(4))
+        [[1.7 2. ]
+         [1.7 2. ]]
     """
     p, terms = parameters(model, PredatorDisease), checked_count("terms", terms, 1, 100_000)
     upper, lower, least_S = [], [], 0.0
@@ -84,14 +96,26 @@ def bounding_sequences(model: PredatorDisease, terms: int = 20) -> Sequences:
 
 
 def ultimate_bounds(model: PredatorDisease) -> dict[str, float]:
-    """Section 2: in the long run m1 <= x <= M1, m2 <= S <= M2 and m3 <= I <= M3."""
+    """Section 2: in the long run m1 <= x <= M1, m2 <= S <= M2 and m3 <= I <= M3.
+
+    Example:
+        >>> model = ee.load_model("predator-disease")
+        >>> print(round(ee.papers.predator_disease.ultimate_bounds(model)["M1"], 4))
+        2.0
+    """
     upper, lower = bounding_sequences(model, 1)
     rows = {"M": upper[0], "m": lower[0]}
     return {f"{letter}{k}": float(x) for letter, row in rows.items() for k, x in enumerate(row, 1)}
 
 
 def permanence(model: PredatorDisease) -> Theorem:
-    """Theorem 2.4: (H1) keeps all three populations away from zero. Permanence needs E3."""
+    """Theorem 2.4: (H1) keeps all three populations away from zero. Permanence needs E3.
+
+    Example:
+        >>> model = ee.load_model("predator-disease")
+        >>> ee.papers.predator_disease.permanence(model).verdict
+        'undecided'
+    """
     p = parameters(model, PredatorDisease)
     H1 = exceeds("(H1) beta m2 > d", p.beta * ultimate_bounds(model)["m2"], p.d)
     conclusion = "the system is permanent"
@@ -99,7 +123,13 @@ def permanence(model: PredatorDisease) -> Theorem:
 
 
 def hopf_conditions(model: PredatorDisease) -> Theorem:
-    """Theorem 3.3: under (H2) and (H3), E3 is stable below one delay and unstable above it."""
+    """Theorem 3.3: under (H2) and (H3), E3 is stable below one delay and unstable above it.
+
+    Example:
+        >>> model = ee.load_model("predator-disease")
+        >>> ee.papers.predator_disease.hopf_conditions(model).verdict
+        'undecided'
+    """
     p = parameters(model, PredatorDisease)
     conditions, where = [_invasion(p)], "a critical delay"
     if state := _endemic(p):
@@ -114,7 +144,16 @@ def hopf_conditions(model: PredatorDisease) -> Theorem:
 
 
 def critical_delays(model: PredatorDisease, up_to: float, at: str = "E3") -> ResultList[Crossing]:
-    """Each delay from 0 to `up_to` at which roots cross the axis at "E3" or "E2", in order."""
+    """Each delay from 0 to `up_to` at which roots cross the axis at "E3" or "E2", in order.
+
+    Example:
+        >>> model = ee.load_model("predator-disease:oscillating")
+        >>> ee.papers.predator_disease.critical_delays(model, up_to=5)
+        Critical delays
+                tau      omega  direction
+        -  --------  ---------  ---------
+        0  0.930184  0.6676137          1
+    """
     p, up_to = parameters(model, PredatorDisease), checked_delay("up_to", up_to)
     if _checked_name(at) == "E2":
         return ResultList.of(Crossing, _planar_characteristic(p).crossings(up_to))
@@ -127,6 +166,11 @@ def global_stability(model: PredatorDisease, at: str = "E3") -> Theorem:
 
     Theorem 4.2 has two more conditions than printed: that E3 exists, and one under which a Lyapunov
     functional takes the place of the sequences (4.75), which do not meet under (H5).
+
+    Example:
+        >>> model = ee.load_model("predator-disease")
+        >>> ee.papers.predator_disease.global_stability(model).verdict
+        'holds'
     """
     p = parameters(model, PredatorDisease)
     conclusion = f"{_checked_name(at)} attracts every positive solution, at every delay"
@@ -150,7 +194,14 @@ def global_stability(model: PredatorDisease, at: str = "E3") -> Theorem:
 
 
 def theorems(model: PredatorDisease) -> ResultList[Theorem]:
-    """The paper's theorems at this model."""
+    """The paper's theorems at this model.
+
+    Example:
+        >>> model = ee.load_model("predator-disease")
+        >>> found = ee.papers.predator_disease.theorems(model)
+        >>> [theorem.name for theorem in found if theorem.verdict == "holds"]
+        ['Theorem 4.2 (corrected)']
+    """
     return ResultList.of(
         Theorem,
         [

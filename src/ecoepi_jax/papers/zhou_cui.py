@@ -38,7 +38,13 @@ __all__ = [
 
 
 def equilibria(model: ZhouCui) -> dict[str, Float[np.ndarray, " 3"]]:
-    """Those of E1 = (S, I, 0) and E2 = (S, I, P) that exist."""
+    """Those of E1 = (S, I, 0) and E2 = (S, I, P) that exist.
+
+    Example:
+        >>> model = ee.load_model("zhou-cui")
+        >>> print(ee.papers.zhou_cui.equilibria(model)["E2"].round(3))
+        [ 56.504 192.328 384.657]
+    """
     p = parameters(model, ZhouCui)
     found = {}
     if state := endemic_state(p.r, p.K, _transmission(p, p.tau), p.alpha, p.d):
@@ -53,6 +59,11 @@ def coefficients(model: ZhouCui) -> dict[str, float]:
 
     lambda^3 + A1 lambda^2 + A2 lambda + A3 + (B1 lambda^2 + B2 lambda + B3) exp(-lambda tau) = 0
     omega^6 + b1 omega^4 + b2 omega^2 + b3 = 0
+
+    Example:
+        >>> model = ee.load_model("zhou-cui")
+        >>> print(round(ee.papers.zhou_cui.coefficients(model)["A1"], 4))
+        0.2999
     """
     p = parameters(model, ZhouCui)
     at_E2 = _characteristic(p, p.tau)
@@ -61,7 +72,13 @@ def coefficients(model: ZhouCui) -> dict[str, float]:
 
 
 def routh_hurwitz(model: ZhouCui) -> Theorem:
-    """Theorem 1: whether E2 is stable at tau = 0. The conditions are also necessary."""
+    """Theorem 1: whether E2 is stable at tau = 0. The conditions are also necessary.
+
+    Example:
+        >>> model = ee.load_model("zhou-cui")
+        >>> ee.papers.zhou_cui.routh_hurwitz(model).verdict
+        'holds'
+    """
     p = parameters(model, ZhouCui)
     return theorem("Theorem 1", "E2 is stable at tau = 0", necessary=_undelayed(p))
 
@@ -71,6 +88,11 @@ def absolute_stability(model: ZhouCui) -> Theorem:
 
     Both aim to show that F(z) = z^3 + b1 z^2 + b2 z + b3 has no positive root. That is tested
     itself: it covers Theorem 3, and supplies what Theorem 2 lacks when b1 < 0.
+
+    Example:
+        >>> model = ee.load_model("zhou-cui")
+        >>> ee.papers.zhou_cui.absolute_stability(model).verdict
+        'ruled out'
     """
     p = _without_mortality(model)
     conditions = _undelayed(p)
@@ -82,7 +104,13 @@ def absolute_stability(model: ZhouCui) -> Theorem:
 
 
 def lasting_instability(model: ZhouCui) -> Theorem:
-    """Theorem 4, for mu1 = 0: whether a longer delay can never restore the stability of E2."""
+    """Theorem 4, for mu1 = 0: whether a longer delay can never restore the stability of E2.
+
+    Example:
+        >>> model = ee.load_model("zhou-cui")
+        >>> ee.papers.zhou_cui.lasting_instability(model).verdict
+        'holds'
+    """
     p = _without_mortality(model)
     conditions = [_existence(p, 0.0)]
     if _coexistence(p, 0.0):
@@ -96,6 +124,14 @@ def critical_delays(model: ZhouCui, up_to: float) -> ResultList[Crossing]:
     """Theorem 5: each delay from 0 to `up_to` at which roots at E2 cross the axis, in order.
 
     With mu1 > 0 these are the zeros of the functions `beretta_kuang`. There are none without E2.
+
+    Example:
+        >>> model = ee.load_model("zhou-cui")
+        >>> ee.papers.zhou_cui.critical_delays(model, up_to=5)
+        Critical delays
+                 tau      omega  direction
+        -  ---------  ---------  ---------
+        0  0.8836115  0.1463235          1
     """
     p, up_to = parameters(model, ZhouCui), checked_delay("up_to", up_to)
     if not _coexistence(p, 0.0):
@@ -116,6 +152,11 @@ def beretta_kuang(model: ZhouCui, taus: ArrayLike, n: int = 0) -> Float[np.ndarr
 
     The last axis runs over the up to three frequencies omega(tau), highest first. An entry is NaN
     where its frequency, or E2, does not exist.
+
+    Example:
+        >>> model = ee.load_model("zhou-cui")
+        >>> print(ee.papers.zhou_cui.beretta_kuang(model, [0.5, 1.0])[:, 0].round(4))
+        [-0.3836  0.1164]
     """
     p, n = parameters(model, ZhouCui), checked_count("n", n, 0, 1_000_000)
     delays = np.asarray(taus)
@@ -133,6 +174,11 @@ def nyquist_bound(model: ZhouCui) -> float:
 
     K3 ends in B1 eta+^2, as the derivation gives. With mu1 > 0 the bound itself depends on the
     delay, so it speaks only of the model's own.
+
+    Example:
+        >>> model = ee.load_model("zhou-cui")
+        >>> print(round(ee.papers.zhou_cui.nyquist_bound(model), 4))
+        0.6569
     """
     p = parameters(model, ZhouCui)
     at_E2 = _characteristic(p, p.tau)
@@ -148,7 +194,13 @@ def nyquist_bound(model: ZhouCui) -> float:
 
 
 def ultimate_bounds(model: ZhouCui) -> dict[str, float]:
-    """Section 2: in the long run S <= M1, S + I <= M2 and P <= M3."""
+    """Section 2: in the long run S <= M1, S + I <= M2 and P <= M3.
+
+    Example:
+        >>> model = ee.load_model("zhou-cui")
+        >>> print(round(ee.papers.zhou_cui.ultimate_bounds(model)["M1"], 4))
+        1000.0
+    """
     p = parameters(model, ZhouCui)
     M2 = total_bound(p.r, p.K, p.d)
     return {"M1": p.K, "M2": M2, "M3": M2 / p.h}
@@ -158,6 +210,11 @@ def permanence(model: ZhouCui) -> Theorem:
     """Theorem 7, corrected: whether all three populations stay away from zero.
 
     Permanence needs E2. It is certain if the infection outgrows the heaviest predation, c/m a head.
+
+    Example:
+        >>> model = ee.load_model("zhou-cui")
+        >>> ee.papers.zhou_cui.permanence(model).verdict
+        'holds'
     """
     p = parameters(model, ZhouCui)
     invades = exceeds("beta K > d + c/m", _transmission(p, p.tau) * p.K, p.d + p.c / p.m)
@@ -170,7 +227,14 @@ def permanence(model: ZhouCui) -> Theorem:
 
 
 def theorems(model: ZhouCui) -> ResultList[Theorem]:
-    """The paper's theorems at this model. Theorems 2 to 5 are left out if mu1 > 0."""
+    """The paper's theorems at this model. Theorems 2 to 5 are left out if mu1 > 0.
+
+    Example:
+        >>> model = ee.load_model("zhou-cui")
+        >>> found = ee.papers.zhou_cui.theorems(model)
+        >>> [theorem.name for theorem in found if theorem.verdict == "holds"]
+        ['Theorem 1', 'Theorem 4', 'Theorem 5', 'Theorem 7 (corrected)']
+    """
     p = parameters(model, ZhouCui)
     fixed_coefficients = (
         [] if p.mu1 else [absolute_stability(model), lasting_instability(model), _hopf(p)]

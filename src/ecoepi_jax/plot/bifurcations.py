@@ -54,6 +54,10 @@ def diagram(
     """The branches, stable solid and unstable dashed, and `cycles` as their extremes.
 
     Each of `states` gets a panel. Given `ax`, it shows one state: by default the first.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> figure = ee.plot.diagram(ee.branches(model, "k", (1, 12)), states="y")
     """
     if not isinstance(result, Diagram):
         raise InputError(
@@ -89,6 +93,12 @@ def curves(
     """Bifurcation curves and their special points: solid where no other root is unstable.
 
     `ax` may hold a stability map of the same two parameters, in either order.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> (point,) = ee.hopf_points(model, "k", (1, 12))
+        >>> curve = ee.bifurcation_curve(model, point, {"k": (5, 12), "d": (0.2, 0.35)})
+        >>> figure = ee.plot.curves(curve)
     """
     drawn = list(result) if isinstance(result, Iterable) else [result]
     if not all(isinstance(curve, BifurcationCurve) for curve in drawn):

@@ -20,6 +20,12 @@ def fit(result: "Fit", *, level: float = 0.95, log: bool | None = None) -> Figur
 
     The band is the fitted curve's confidence band at `level`. The scale is logarithmic if `log`,
     and by default under lognormal noise.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> invented = {"t": [0, 2, 4, 6, 8], "i": [2.0, 3.6, 5.1, 5.3, 4.9]}
+        >>> data = ee.read_series(invented, time="t")
+        >>> figure = ee.plot.fit(ee.fit(model, data, {"k": (5, 15)}, starts=4))
     """
     data, curves = result.data, result.predict(level=level)
     labels = data.replicates or ("",)

@@ -30,6 +30,11 @@ def stability_map(
     """The rightmost root's real part for one community, with the boundary where it is zero.
 
     The default is the largest community that is stable somewhere, or else that exists somewhere.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> result = ee.stability_map(model, {"k": [5, 7, 9], "d": [0.25, 0.3]}, ["i+y"])
+        >>> figure = ee.plot.stability_map(result)
     """
     canvas = Canvas.of(result, "stability_map", ("abscissa", "equilibria"))
     chosen = _one_community(canvas.result, community)
@@ -46,7 +51,13 @@ def stability_map(
 
 @styled
 def regimes(result: xr.Dataset, *, ax: Axes | None = None) -> Figure:
-    """Which communities are stable in each cell of a stability map."""
+    """Which communities are stable in each cell of a stability map.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> result = ee.stability_map(model, {"k": [5, 7, 9], "d": [0.25, 0.3]}, ["i+y"])
+        >>> figure = ee.plot.regimes(result)
+    """
     canvas = Canvas.of(result, "stability_map", ("regime",))
     return _draw_words(canvas, canvas.result["regime"], _REGIMES, "Stable communities", ax)
 
@@ -63,6 +74,11 @@ def sweep(
 
     Along one axis the default is every state, and "outcome" lies behind their means and ranges.
     Over two axes the default is the first state.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> result = ee.sweep(model, {"k": [6, 10]}, [0, 1000])
+        >>> figure = ee.plot.sweep(result, "maximum", "y")
     """
     if variable not in ("outcome", *_SUMMARIES):
         raise InputError(unknown_name("variable", variable, ("outcome", *_SUMMARIES)))
@@ -94,6 +110,11 @@ def basins(result: xr.Dataset, *, ax: Axes | None = None) -> Figure:
     """Which attractor each start reaches, for a sweep over initial values such as "S(0)".
 
     Where a parameter varies too, attractors are told apart only by outcome and survivors.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> result = ee.sweep(model, {"i(0)": [1, 2], "y(0)": [0, 1]}, [0, 1000])
+        >>> figure = ee.plot.basins(result)
     """
     canvas = Canvas.of(result, "sweep", ("outcome", "survivors", *_SUMMARIES))
     name = attractors if all(name.endswith("(0)") for name in canvas.names) else fates

@@ -16,7 +16,12 @@ _COLUMNS = 3
 
 @styled
 def spectrum(roots: ArrayLike | Mapping[str, ArrayLike], *, ax: Axes | None = None) -> Figure:
-    """`roots` in the complex plane, its unstable half shaded. A mapping gives titled panels."""
+    """`roots` in the complex plane, its unstable half shaded. A mapping gives titled panels.
+
+    Example:
+        >>> roots = ee.roots(ee.load_model("nicholson"), [2200], count=2)
+        >>> figure = ee.plot.spectrum(roots)
+    """
     if not isinstance(roots, Mapping):
         figure, ax = figure_and_axes(ax, 5.0, 4.0)
         _draw(ax, roots)

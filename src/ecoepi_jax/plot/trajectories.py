@@ -26,7 +26,13 @@ def time_series(
     log: bool = False,
     ax: Axes | None = None,
 ) -> Figure:
-    """Each of `states` against time. States of very different sizes get a panel each."""
+    """Each of `states` against time. States of very different sizes get a panel each.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> solution = ee.simulate(model, np.linspace(0, 100, 101))
+        >>> ee.plot.time_series(solution, log=True).savefig("run.png")
+    """
     columns = _columns(solution, states)
     sizes = [np.nanmax(np.abs(values), initial=0) for values in columns.values()]
     apart = max(sizes) > _SHARED_AXIS * min(filter(None, sizes), default=np.inf)
@@ -69,6 +75,11 @@ def phase_portrait(
 
     The default is the first three, or the first two on flat axes `ax`. Stable `equilibria` are
     drawn filled and the others open.
+
+    Example:
+        >>> model = ee.load_model("chattopadhyay-arino-reduced")
+        >>> solution = ee.simulate(model, np.linspace(0, 100, 101))
+        >>> figure = ee.plot.phase_portrait(solution, equilibria=ee.equilibria(model))
     """
     flat = ax is not None and ax.name != "3d"
     columns = _columns(solution, states or solution.states[: 2 if flat else 3])

@@ -12,7 +12,13 @@ PAPERS = ("zhou-cui", "predator-disease", "haque-chattopadhyay", "chattopadhyay-
 
 
 def reproduce(paper: str | None = None) -> ResultList[Claim]:
-    """Recompute the printed numbers and statements of one paper, or of all four."""
+    """Recompute the printed numbers and statements of one paper, or of all four.
+
+    Example:
+        >>> claims = ee.papers.reproduce("chattopadhyay-arino")
+        >>> claims[0].verdict
+        'holds'
+    """
     checks = [(name, check) for name in chosen(paper) for check in _module(name).claims.checks]
     claims = []
     with progress_bar("Checking claims", len(checks)) as advance:
