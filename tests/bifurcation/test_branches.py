@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ecoepi_jax as ee
-from ecoepi_jax._bifurcation import taylor as expansion
+from ecoepi_jax._model import derivatives as expansion
 
 FOLD = 2 / 27**0.5  # of p + x - x³
 

@@ -11,7 +11,7 @@ from .._roots.rightmost import rightmost_roots
 from .._support.errors import NumericalError
 from .chart import Chart
 from .continuation import Point
-from .taylor import Expansion
+from .taylor import Taylor
 
 _STABLE_ROOTS = 4  # how many roots to the left of the axis a delay equation has watched
 _MOST_ROOTS = 400
@@ -31,7 +31,7 @@ class Sample:
     """
 
     point: Point
-    expansion: Expansion
+    expansion: Taylor
     roots: np.ndarray
     slopes: np.ndarray
     noise: float  # the rounding error of a small root
@@ -93,7 +93,7 @@ def sample(point: Point, neighbour: Sample | None = None) -> Sample:
     return found.without(point.problem.critical_root(point))
 
 
-def _linearisable(chart: Chart, expansion: Expansion) -> tuple[Expansion, np.ndarray]:
+def _linearisable(chart: Chart, expansion: Taylor) -> tuple[Taylor, np.ndarray]:
     if expansion.smooth:
         return expansion, np.ones_like(chart.present)
     return expansion.restricted(chart.present), chart.present

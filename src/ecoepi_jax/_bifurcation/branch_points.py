@@ -5,12 +5,15 @@ import dataclasses
 import numpy as np
 
 from .._model.system import populations
+from .._support.newton import Stopping, newton
 from . import continuation as core
 from .chart import Chart, Steady
 from .continuation import Point, Vector
 from .normal_form import mode
 
-_DIFFERENCE = 1e-5
+_DIFFERENCE = 1e-5  # in the chart's units: about the best step for a central difference
+_NO_GAP = 1e-10  # branches that pass closer than Newton's tolerance cannot be told from crossing
+_DETOUR = 1.5  # a point between two neighbours makes the way between them at most this much longer
 
 
 class Crossing(Steady):
@@ -54,7 +57,7 @@ class Crossing(Steady):
 
     def is_crossing(self, u: Vector) -> bool:
         """Whether the branches meet, rather than pass each other."""
-        return bool(abs(u[2 * self.chart.size]) < 1e-10)
+        return bool(abs(u[2 * self.chart.size]) < _NO_GAP)
 
     def offset(self, point: Point, origin: Point) -> np.ndarray:
         return self.chart.plain(point.u - origin.u) / self.chart.plain(self.scale)
@@ -67,22 +70,21 @@ class Crossing(Steady):
 def locate_crossing(before: Point, after: Point, fraction: float) -> Vector | None:
     """Where another branch crosses this one between two neighbours, from a guessed `fraction`."""
     problem = Crossing(after.problem.chart, core.interpolate(before, after, fraction))
-    u = problem.guess
-    for _ in range(12):
-        with np.errstate(all="ignore"):
-            residual, jacobian = problem.equations(u)
+
+    def step(u: Vector) -> tuple[Vector, float] | None:
+        residual, jacobian = problem.equations(u)
         if not np.isfinite(jacobian).all():
             return None
         correction = np.linalg.lstsq(jacobian * problem.scale, residual)[0]
-        u = u - correction * problem.scale
-        if np.linalg.norm(correction) < problem.tolerance:
-            found = problem.chart.plain(u)
-            away = sum(
-                np.linalg.norm((found - end.u) / after.problem.scale) for end in (before, after)
-            )
-            length = np.linalg.norm(after.problem.offset(after, before))
-            return found if problem.is_crossing(u) and away < 1.5 * length + 1e-6 else None
-    return None
+        return u - correction * problem.scale, float(np.linalg.norm(correction))
+
+    u = newton(step, problem.guess, Stopping(problem.tolerance, steps=12))
+    if u is None or not problem.is_crossing(u):
+        return None
+    found = problem.chart.plain(u)
+    away = sum(np.linalg.norm((found - end.u) / after.problem.scale) for end in (before, after))
+    length = np.linalg.norm(after.problem.offset(after, before))
+    return found if away < _DETOUR * length + core.SAME_POINT else None
 
 
 def crossing_starts(chart: Chart, u: Vector, tangent: Vector) -> list[Point]:

@@ -16,7 +16,7 @@ from jaxtyping import Bool, Float
 from .._equilibria import community_name
 from .._model.system import populations
 from .continuation import Limit, Point, Problem, Vector
-from .taylor import Expansion, Family
+from .taylor import Family, Taylor
 
 RANGE_END = "the range ends"
 
@@ -89,12 +89,12 @@ class Chart:
         """The coordinates and the parameters in `u`, without any unknowns between them."""
         return np.concatenate([u[..., : self.size], u[..., -len(self.ranges) :]], axis=-1)
 
-    def expand(self, u: Vector) -> Expansion:
+    def expand(self, u: Vector) -> Taylor:
         """The model's expansion at `u`."""
         expansion = self.family.expand(self.state(u), self.values(u), ~self.present)
         return expansion if self.is_wanted else expansion.without_delays()
 
-    def steady(self, u: Vector, expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
+    def steady(self, u: Vector, expansion: Taylor) -> tuple[np.ndarray, np.ndarray]:
         """The rates, per head for populations, and their Jacobian in coordinates and parameters."""
         present, logarithmic = self.present, self.logarithmic
         per = np.where(logarithmic, expansion.state[present], self.typical[present])
@@ -118,7 +118,7 @@ class Chart:
         distances = np.abs(self.values(u)[:, None] - self.ranges).min(axis=1)
         return bool(np.any(distances < 1e-6 * self.value_units(u)))
 
-    def holds(self, expansion: Expansion) -> bool:
+    def holds(self, expansion: Taylor) -> bool:
         """Whether the absent populations stay absent here and nearby."""
         absent = ~self.present
         leak = [expansion.rates, expansion.forcing, expansion.jacobian[:, self.present]]

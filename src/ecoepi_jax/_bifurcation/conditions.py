@@ -14,7 +14,7 @@ from .branch_points import Crossing
 from .chart import Chart, Steady
 from .continuation import Limit, Point, Vector
 from .normal_form import Mask, block
-from .taylor import Expansion
+from .taylor import Taylor
 
 ZERO_FREQUENCY = "the frequency falls to zero"
 PARTING = "the branches cross only at isolated values of the second parameter"
@@ -92,7 +92,7 @@ class ImaginaryPair(Steady):
         # The determinant cancels the pole that l1 has at a zero-Hopf point.
         return {"zero-hopf": whole, "bautin": 0.0 if criticality == "degenerate" else l1 * part}
 
-    def first_lyapunov(self, u: Vector, expansion: Expansion) -> tuple[float, str, Mask]:
+    def first_lyapunov(self, u: Vector, expansion: Taylor) -> tuple[float, str, Mask]:
         """l1, the criticality, and the states that the cycle moves."""
         omega, transverse = self.omega(u), bool(np.any(self.own & ~self.chart.present))
         pair = normal_form.mode(self.chart, expansion, 1j * omega, transverse)
@@ -105,7 +105,7 @@ class ImaginaryPair(Steady):
     def critical_root(self, point: Point) -> complex:
         return 1j * self.omega(point.u)
 
-    def _slope_in_square(self, expansion: Expansion, omega: float) -> np.ndarray:
+    def _slope_in_square(self, expansion: Taylor, omega: float) -> np.ndarray:
         matrix = block(expansion.matrix(1j * omega), self.own)
         slope = np.sum(cofactors(matrix) * block(expansion.matrix_slope(1j * omega), self.own))
         odd = (slope.real - np.linalg.det(matrix).imag / omega) / omega
@@ -125,7 +125,7 @@ def cofactors(matrix: np.ndarray) -> np.ndarray:
 
 
 def _determinant(
-    chart: Chart, u: Vector, expansion: Expansion, own: Mask, root: complex
+    chart: Chart, u: Vector, expansion: Taylor, own: Mask, root: complex
 ) -> tuple[complex, np.ndarray]:
     """The block's determinant at `root`, and its gradient in coordinates and parameters."""
     matrix = block(expansion.matrix(root), own)

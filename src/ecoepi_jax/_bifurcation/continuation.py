@@ -13,16 +13,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._support.errors import NumericalError
+from .._support.newton import Stopping, newton, solve_linear
 
 Vector = Float[np.ndarray, " unknown"]
 
 CLOSED = "the curve closes on itself"
 STALLED = "Newton's method fails however short the step"
 
-_NEWTON_ITERATIONS = 10
-_ROUNDING_ALLOWANCE = 1e3  # times the tolerance, for corrections that have stopped shrinking
-_SAME_POINT = 1e-6
-_BESIDE = 1e-5  # of a step
+SAME_POINT = 1e-6  # a distance in the problem's scale: far above Newton's error, far below a step
+_BESIDE = 1e-5  # of a step: enough for Newton's method to tell two crossing curves apart
 
 
 class Limit(NamedTuple):
@@ -122,22 +121,18 @@ def correct(problem: Problem, guess: Vector, direction: Vector) -> Point | None:
     A unit vector as `direction` holds that unknown fixed. None if Newton's method fails.
     """
     normal = _unit(direction / problem.scale)
-    u, previous = np.array(guess, dtype=float), np.inf
-    for _ in range(_NEWTON_ITERATIONS):
-        with np.errstate(all="ignore"):
-            solved = _solve_bordered(*problem.equations(u), problem.scale, normal)
+
+    def step(point: Point) -> tuple[Point, float] | None:
+        solved = _solve_bordered(*problem.equations(point.u), problem.scale, normal)
         if solved is None:
             return None
-        correction, tangent = solved
-        u = u - (correction - normal * (normal @ correction)) * problem.scale
-        size = np.linalg.norm(correction)
-        stagnant = previous * 0.9 < size < _ROUNDING_ALLOWANCE * problem.tolerance
-        if size < problem.tolerance or stagnant:
-            return Point(u, _unit(tangent) * problem.scale, problem)
-        if size > 2 * previous:
-            return None
-        previous = size
-    return None
+        correction, tangent = solved.T
+        u = point.u - (correction - normal * (normal @ correction)) * problem.scale
+        return Point(u, _unit(tangent) * problem.scale, problem), float(np.linalg.norm(correction))
+
+    # A guess that needs many steps, or whose steps grow, may be on its way to another curve.
+    stopping = Stopping(problem.tolerance, steps=10, growth=2, rounding=1e3 * problem.tolerance)
+    return newton(step, Point(np.array(guess, dtype=float), direction, problem), stopping)
 
 
 def follow(
@@ -238,7 +233,7 @@ def passage(before: Point, after: Point, target: Point) -> Point | None:
     first, last = offset(before, target), offset(after, target)
     chord = last - first
     length = np.linalg.norm(chord)
-    if np.linalg.norm(first) + np.linalg.norm(last) > 1.2 * length + _SAME_POINT:
+    if np.linalg.norm(first) + np.linalg.norm(last) > 1.2 * length + SAME_POINT:
         return None
     nearest = before if np.linalg.norm(first) < np.linalg.norm(last) else after
     if first @ chord < 0 < last @ chord:
@@ -246,7 +241,7 @@ def passage(before: Point, after: Point, target: Point) -> Point | None:
             nearest = locate(before, after, lambda point: offset(point, target) @ chord)
         except NumericalError:
             return None
-    return nearest if np.linalg.norm(offset(nearest, target)) < _SAME_POINT else None
+    return nearest if np.linalg.norm(offset(nearest, target)) < SAME_POINT else None
 
 
 def _adapt(point: Point) -> Point:
@@ -332,35 +327,21 @@ def _events(
 
 def _solve_bordered(
     residual: np.ndarray, jacobian: Any, scale: Vector, normal: Vector
-) -> tuple[Vector, Vector] | None:
+) -> Float[np.ndarray, "unknown 2"] | None:
     """Newton's correction within the plane, and the tangent, both in the problem's scale."""
     right = np.zeros((len(scale), 2))
     right[:-1, 0], right[-1, 1] = residual, 1.0
-    solve = _solve_dense if isinstance(jacobian, np.ndarray) else _solve_sparse
-    try:
-        solution = solve(jacobian, scale, normal, right)
-    except (np.linalg.LinAlgError, RuntimeError):  # how LAPACK and SuperLU say "singular"
-        return None
-    return (solution[:, 0], solution[:, 1]) if np.isfinite(solution).all() else None
-
-
-def _solve_dense(jacobian: Any, scale: Vector, normal: Vector, right: np.ndarray) -> np.ndarray:
-    matrix = np.vstack([jacobian * scale, normal])
-    rows = np.abs(matrix).max(axis=1, keepdims=True)
-    return np.linalg.solve(matrix / rows, right / rows)
-
-
-def _solve_sparse(jacobian: Any, scale: Vector, normal: Vector, right: np.ndarray) -> np.ndarray:
+    # Each row is scaled to size one, so that pivoting does not depend on the equations' units.
+    if isinstance(jacobian, np.ndarray):
+        matrix = np.vstack([jacobian * scale, normal])
+        rows = np.abs(matrix).max(axis=1)
+        return solve_linear(matrix / rows[:, None], right / rows[:, None])
     from scipy import sparse
-    from scipy.sparse.linalg import splu
 
     scaled = sparse.csr_array(jacobian) @ sparse.diags_array(scale)
-    matrix: Any = sparse.vstack([scaled, sparse.csr_array(normal[None])], format="csr")
-    rows = abs(matrix).max(axis=1).toarray().ravel()
-    balanced = (sparse.diags_array(1 / rows) @ matrix).tocsc()
-    if not np.isfinite(balanced.data).all():
-        raise np.linalg.LinAlgError
-    return splu(balanced).solve(right / rows[:, None])
+    bordered: Any = sparse.vstack([scaled, sparse.csr_array(normal[None])], format="csr")
+    rows = abs(bordered).max(axis=1).toarray().ravel()
+    return solve_linear(sparse.diags_array(1 / rows) @ bordered, right / rows[:, None])
 
 
 def _unit(vector: Vector) -> Vector:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from .._equilibria import community_mask
-from .._equilibria.parameter_sets import Cells
+from .._equilibria.parameter_sets import ParameterSets
 from .._model.base import Model
 from .._support.errors import InputError, NumericalError, ResultWarning, briefly
 from .._support.progress import progress_bar
@@ -50,7 +50,7 @@ def bifurcation_curve(
     """
     family, bounds = _checked_plane(model, ranges)
     values = _checked_values(model, point, family.names, bounds)
-    typical = typical_sizes(Cells.of(model), np.asarray(point.state)[:, None])
+    typical = typical_sizes(ParameterSets.of(model), np.asarray(point.state)[:, None])
     start = _start(family, bounds, typical, point, values)
     with progress_bar(f"Curve of {point.kind} points", None, progress) as advance:
         curve, notes = scan_curve(point, trace(start, lambda _: advance(1)))
@@ -72,7 +72,7 @@ def bifurcation_curves(
     family, bounds = _checked_plane(model, ranges)
     points, notes = _points_on_slices(family, bounds, community, progress)
     states = np.array([point.state for point, _ in points]).reshape(-1, len(model.states))
-    typical = typical_sizes(Cells.of(model), states.T)
+    typical = typical_sizes(ParameterSets.of(model), states.T)
     curves: list[BifurcationCurve] = []
     known: dict[tuple, list[Trace]] = {}
     with progress_bar("Bifurcation curves", len(points), progress) as advance:

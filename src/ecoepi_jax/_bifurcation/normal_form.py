@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from .chart import Chart
 from .results import HopfPoint, SpecialPoint
-from .taylor import Expansion
+from .taylor import Taylor
 
 Mask = Bool[np.ndarray, " state"]
 
@@ -33,7 +33,7 @@ def block(matrix: np.ndarray, mask: Mask) -> np.ndarray:
     return matrix[mask][:, mask]
 
 
-def is_transverse(chart: Chart, expansion: Expansion, root: complex) -> bool:
+def is_transverse(chart: Chart, expansion: Taylor, root: complex) -> bool:
     """Whether `root` belongs to the absent populations rather than to the community."""
     if chart.present.all() or not expansion.smooth:
         return False
@@ -45,7 +45,7 @@ def is_transverse(chart: Chart, expansion: Expansion, root: complex) -> bool:
     return bool(outside < inside)
 
 
-def mode(chart: Chart, expansion: Expansion, root: complex, transverse: bool) -> Mode:
+def mode(chart: Chart, expansion: Taylor, root: complex, transverse: bool) -> Mode:
     """The null vectors at `root`. The matrix is block triangular, so their zeros are exact."""
     present, matrix = chart.present, expansion.matrix(root)
     own = ~present if transverse else present
@@ -61,9 +61,7 @@ def mode(chart: Chart, expansion: Expansion, root: complex, transverse: bool) ->
     return Mode(right, left, invaders, present | _reached(expansion, invaders))
 
 
-def first_lyapunov(
-    chart: Chart, expansion: Expansion, omega: float, pair: Mode
-) -> tuple[float, str]:
+def first_lyapunov(chart: Chart, expansion: Taylor, omega: float, pair: Mode) -> tuple[float, str]:
     """l1, and the criticality that it implies."""
     hessian, moved = expansion.hessian, pair.moved
     cubic = chart.family.cubic(expansion, ~chart.present)
@@ -88,7 +86,7 @@ def first_lyapunov(
     return l1, "supercritical" if l1 < 0 else "subcritical"
 
 
-def hopf_point(chart: Chart, expansion: Expansion, omega: float, unstable_roots: int) -> HopfPoint:
+def hopf_point(chart: Chart, expansion: Taylor, omega: float, unstable_roots: int) -> HopfPoint:
     """The Hopf point of a branch where the roots ±i `omega` are."""
     root = 1j * omega
     pair = mode(chart, expansion, root, is_transverse(chart, expansion, root))
@@ -110,7 +108,7 @@ def hopf_point(chart: Chart, expansion: Expansion, omega: float, unstable_roots:
     )
 
 
-def branch_point(chart: Chart, expansion: Expansion, transverse: bool) -> SpecialPoint:
+def branch_point(chart: Chart, expansion: Taylor, transverse: bool) -> SpecialPoint:
     """The point where two branches cross, told by the first term that bends the zero root."""
     null = mode(chart, expansion, 0.0, transverse)
     hessian, direction = expansion.hessian, expansion.lift @ null.right
@@ -135,7 +133,7 @@ def branch_point(chart: Chart, expansion: Expansion, transverse: bool) -> Specia
     )
 
 
-def location(chart: Chart, expansion: Expansion) -> dict:
+def location(chart: Chart, expansion: Taylor) -> dict:
     """The fields that every special point has."""
     return {
         "parameter": chart.family.names[0],
@@ -146,7 +144,7 @@ def location(chart: Chart, expansion: Expansion) -> dict:
     }
 
 
-def _steady_response(expansion: Expansion, null: Mode) -> np.ndarray:
+def _steady_response(expansion: Taylor, null: Mode) -> np.ndarray:
     """The matrix from a forcing to the readings of the shift it causes, off the null direction."""
     moved = null.moved
     bordered = np.block(
@@ -168,7 +166,7 @@ def _contract(left: np.ndarray, *terms: tuple[np.ndarray, ...]) -> tuple[complex
     return total, size
 
 
-def _reached(expansion: Expansion, start: Mask) -> Mask:
+def _reached(expansion: Taylor, start: Mask) -> Mask:
     """The states that those in `start` feed, through linear or quadratic terms."""
     reached = start
     for _ in start:

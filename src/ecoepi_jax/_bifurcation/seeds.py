@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._equilibria import community_mask, community_names
-from .._equilibria.parameter_sets import Cells
+from .._equilibria.parameter_sets import ParameterSets
 from .._equilibria.search import MAX_EQUILIBRIA, Problems
 from .taylor import Family
 
@@ -28,15 +28,15 @@ def find_seeds(family: Family, span: np.ndarray, within: np.ndarray) -> Seeds:
     """The equilibria, on slices of the range, of each community made of the states `within`."""
     model, (name,) = family.model, family.names
     values = _slices(span[0], span[1], model.parameters[name])
-    cells = Cells.of(model, {name: values})
+    sets = ParameterSets.of(model, {name: values})
     names = community_names(model, None, {name: values[:-2]})
     names = [each for each in names if not np.any(community_mask(model, each) & ~within)]
     masks = np.array([community_mask(model, each) for each in names], dtype=bool)
     masks = masks.reshape(len(names), len(within))
     if not names:
-        return Seeds(np.zeros(0), np.zeros(masks.shape), masks, cells.typical, [])
+        return Seeds(np.zeros(0), np.zeros(masks.shape), masks, sets.typical, [])
     cell, community = np.divmod(np.arange(len(values) * len(names)), len(names))
-    problems = Problems(cells, cell, masks[community].T)
+    problems = Problems(sets, cell, masks[community].T)
     found = problems.search(np.arange(len(cell)), int(np.clip(512 // len(names), 16, 96)))
     found = found.take(np.argsort(found.problem, kind="stable"))
     notes = []
@@ -50,7 +50,7 @@ def find_seeds(family: Family, span: np.ndarray, within: np.ndarray) -> Seeds:
             text = f"has {MAX_EQUILIBRIA} or more equilibria; some branches are left out"
             notes.append((label, f"{label} {text}."))
     found = found.take(np.flatnonzero(~found.continuum))
-    typical = typical_sizes(cells, found.state)
+    typical = typical_sizes(sets, found.state)
     index = found.problem
     return Seeds(values[cell[index]], found.state.T, masks[community[index]], typical, notes)
 
@@ -67,10 +67,10 @@ def _slices(low: float, high: float, own: float) -> np.ndarray:
     return np.concatenate([middle_first, decades, [np.clip(own, low, high), low, high]])
 
 
-def typical_sizes(cells: Cells, states: np.ndarray) -> np.ndarray:
+def typical_sizes(sets: ParameterSets, states: np.ndarray) -> np.ndarray:
     """The median size of each state (a row of `states`), or else its initial size."""
-    initial = cells.typical
+    initial = sets.typical
     # A signed state that rests at zero may be found at a rounding error instead.
-    seen = np.abs(states) > 1e-10 * cells.floor
+    seen = np.abs(states) > 1e-10 * sets.floor
     rows = zip(np.abs(states), seen, initial, strict=True)
     return np.array([np.median(row[use]) if use.any() else size for row, use, size in rows])

@@ -1,22 +1,16 @@
-"""The Taylor expansion of a model about a constant state, as NumPy arrays.
-
-The rates are expanded in the *readings*: the present states, then each lagged state. Derivatives
-are taken in all parameters at once, so one compilation serves whichever are varied.
-"""
+"""The Taylor expansion of a model about a constant state, as NumPy arrays."""
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from .._model import system
 from .._model.base import Model
+from .._model.derivatives import second_order, sources, third_order, with_limits
 from .._roots.linear import (
     Linearisation,
     characteristic_change,
@@ -24,15 +18,14 @@ from .._roots.linear import (
     characteristic_slope,
 )
 from .._support.batches import concretely
+from .._support.skeleton import split
 
 Roots = complex | np.ndarray
-
-# Stands in for an absent population where a term like 0/0 or 0**0.5 has no derivative at zero.
-_ALMOST_ABSENT = 1e-60
+T = TypeVar("T")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Expansion:
+class Taylor:
     """The rates and their derivatives in the readings and in the varied parameters.
 
     It is not `smooth` where the field has no linearisation in the absent populations.
@@ -55,15 +48,15 @@ class Expansion:
         """The derivative of the rates in a state that is constant in time."""
         return self.gradient @ self.lift
 
-    def without_delays(self) -> "Expansion":
+    def without_delays(self) -> "Taylor":
         """The expansion of the same equations with every delay at zero."""
         delays, slopes = np.zeros_like(self.delays), np.zeros_like(self.delay_slopes)
         return dataclasses.replace(self, delays=delays, delay_slopes=slopes)
 
-    def restricted(self, kept: Bool[np.ndarray, " state"]) -> "Expansion":
+    def restricted(self, kept: Bool[np.ndarray, " state"]) -> "Taylor":
         """The expansion of the `kept` states' equations, with the other states held fixed."""
         read = self.lift @ kept > 0
-        return Expansion(
+        return Taylor(
             self.state[kept],
             self.values,
             self.rates[kept],
@@ -117,13 +110,11 @@ class Family:
         parameters = model.parameters
         self._vector = np.array(list(parameters.values()), dtype=float)
         self._varied = [list(parameters).index(name) for name in names]
-        arrays, rest = eqx.partition(model, eqx.is_array)
-        leaves, tree = jax.tree.flatten(arrays)
+        self._skeleton, arrays = split(model)
         with concretely():
-            self._leaves = jax.device_put(leaves)
-        self._skeleton = _Skeleton(tree, rest)
-        count = len(model.states)
-        self._lift = np.eye(count)[[*range(count), *system.structure(model).lag_states]]
+            self._arrays = jax.device_put(arrays)
+        self._read = sources(model)
+        self._lift = np.eye(len(model.states))[self._read]
 
     def at(self, values: Sequence[float] | np.ndarray) -> Model:
         """The model at these values of the varied parameters."""
@@ -131,101 +122,40 @@ class Family:
 
     def expand(
         self, state: np.ndarray, values: np.ndarray, absent: Bool[np.ndarray, " state"]
-    ) -> Expansion:
+    ) -> Taylor:
         """The expansion to second order."""
-        count, readings = len(state), len(self._lift)
-        first, second, lags = self._evaluate(_second_order, state, values)
-        smooth = bool(np.isfinite(first[:, : 1 + readings]).all())
-        first_used, second_used = self._used(first, 1), self._used(second, 0)
-        if absent.any() and not (np.isfinite(first_used).all() and np.isfinite(second_used).all()):
-            nearby = self._evaluate(_second_order, np.where(absent, _ALMOST_ABSENT, state), values)
-            first_used = np.where(np.isfinite(first_used), first_used, self._used(nearby[0], 1))
-            second_used = self._used(nearby[1], 0)
-        lags = np.vstack([np.zeros((count, lags.shape[1])), lags])
-        return Expansion(
+        derive, readings = self._deriver(second_order, values), state[self._read]
+        with concretely():
+            found = derive(readings)
+            smooth = bool(np.isfinite(found.gradient).all() and np.isfinite(found.rates).all())
+            if absent.any() and not all(np.isfinite(part).all() for part in found[:5]):
+                found = with_limits(found, derive, readings, absent[self._read])
+        return Taylor(
             state=state,
             values=values,
-            rates=first_used[:, 0],
-            gradient=first_used[:, 1 : 1 + readings],
-            forcing=first_used[:, 1 + readings :],
-            hessian=second_used[:, :readings],
-            mixed=second_used[:, readings:],
-            delays=lags[:, 0],
-            delay_slopes=lags[:, 1:][:, self._varied],
+            rates=found.rates,
+            gradient=found.gradient,
+            forcing=found.forcing[:, self._varied],
+            hessian=found.hessian,
+            mixed=found.mixed[:, self._varied],
+            delays=found.delays,
+            delay_slopes=found.delay_slopes[:, self._varied],
             lift=self._lift,
             smooth=smooth,
         )
 
     def cubic(
-        self, expansion: Expansion, absent: Bool[np.ndarray, " state"]
+        self, expansion: Taylor, absent: Bool[np.ndarray, " state"]
     ) -> Float[np.ndarray, "state reading reading reading"]:
         """The third derivatives of the rates in the readings."""
-        (cubic,) = self._evaluate(_third_order, expansion.state, expansion.values)
-        if not np.isfinite(cubic).all():
-            nearby = np.where(absent, _ALMOST_ABSENT, expansion.state)
-            (cubic,) = self._evaluate(_third_order, nearby, expansion.values)
-        return cubic
+        derive, readings = self._deriver(third_order, expansion.values), expansion.state[self._read]
+        with concretely():
+            cubic = derive(readings)
+            if np.isfinite(cubic).all():
+                return cubic
+            return with_limits(cubic, derive, readings, absent[self._read])
 
-    def _used(self, table: np.ndarray, leading: int) -> np.ndarray:
-        """`table` without the columns of the parameters that stay fixed."""
-        kept = leading + len(self._lift)
-        return table[:, [*range(kept), *(kept + index for index in self._varied)]]
-
-    def _evaluate(self, function: Any, state: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
+    def _deriver(self, order: Callable[..., T], values: np.ndarray) -> Callable[[np.ndarray], T]:
         vector = self._vector.copy()
         vector[self._varied] = values
-        with concretely():
-            outputs = function(self._skeleton, self._leaves, vector, self._lift @ state)
-        return [np.asarray(output) for output in outputs]
-
-
-class _Skeleton:
-    """A model without its arrays. Flattened and hashed once, it makes each call cheap."""
-
-    def __init__(self, tree: Any, rest: Model) -> None:
-        self._tree, self._rest = tree, rest
-        self._key = tree, tuple(jax.tree.leaves(rest))
-        self._hash = hash(self._key)
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Skeleton) and self._key == other._key
-
-    def model(self, leaves: list[Array], vector: Array) -> Model:
-        model = eqx.combine(jax.tree.unflatten(self._tree, leaves), self._rest)
-        return model.replace(**dict(zip(model.parameters, jnp.unstack(vector), strict=True)))
-
-    def rates(self, leaves: list[Array], vector: Array, readings: Array) -> Array:
-        model = self.model(leaves, vector)
-        count = len(model.states)
-        return system.field(model, 0.0, readings[:count], readings[count:])
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _second_order(
-    skeleton: _Skeleton, leaves: list[Array], vector: Array, readings: Array
-) -> tuple[Array, Array, Array]:
-    def first_order(readings: Array) -> tuple[Array, Array]:
-        # In reverse mode a NaN stays in the column of its own input. In forward mode the
-        # derivative of x**n in n would spoil every column where x is negative.
-        rates, pull_back = jax.vjp(functools.partial(skeleton.rates, leaves), vector, readings)
-        by_parameter, by_reading = jax.vmap(pull_back)(jnp.eye(len(rates)))
-        table = jnp.hstack([by_reading, by_parameter])
-        return table, jnp.column_stack([rates, table])
-
-    def lag_delays(vector: Array) -> Array:
-        model = skeleton.model(leaves, vector)
-        return system.delays(model)[np.array(system.structure(model).lag_delays, dtype=int)]
-
-    second, first = jax.jacfwd(first_order, has_aux=True)(readings)
-    return first, second, jnp.column_stack([lag_delays(vector), jax.jacrev(lag_delays)(vector)])
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _third_order(
-    skeleton: _Skeleton, leaves: list[Array], vector: Array, readings: Array
-) -> tuple[Array]:
-    rates = functools.partial(skeleton.rates, leaves, vector)
-    return (jax.jacfwd(jax.jacfwd(jax.jacfwd(rates)))(readings),)
+        return functools.partial(order, self._skeleton, self._arrays, vector)

@@ -8,13 +8,17 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
+from .._support.newton import Stopping, newton, solve_linear
 from .cycle import Cycle
 from .mesh import Mesh, Profile
 
 ROUGH_ERROR = 1e-6  # of the meshes on which a cycle is first sought
-SMALLEST_AMPLITUDE = 1e-7
+SMALLEST_AMPLITUDE = 1e-7  # in the coordinates; a smaller cycle has collapsed onto a steady state
+
+_TOLERANCE = 1e-11  # on Newton's last step, in the coordinates
+_ROUNDING = 1e-6  # of the amplitude: near a Hopf point or a fold the steps get no shorter than this
+_LONGEST_STEP = 10.0  # a factor of 20,000 in a population: the guess was not near a cycle
 
 Vector = Float[np.ndarray, " unknown"]
 
@@ -59,31 +63,23 @@ def solve_linearised(cycle: Cycle, right: np.ndarray, shift: float = 0.0) -> Vec
     """The change of the unknowns that changes the residual by `right` and keeps the phase."""
     with np.errstate(all="ignore"):
         phase = np.append(projection(cycle, cycle.profile.slopes), 0.0)
-        matrix = jacobian(cycle, phase[None], shift=shift).tocsc()
-    if not np.isfinite(matrix.data).all():
-        return None
-    try:
-        change = splu(matrix).solve(np.append(right, 0.0))
-    except RuntimeError:  # how SuperLU says "singular"
-        return None
-    return change if np.isfinite(change).all() else None
+        return solve_linear(jacobian(cycle, phase[None], shift=shift), np.append(right, 0.0))
 
 
-def newton(cycle: Cycle, shift: float = 0.0) -> Cycle | None:
+def refine(cycle: Cycle, shift: float = 0.0) -> Cycle | None:
     """The solution near `cycle`, or None. With a shift, neutral directions are left as they are."""
-    previous = np.inf
-    for _ in range(40 if shift else 12):
-        step = _step(cycle, shift)
-        size = np.inf if step is None else np.abs(step).max()
-        if step is None or size > min(3 * previous, 10.0):
+
+    def step(cycle: Cycle) -> tuple[Cycle, float] | None:
+        change = _step(cycle, shift)
+        if change is None or (length := np.abs(change).max()) > _LONGEST_STEP:
             return None
-        cycle = with_unknowns(cycle, unknowns(cycle) + step)
-        if cycle.profile.amplitude < SMALLEST_AMPLITUDE:
-            return None
-        if size < 1e-11 or 0.9 * previous < size < 1e-6 * cycle.profile.amplitude:
-            return cycle
-        previous = size
-    return None
+        moved = with_unknowns(cycle, unknowns(cycle) + change)
+        return None if moved.profile.amplitude < SMALLEST_AMPLITUDE else (moved, length)
+
+    # A shift makes the convergence linear, so it takes more steps.
+    rounding = _ROUNDING * cycle.profile.amplitude
+    stopping = Stopping(_TOLERANCE, steps=40 if shift else 12, growth=3, rounding=rounding)
+    return newton(step, cycle, stopping)
 
 
 def relax(cycle: Cycle) -> Cycle | None:

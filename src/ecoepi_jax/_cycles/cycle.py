@@ -2,21 +2,18 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._model import system
 from .._model.base import Model
+from .._model.derivatives import first_order, parameter_slopes, sources
 from .mesh import Mesh, Phases, Profile, Stencil
 
-# Points are evaluated in batches of one size, so that a new mesh compiles nothing.
-_BATCH = 512
-# At exactly zero, a term such as sqrt(I) would spread NaN over the whole Jacobian.
+# At exactly zero, a term such as sqrt(I) would spread NaN over the whole Jacobian. This is far
+# below the trace used at equilibria, because a cycle's present populations can dip that low.
 _ALMOST_ABSENT = 1e-100
 
 
@@ -162,13 +159,10 @@ class Cycle:
 
     def by_parameter(self, name: str) -> Float[np.ndarray, "node component"]:
         """The derivative of the velocity by one parameter."""
-        total, shape = np.zeros_like(self.velocity), self._structure
-        if name in shape.rate_parameters:
-            points = self._points(_ALMOST_ABSENT)
-            (slopes,) = _in_batches(functools.partial(_rate_slopes, self.model, name), points)
-            total += self._in_coordinates(slopes)
-        if name in shape.delay_parameters:
-            total += self.by_delays(np.asarray(_delay_slopes(self.model, name)) / self.period)
+        rates, lags = parameter_slopes(self.model, name, self._points(_ALMOST_ABSENT))
+        total = self._in_coordinates(rates.T)
+        if name in self._structure.delay_parameters:
+            total += self.by_delays(lags[:, 0] / self.period)
         return total
 
     @functools.cached_property
@@ -185,19 +179,19 @@ class Cycle:
 
     @functools.cached_property
     def _nearly(self) -> list[np.ndarray]:
-        return _in_batches(functools.partial(_rates, self.model), self._points(_ALMOST_ABSENT))
+        return _evaluate(self.model, self._points(_ALMOST_ABSENT))
 
     @functools.cached_property
     def _exactly(self) -> list[np.ndarray]:
-        return _in_batches(functools.partial(_rates, self.model), self._points(0.0))
+        return _evaluate(self.model, self._points(0.0))
 
-    def _points(self, absent: float) -> Float[np.ndarray, "node argument"]:
-        """The state and then the lagged values, at each node."""
+    def _points(self, absent: float) -> Float[np.ndarray, "reading node"]:
+        """The readings at each node."""
         now, *past = (
             self.coordinates.decode(u, absent) for u in (self.profile.values, *self._past)
         )
         pairs = zip(self._structure.lag_states, self._structure.lag_delays, strict=True)
-        return np.column_stack([now, *(past[delay][:, state] for state, delay in pairs)])
+        return np.vstack([now.T, *(past[delay][:, state] for state, delay in pairs)])
 
     def _in_coordinates(self, rates: Float[np.ndarray, "node state"]) -> np.ndarray:
         stretch = self.coordinates.stretch(self.profile.values)
@@ -216,47 +210,21 @@ class Cycle:
 
 
 def delay_values(model: Model) -> Float[np.ndarray, " delay"]:
-    return np.asarray(_delays(model)) if system.structure(model).delay_count else np.zeros(0)
+    if not system.structure(model).delay_count:
+        return np.zeros(0)
+    return _evaluate(model, np.ones((len(sources(model)), 1)))[2][0]
 
 
 def fastest_rate(model: Model, state: Float[np.ndarray, " state"]) -> float:
     """A bound, free of the states' units, on how fast a constant `state`'s neighbours move."""
-    sources = [*range(len(state)), *system.structure(model).lag_states]
-    _, jacobians = _in_batches(functools.partial(_rates, model), state[None, sources])
-    gains = np.abs(np.nan_to_num(jacobians[0], posinf=0, neginf=0)) @ np.eye(len(state))[sources]
+    read = sources(model)
+    jacobian = _evaluate(model, state[read, None])[1][0]
+    gains = np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ np.eye(len(state))[read]
     return float(np.abs(np.linalg.eigvals(gains)).max())
 
 
-def _in_batches(function: Callable[[Any], tuple], points: np.ndarray) -> list[np.ndarray]:
-    batches = np.resize(points, (-(-len(points) // _BATCH), _BATCH, points.shape[1]))
-    results = zip(*map(function, batches), strict=True)
-    return [np.concatenate(parts)[: len(points)] for parts in results]
-
-
-def _field(model: Model, point: Float[Array, " argument"]) -> Float[Array, " state"]:
-    return system.field(model, 0.0, point[: len(model.states)], point[len(model.states) :])
-
-
-def _slope(function: Callable[[Model], Array], model: Model, name: str) -> Array:
-    return jax.jacfwd(lambda value: function(model.replace(**{name: value})))(
-        model.parameters[name]
-    )
-
-
-@eqx.filter_jit
-def _rates(model: Model, points: Float[Array, "point argument"]) -> tuple[Array, Array]:
-    rates = functools.partial(_field, model)
-    return jax.vmap(rates)(points), jax.vmap(jax.jacfwd(rates))(points)
-
-
-@eqx.filter_jit
-def _rate_slopes(model: Model, name: str, points: Float[Array, "point argument"]) -> tuple[Array]:
-    return (_slope(lambda moved: jax.vmap(functools.partial(_field, moved))(points), model, name),)
-
-
-_delays = eqx.filter_jit(system.delays)
-
-
-@eqx.filter_jit
-def _delay_slopes(model: Model, name: str) -> Float[Array, " delay"]:
-    return _slope(system.delays, model, name)
+def _evaluate(model: Model, readings: Float[np.ndarray, "reading point"]) -> list[np.ndarray]:
+    """The rates, their Jacobian in the readings, and the delays, with the points along axis 0."""
+    parameters = [np.full(readings.shape[1], value) for value in model.parameters.values()]
+    parts = first_order(model, parameters, list(readings))
+    return [np.moveaxis(np.array(part), -1, 0) for part in parts]

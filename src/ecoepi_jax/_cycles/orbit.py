@@ -13,7 +13,7 @@ from .._model.system import require_autonomous
 from .._support.errors import InputError, NumericalError, ResultWarning, briefly
 from .._support.progress import progress_bar
 from .arguments import check_model, number_between
-from .collocation import ROUGH_ERROR, newton, one_copy
+from .collocation import ROUGH_ERROR, one_copy, refine
 from .curve import follow_cycles
 from .cycle import Cycle
 from .results import PeriodicOrbit
@@ -106,7 +106,7 @@ def _follow_from_hopf(model: Model, hopf: HopfPoint, advance: Callable[[float], 
 
 
 def _refine(found: Found, rtol: float) -> PeriodicOrbit:
-    solve = functools.partial(newton, shift=0.0 if found.isolated else _NEUTRAL_SHIFT)
+    solve = functools.partial(refine, shift=0.0 if found.isolated else _NEUTRAL_SHIFT)
     cycle, error = found.cycle.rescaled(), min(rtol, 1e-7) / 5
     try:
         cycle = _solve_finely(cycle, solve, error, passes=2)

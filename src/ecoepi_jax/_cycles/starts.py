@@ -7,7 +7,7 @@ from .._bifurcation.results import HopfPoint
 from .._model.base import Model
 from .._model.system import populations
 from .._support.errors import InputError, NumericalError
-from .collocation import newton, solve_linearised
+from .collocation import refine, solve_linearised
 from .curve import PARAMETER, PERIOD, CycleProblem, Setting
 from .cycle import Coordinates, Cycle
 from .mesh import Mesh, Profile
@@ -22,7 +22,7 @@ def from_orbit(model: Model, orbit: PeriodicOrbit) -> Cycle:
     """The cycle of `model` that lies next to `orbit`."""
     _check_states(model, orbit.states)
     guess = orbit._cycle.replace(model=model)
-    cycle = newton(guess) if guess.keeps_its_community() else None
+    cycle = refine(guess) if guess.keeps_its_community() else None
     if cycle is None:
         raise NumericalError(
             f"{model.name} has no isolated cycle next to the given orbit. Change the parameters "

@@ -15,7 +15,7 @@ from .._support.results import NAMED, ByName, Columns, Record, ResultList, by_na
 from .communities import community_mask, community_names
 from .judging import judge_examined
 from .newton import Examined
-from .parameter_sets import Cells
+from .parameter_sets import ParameterSets
 from .search import MAX_EQUILIBRIA, Found, Problems
 from .steady import is_traced
 
@@ -86,11 +86,11 @@ def equilibria(
             "equilibria returns a list of unknown length, so it cannot run under jit, vmap or "
             "grad. Call it outside, and pass a state to steady_state or roots inside."
         )
-    cells = Cells.of(model)
-    check_delays(model, cells.examine(np.zeros(1, int), cells.typical[:, None]).delays[:, 0])
+    sets = ParameterSets.of(model)
+    check_delays(model, sets.examine(np.zeros(1, int), sets.typical[:, None]).delays[:, 0])
     names = community_names(model, communities)
     present = np.array([community_mask(model, name) for name in names]).T
-    problems = Problems(cells, np.zeros(len(names), dtype=int), present)
+    problems = Problems(sets, np.zeros(len(names), dtype=int), present)
     found = problems.search(np.arange(len(names)), int(np.clip(8192 // len(names), 48, 384)))
     for crowded in np.flatnonzero(np.bincount(found.problem) >= MAX_EQUILIBRIA):
         message = (
@@ -98,7 +98,7 @@ def equilibria(
         )
         warnings.warn(message, ResultWarning, stacklevel=2)
     found = found.take(np.lexsort((*found.state[::-1], found.problem)))
-    examined = cells.examine(problems.cell[found.problem], found.state)
+    examined = sets.examine(problems.cell[found.problem], found.state)
     judged = [_classified(model, names[p], found, examined, i) for i, p in enumerate(found.problem)]
     return ResultList.of(Equilibrium, judged, model.states)
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._model.base import Model
 from .._model.system import populations
 from .._support.errors import InputError, unknown_name
-from .parameter_sets import Cells
+from .parameter_sets import ParameterSets
 
 MAX_COMMUNITIES = 4096
 _ALWAYS_SEARCHED = 4  # with up to this many populations, no community is ruled out beforehand
@@ -44,36 +44,36 @@ def community_names(
     `values` are other parameter values (cell,) at which the answer must hold.
     """
     if communities is None:
-        return [community_name(model, mask) for mask in _possible(Cells.of(model, values))]
+        return [community_name(model, mask) for mask in _possible(ParameterSets.of(model, values))]
     given = [communities] if isinstance(communities, str) else list(communities)
     if not given:
         raise InputError("The list of communities is empty. Name one, or pass None for all.")
     return list(dict.fromkeys(community_name(model, community_mask(model, c)) for c in given))
 
 
-def _possible(cells: Cells) -> list[tuple[bool, ...]]:
+def _possible(sets: ParameterSets) -> list[tuple[bool, ...]]:
     """The masks worth searching, smallest first."""
-    if (~cells.signed).sum() <= _ALWAYS_SEARCHED:
-        masks = set(itertools.product(*[[True] if s else [True, False] for s in cells.signed]))
+    if (~sets.signed).sum() <= _ALWAYS_SEARCHED:
+        masks = set(itertools.product(*[[True] if s else [True, False] for s in sets.signed]))
     else:
-        masks = _closed(cells)
+        masks = _closed(sets)
     return sorted(masks, key=lambda mask: (sum(mask), [not present for present in mask]))
 
 
-def _closed(cells: Cells) -> set[tuple[bool, ...]]:
+def _closed(sets: ParameterSets) -> set[tuple[bool, ...]]:
     """The communities that feed no absent state, found by adding one state at a time."""
-    n = len(cells.signed)
+    n = len(sets.signed)
     masks: set[tuple[bool, ...]] = set()
-    trial = cells.signed[None]
+    trial = sets.signed[None]
     while len(trial):
-        fed = _fed(cells, trial)
+        fed = _fed(sets, trial)
         closed = [
             mask for mask in map(tuple, trial[~fed.any(axis=1)].tolist()) if mask not in masks
         ]
         masks.update(closed)
         if len(masks) > MAX_COMMUNITIES:
             raise InputError(
-                f"{cells.model.name} has more than {MAX_COMMUNITIES} possible communities, too "
+                f"{sets.model.name} has more than {MAX_COMMUNITIES} possible communities, too "
                 "many to search. Name those that you want with `communities`."
             )
         larger = np.array(closed, dtype=bool).reshape(-1, 1, n) | np.eye(n, dtype=bool)
@@ -83,18 +83,18 @@ def _closed(cells: Cells) -> set[tuple[bool, ...]]:
     return masks
 
 
-def _fed(cells: Cells, masks: np.ndarray) -> np.ndarray:
+def _fed(sets: ParameterSets, masks: np.ndarray) -> np.ndarray:
     """For each mask, the absent states that grow from nothing at every point probed."""
-    count, n = cells.parameters.shape[1], len(cells.signed)
+    count, n = sets.parameters.shape[1], len(sets.signed)
     random = np.random.default_rng(0)
-    points = cells.typical[:, None] * 10 ** random.uniform(-3, 3, (n, _PROBES))
-    points[cells.signed] *= (-1) ** np.arange(_PROBES)
+    points = sets.typical[:, None] * 10 ** random.uniform(-3, 3, (n, _PROBES))
+    points[sets.signed] *= (-1) ** np.arange(_PROBES)
     # A source that is switched off in some cell is off where a parameter is nearest to zero.
-    weakest = np.abs(cells.parameters).argmin(axis=1)
+    weakest = np.abs(sets.parameters).argmin(axis=1)
     probed = np.unique(np.concatenate([weakest, [0, count - 1]])).astype(int)
     states = (masks.T[:, :, None] * points[:, None]).reshape(n, -1)
     fed = ~masks
     for cell in probed:
-        rates = cells.examine(np.full(states.shape[1], cell), states).rates
+        rates = sets.examine(np.full(states.shape[1], cell), states).rates
         fed = fed & (rates.reshape(n, -1, _PROBES) > 0).all(axis=2).T
     return fed

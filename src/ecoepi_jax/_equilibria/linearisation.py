@@ -3,12 +3,12 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._model.base import Model, State
-from .._model.system import Structure, delays, field, structure
+from .._model.derivatives import gradient, sources
+from .._model.system import Structure, delays, structure
 from .._roots.linear import Linearisation
 from .._support.batches import namespace
 
@@ -16,11 +16,8 @@ from .._support.batches import namespace
 @eqx.filter_jit
 def linearise(model: Model, state: State) -> Linearisation:
     """The linearisation about the constant solution `state`; differentiable in both arguments."""
-    shape = structure(model)
-    state = jnp.asarray(state, dtype=float)
-    lagged = state[np.array(shape.lag_states, dtype=int)]
-    parts = jax.jacfwd(lambda y, z: field(model, 0.0, y, z), argnums=(0, 1))(state, lagged)
-    return assemble(shape, jnp.concatenate(parts, axis=1), delays(model))
+    readings = jnp.asarray(state, dtype=float)[sources(model)]
+    return assemble(structure(model), gradient(model, readings), delays(model))
 
 
 def assemble(shape: Structure, jacobian: Any, lags: Any) -> Linearisation:

@@ -1,24 +1,25 @@
 """`roots` and `sensitivities`: verified on the host, differentiated in JAX."""
 
+import functools
 import numbers
 import warnings
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 
 from .._model.base import Model, State
-from .._model.system import populations, steady_field, structure
+from .._model.derivatives import second_order, sources, with_limits
+from .._model.system import populations, structure
 from .._roots.circles import Circles, attach, circles, near, root_slopes
-from .._roots.linear import Linearisation, in_lanes
+from .._roots.linear import in_lanes
 from .._roots.rightmost import rightmost_roots
 from .._support.batches import concretely
 from .._support.errors import InputError, NumericalError, ResultWarning
+from .._support.skeleton import split
 from .linearisation import assemble, linearise
-from .newton import TRACE
 from .steady import Guess, follow, is_traced, locate, response
 
 MAX_ROOTS = 200
@@ -114,34 +115,15 @@ def _slopes(model: Model, state: Any, found: Circles) -> Any:
 
     With concrete arguments only the model's own derivatives are compiled, which keeps it quick.
     """
-    derivatives = _second_derivatives(model, state)
-    if not is_traced(derivatives, found):
-        derivatives = jax.tree.map(np.asarray, derivatives)
-    (pushes, partial), linear = derivatives
-    count, root = len(model.parameters), found.root[0]
+    xp, shape, read = jnp if is_traced(model, state) else np, structure(model), sources(model)
+    values, readings = xp.array(list(model.parameters.values()), dtype=float), state[read]
+    derive = functools.partial(second_order, *split(model), values)
+    at = with_limits(derive(readings), derive, readings, readings == 0, infinite=True)
+    each_delay = len(state) + np.unique(np.array(shape.lag_delays, int), return_index=True)[1]
+    linear = assemble(shape, at.gradient, at.delays[each_delay])
     absent = populations(model) & (state == 0)
-    moves = -response(linear.A0 + linear.As.sum(axis=0), absent) @ pushes[:, :count]
-    total = jax.tree.map(lambda part: part[..., :count] + part[..., count:] @ moves, partial)
-    changes = [in_lanes(total, parameter) for parameter in range(count)]
+    moves = -response(linear.A0 + linear.As.sum(axis=0), absent) @ at.forcing
+    by_parameter = at.mixed.swapaxes(1, 2) + at.hessian @ moves[read]
+    total, root = assemble(shape, by_parameter, at.delay_slopes[each_delay]), found.root[0]
+    changes = [in_lanes(total, parameter) for parameter in range(len(values))]
     return root_slopes(near(linear, found, root), changes, root, found.radius[0])
-
-
-@eqx.filter_jit
-def _second_derivatives(
-    model: Model, state: State
-) -> tuple[tuple[Any, Linearisation], Linearisation]:
-    """The rates' and the linearisation's derivatives in the parameters, then the states."""
-    names = list(model.parameters)
-
-    def linearised(point: Any) -> tuple[tuple[Any, Linearisation], Linearisation]:
-        changed = model.replace(**dict(zip(names, point, strict=False)))
-        linear = linearise(changed, point[len(names) :])
-        return (steady_field(changed, point[len(names) :]), linear), linear
-
-    def at(state: State) -> Any:
-        point = jnp.asarray([*model.parameters.values(), *state])
-        return jax.jacfwd(linearised, has_aux=True)(point)
-
-    # A power such as x^1.5 makes 0 * inf at x = 0; the limit from inside has the right value.
-    both = jax.vmap(at)(jnp.stack([state, jnp.where(state == 0, TRACE, state)]))
-    return jax.tree.map(lambda pair: jnp.where(jnp.isnan(pair[0]), pair[1], pair[0]), both)

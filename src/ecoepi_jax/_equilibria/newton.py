@@ -11,17 +11,27 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.base import Model
-from .._support.batches import namespace, repeat_while
-from .evaluation import Rows, by_state, evaluate, sources
+from .._model.derivatives import TRACE, Rows, first_order, sources
+from .._support.batches import namespace
+from .._support.newton import newton_in_lanes
 from .least_squares import least_squares, smallest_pivot
 
 Lanes = Float[Array, "row lane"] | Float[np.ndarray, "row lane"]
 
 STEPS, ROUNDS = 15, 4  # steps in one call of `seek`, and calls before a start is given up
 _SMALLEST, _LARGEST = 1e-20, 1e20  # a search that leaves this range is abandoned
-TRACE = 1e-60  # stands for an absent population, so that 0/0 takes a limit
-_JIGGLE = 2.0**-20
-_SETTLED = 1e-16  # the squared relative length of the last step
+_JIGGLE = 2.0**-20  # far above rounding, and small enough for the rates to change linearly
+_SETTLED = 1e-16  # a squared relative step after which the next would be rounding error
+_TINY = 1e-300  # added to a divisor, so that 0/0 is 0
+
+# Above the terms that a trace causes, and below those of the smallest population sought.
+_CAUSED_BY_TRACE = TRACE**0.6
+_LEAST_DAMPING = 1e-22  # keeps the step finite where the Jacobian is singular
+_MOST_FALL, _MOST_RISE = 0.2, 20  # factors on a population in one step, which keep it positive
+# Newton's method only approaches an equilibrium at zero. A signed state is put there once a step
+# leaves this share of it, or leaves only rounding error in its unit.
+_CANCELLED, _ROUNDING = 1e-7, 1e-15
+_BELOW_FLOOR = 1e-6  # how far below its floor a signed state still settles to relative accuracy
 
 
 class Examined(NamedTuple):
@@ -48,40 +58,45 @@ def seek(
     positive = (floor == 0) & ~absent
     identity = np.eye(n)[:, :, None]
 
-    def iterate(_: Any, carry: tuple[Rows, Any]) -> tuple[Rows, Any]:
-        y, length = carry
+    def step(y: Rows) -> tuple[Rows, Any]:
         unit = [xp.abs(value) + least for value, least in zip(y, floor, strict=True)]
         inside = [xp.where(absent[i], TRACE, y[i]) for i in read]
-        rates, slopes, _ = evaluate(model, list(parameters), inside)
+        rates, slopes, _ = first_order(model, list(parameters), inside)
         rows, target, units = [], [], xp.stack(unit)
         for i, rate in enumerate(rates):
-            row = by_state(slopes[i], read, n) * units - identity[i] * (positive[i] * rate)
+            row = _by_state(slopes[i], read, n) * units - identity[i] * (positive[i] * rate)
             row, rate = xp.where(absent | absent[i], 0, row), xp.where(absent[i], 0, rate)
+            # Each equation is scaled to size one, so that units do not matter. One whose every
+            # term is due to the traces of absent populations already holds, and is left out.
             size = sum(xp.abs(row)) + xp.abs(rate)
-            weight = (size > TRACE**0.6) / (size + 1e-300)  # what only a trace drives is at rest
+            weight = (size > _CAUSED_BY_TRACE) / (size + _TINY)
             rows.append(row * weight)
             target.append(-rate * weight)
-        step = least_squares(rows, target, 1e-22 + caution**2 * sum(t**2 for t in target))
-        moving = length > _SETTLED
-        moved = map(_advance, y, step, unit, positive)
-        y = [xp.where(moving, new, old) for new, old in zip(moved, y, strict=True)]
-        return y, xp.where(moving, sum(map(_squared_length, y, step, floor)), 0)
+        damping = _LEAST_DAMPING + caution**2 * sum(t**2 for t in target)
+        change = least_squares(rows, target, damping)
+        moved = list(map(_advance, y, change, unit, positive))
+        return moved, sum(map(_squared_length, moved, change, floor)) > _SETTLED
 
-    start = list(state), xp.ones(state.shape[1])
-    y, length = repeat_while(iterate, start, STEPS, lambda carry: (carry[1] > _SETTLED).any())
-    return xp.stack(y), length > _SETTLED
+    y, moving = newton_in_lanes(step, list(state), STEPS)
+    return xp.stack(y), moving
+
+
+def _by_state(slopes: Any, read: np.ndarray, count: int) -> Any:
+    """Slopes (reading, lane) summed over the readings of each of the `count` states."""
+    lagged = [(read[j] == np.arange(count))[:, None] * slopes[j] for j in range(count, len(read))]
+    return sum(lagged, slopes[:count])
 
 
 def _advance(y: Any, step: Any, unit: Any, positive: Any) -> Any:
     xp, free = namespace(y), y + step * unit
-    free = xp.where(xp.abs(free) < 1e-7 * xp.abs(y) + 1e-15 * unit, 0, free)
-    moved = xp.where(positive, y * xp.minimum(xp.maximum(1 + step, 0.2), 20), free)
+    free = xp.where(xp.abs(free) < _CANCELLED * xp.abs(y) + _ROUNDING * unit, 0, free)
+    moved = xp.where(positive, y * xp.minimum(xp.maximum(1 + step, _MOST_FALL), _MOST_RISE), free)
     return xp.where((xp.abs(moved) > _LARGEST) | (positive & (moved < _SMALLEST)), xp.nan, moved)
 
 
 def _squared_length(y: Any, step: Any, floor: Any) -> Any:
     """Relative to the state itself, which may be far smaller than its floor."""
-    return (step * (abs(y) + floor) / (abs(y) + 1e-6 * floor + 1e-300)) ** 2
+    return (step * (abs(y) + floor) / (abs(y) + _BELOW_FLOOR * floor + _TINY)) ** 2
 
 
 def examine(model: Model, parameters: Lanes, state: Lanes, floor: Lanes) -> tuple[Any, ...]:
@@ -89,20 +104,20 @@ def examine(model: Model, parameters: Lanes, state: Lanes, floor: Lanes) -> tupl
     xp, n, read = namespace(state), len(state), sources(model)
     absent = (state == 0) & (floor == 0)
     unit = xp.abs(state) + floor
-    *three_ways, lags = evaluate(model, *_three_ways(parameters, state, absent, read))
+    *three_ways, lags = first_order(model, *_three_ways(parameters, state, absent, read))
     residual, rates, jacobian, sizes, scaled = 0, [], [], [], []
     for i, (rate, slopes) in enumerate(zip(*three_ways, strict=True)):
         usable = _finite(slopes[:, 0], _finite(slopes[:, 2], 0))
         size = xp.abs(usable) + _finite(xp.abs(slopes[:, 1] - slopes[:, 0]) * (1 / _JIGGLE), 0)
         terms = _finite(xp.abs(rate[1] - rate[0]) * (1 / _JIGGLE), 0)
-        weight = 1 / (terms + sum(size[j] * unit[k] for j, k in enumerate(read)) + 1e-300)
+        weight = 1 / (terms + sum(size[j] * unit[k] for j, k in enumerate(read)) + _TINY)
         limit = xp.where(xp.abs(rate[2]) < TRACE**0.4, 0, rate[2])
         rates.append(xp.where(xp.isnan(rate[0]), limit, rate[0]))
         residual += xp.abs(rates[i]) * weight
         jacobian.append(slopes[:, 0])
         sizes.append(size)
         ignored = absent[i] & ~xp.isfinite(sum(slopes[:, 0]))
-        scaled.append(xp.where(ignored, 0, by_state(usable, read, n) * unit * weight))
+        scaled.append(xp.where(ignored, 0, _by_state(usable, read, n) * unit * weight))
     tables = rates, jacobian, sizes, [lag[0] for lag in lags]
     stacked = (xp.stack(rows) if rows else state[:0] for rows in tables)
     return residual, smallest_pivot(scaled, absent), *stacked

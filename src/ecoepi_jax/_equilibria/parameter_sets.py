@@ -14,11 +14,12 @@ from .._support.errors import InputError
 from .newton import ROUNDS, Examined, examine, seek
 
 NEWTON = 1e-4  # the caution for a start that is already close
-ACCEPTED = 1e-12  # the largest relative residual of an equilibrium
+CAUTIOUS = 0.3  # ... and for one far off, where Newton's full steps would overshoot
+ACCEPTED = 1e-12  # the largest residual of an equilibrium, relative to the terms of its rates
 
 
 @dataclasses.dataclass(frozen=True)
-class Cells:
+class ParameterSets:
     """Arrays of states are (state, lane), and `cell` (lane,) tells each lane's parameters."""
 
     model: Model

@@ -10,12 +10,16 @@ import numpy as np
 
 from .._support.batches import where
 from .newton import Examined
-from .parameter_sets import ACCEPTED, NEWTON, Cells
+from .parameter_sets import ACCEPTED, CAUTIOUS, NEWTON, ParameterSets
 
 MAX_EQUILIBRIA = 64  # in one problem
 _DEGENERATE = 1e-10  # the conditioning at a fold, at a threshold or on a continuum
 _VAGUE = 1e-4  # the error of the worst-determined equilibrium
-_CAUTIONS = np.array([1e-4, 1e-2, 0.3])
+_CAUTIONS = np.array([NEWTON, 1e-2, CAUTIOUS])  # each reaches equilibria that the others miss
+_ROUNDING = 4e-15  # of a rate, relative to its terms: a residual that looks smaller is luck
+_SAME = 1e-10  # states this close are one equilibrium, however small their estimated errors
+_ERROR_MARGIN = 4  # the errors are estimates, not bounds
+_SURROUNDING_ROUNDS = 6  # a limit only: the search ends with a round that finds nothing new
 
 
 class Found(NamedTuple):
@@ -39,7 +43,7 @@ class Found(NamedTuple):
 class Problems:
     """For each problem, its cell (problem,) and which states are present (state, problem)."""
 
-    cells: Cells
+    sets: ParameterSets
     cell: np.ndarray
     present: np.ndarray
 
@@ -51,17 +55,17 @@ class Problems:
         self, problem: np.ndarray, starts: np.ndarray, caution: Any = NEWTON
     ) -> tuple[Found, Examined]:
         """As `solve`, and the examination of each result."""
-        state = self.cells.seek(self.cell[problem], starts, caution)
+        state = self.sets.seek(self.cell[problem], starts, caution)
         problem, state = where(np.isfinite(state.sum(axis=0)), (problem, state))
-        examined = self.cells.examine(self.cell[problem], state)
+        examined = self.sets.examine(self.cell[problem], state)
         residual, conditioning = examined[:2]
-        error = np.minimum((residual + 4e-15) / (conditioning + 1e-300), _VAGUE)
+        error = np.minimum((residual + _ROUNDING) / (conditioning + 1e-300), _VAGUE)
         found = Found(problem, state, error, np.zeros(len(problem), dtype=bool))
         keep = residual < ACCEPTED
         degenerate = np.flatnonzero(keep & (conditioning < _DEGENERATE))
         # Exactly at a threshold, a neighbouring community's equilibrium solves this one's
         # equations with a population that is only rounding error.
-        relative = (state[:, degenerate] / self.cells.typical[:, None])[~self.cells.signed]
+        relative = (state[:, degenerate] / self.sets.typical[:, None])[~self.sets.signed]
         keep[degenerate] = ~(((relative > 0) & (relative < 1e-6)) | (relative > 1e9)).any(axis=0)
         degenerate = degenerate[keep[degenerate]]
         if len(degenerate):
@@ -83,11 +87,11 @@ class Problems:
         its scales, and the surroundings of each equilibrium, where a fold puts a second one.
         """
         random = np.random.default_rng(len(problem))
-        found = self.explore(problem, starts // 2, self.cells.typical, random)
+        found = self.explore(problem, starts // 2, self.sets.typical, random)
         found = self.distinct(known.join(found) if known else found)
         fresh = self.explore(problem, starts // 2, self.scales(found), random)
         found = fresh = self.distinct(found.join(fresh))
-        for _ in range(6):
+        for _ in range(_SURROUNDING_ROUNDS):
             if not len(fresh.problem):
                 break
             fresh = self.unknown(found, self._surround(fresh, found, starts // 4, random))
@@ -100,7 +104,7 @@ class Problems:
     def scales(self, found: Found) -> np.ndarray:
         """The median size of each state in `found`, or else its typical size."""
         sizes = np.abs(found.state[:, ~found.continuum])
-        pairs = zip(sizes, self.cells.typical, strict=True)
+        pairs = zip(sizes, self.sets.typical, strict=True)
         return np.array([np.median(row[row > 0]) if row.any() else size for row, size in pairs])
 
     def explore(self, problem: np.ndarray, count: int, centre: np.ndarray, random: Any) -> Found:
@@ -108,14 +112,17 @@ class Problems:
         turn = np.tile(np.arange(count), len(problem))
         problem = np.repeat(problem, count)
         shape = len(centre), len(problem)
+        # Five starts in eight scatter about the centre, by half a decade to three. The centre may
+        # be in the wrong units, so two scatter about a size common to all states, from 1e-7 to
+        # 1e10, and the last gives each state a size of its own in about that range.
         kind = random.integers(8, size=len(problem))
         decades = random.uniform(-1, 1, shape) * np.array([0.5, 1, 1, 2, 3, 1, 1, 8])[kind]
         decades += np.log10(centre)[:, None] * (kind < 5)
         decades += np.where(kind < 7, random.uniform(-7, 10, len(problem)), 1.5) * (kind >= 5)
         starts = 10**decades
-        signed = self.cells.signed
+        signed = self.sets.signed
         starts[signed] *= random.choice([-1, 1], starts[signed].shape)
-        if count > 2:
+        if count > 2:  # the centre itself, and the centre with its signed states at zero
             starts[:, turn == 0] = centre[:, None]
             starts[:, turn == 1] = (centre * ~signed)[:, None]
         caution = random.choice(_CAUTIONS, len(problem))
@@ -132,8 +139,8 @@ class Problems:
             first[found.problem[rest[::-1]]] = rest[::-1]
             leader = first[found.problem[rest]]
             keep[leader] = True
-            apart = self.cells.distance(found.state.take(rest, 1), found.state.take(leader, 1))
-            same = apart <= 1e-10 + 4 * (found.error[rest] + found.error[leader])
+            apart = self.sets.distance(found.state.take(rest, 1), found.state.take(leader, 1))
+            same = apart <= _SAME + _ERROR_MARGIN * (found.error[rest] + found.error[leader])
             rest = rest[~(same | (found.continuum[rest] & found.continuum[leader]))]
         return keep
 
@@ -145,20 +152,20 @@ class Problems:
         low, high = (np.searchsorted(found.problem[order], problem, s) for s in ("left", "right"))
         other = found.state[:, order[random.integers(low, high)]]
         moves = random.normal(size=centre.shape) * 10 ** random.uniform(-1.5, 0.5, len(index))
-        unit = np.abs(centre) + self.cells.floor
-        around = np.where(self.cells.signed[:, None], centre + moves * unit, centre * np.exp(moves))
+        unit = np.abs(centre) + self.sets.floor
+        around = np.where(self.sets.signed[:, None], centre + moves * unit, centre * np.exp(moves))
         between = centre + (other - centre) * random.uniform(0.1, 0.9, len(index))
         use_between = (other != centre).any(axis=0) & (random.random(len(index)) < 0.5)
         return self.solve(problem, np.where(use_between, between, around))
 
     def _slides(self, found: Found) -> np.ndarray:
         """Whether each equilibrium, pushed a little, comes to rest beside where it was."""
-        cell, unit = self.cell[found.problem], np.abs(found.state) + self.cells.floor
+        cell, unit = self.cell[found.problem], np.abs(found.state) + self.sets.floor
         slides = np.zeros(len(cell), dtype=bool)
         for phase in (1, 2):
             push = 0.03 * np.sin(phase + 2.4 * np.arange(len(unit)))[:, None]
-            ends = self.cells.seek(cell, found.state + push * unit, 0.3)
-            residual, conditioning = self.cells.examine(cell, ends)[:2]
-            apart = self.cells.distance(ends, found.state)
+            ends = self.sets.seek(cell, found.state + push * unit, CAUTIOUS)
+            residual, conditioning = self.sets.examine(cell, ends)[:2]
+            apart = self.sets.distance(ends, found.state)
             slides |= (residual < ACCEPTED) & (conditioning < _DEGENERATE) & (apart > 5e-4)
         return slides

@@ -12,15 +12,18 @@ from jaxtyping import ArrayLike
 
 from .._model import base
 from .._model.base import Model, State
+from .._model.derivatives import TRACE
 from .._model.system import by_state, check_delays, populations, require_autonomous, steady_field
 from .._support.batches import namespace
 from .._support.errors import InputError, NumericalError, ResultWarning
-from .newton import ROUNDS, TRACE, Examined, examine, seek
-from .parameter_sets import ACCEPTED, NEWTON, Cells, require_double_precision
+from .linearisation import linearise
+from .newton import ROUNDS, Examined, examine, seek
+from .parameter_sets import ACCEPTED, CAUTIOUS, NEWTON, ParameterSets, require_double_precision
 
 Guess = ArrayLike | Sequence[Any] | Mapping[str, Any]
 
-_CAUTIONS = np.array([NEWTON, NEWTON, NEWTON, 0.3])
+_CAUTIONS = np.array([NEWTON, NEWTON, NEWTON, CAUTIOUS])  # one for each of the `_attempts`
+_TIE = 1e-9  # of two attempts that end equally near the guess, but for rounding, the first wins
 
 
 def steady_state(model: Model, guess: Guess) -> State:
@@ -62,10 +65,10 @@ def locate(model: Model, guess: Guess) -> tuple[Any, Examined]:
 def _locate_concrete(model: Model, guess: np.ndarray) -> tuple[np.ndarray, Examined]:
     if not np.isfinite(guess).all():
         raise InputError(f"The state {guess.tolist()} is not finite. Give a number for each state.")
-    cells, cell = Cells.of(model), np.zeros(len(_CAUTIONS), dtype=int)
-    starts, floor = _attempts(guess, cells.signed)
-    ends = cells.seek(cell, starts, _CAUTIONS, floor)
-    examined = cells.examine(cell, ends)
+    sets, cell = ParameterSets.of(model), np.zeros(len(_CAUTIONS), dtype=int)
+    starts, floor = _attempts(guess, sets.signed)
+    ends = sets.seek(cell, starts, _CAUTIONS, floor)
+    examined = sets.examine(cell, ends)
     check_delays(model, examined.delays[:, 0])
     state, examined = _nearest(guess, ends, examined)
     _report(model, guess, state)
@@ -110,7 +113,7 @@ def _nearest(guess: Any, ends: Any, examined: Examined) -> tuple[Any, Examined]:
     good = (
         (examined.residual < ACCEPTED) & xp.isfinite(distance) & (examined.delays >= 0).all(axis=0)
     )
-    best = xp.where(good, distance + 1e-9 * np.arange(len(_CAUTIONS)), xp.inf).argmin()
+    best = xp.where(good, distance + _TIE * np.arange(len(_CAUTIONS)), xp.inf).argmin()
     state = xp.where(good.any(), ends[:, best], xp.nan)
     return state, Examined(*(xp.where(good.any(), part[..., best], xp.nan) for part in examined))
 
@@ -155,7 +158,8 @@ def follow(model: Model, state: State) -> State:
     @equilibrium.defjvp
     def _(primals: tuple[Model, State], tangents: tuple[Model, State]) -> tuple[State, State]:
         numbers, y = primals[0], equilibrium(*primals)
-        slopes = jax.jacfwd(lambda y: steady_field(eqx.combine(numbers, rest), y))(y)
+        linear = linearise(eqx.combine(numbers, rest), y)
+        slopes = linear.A0 + linear.As.sum(axis=0)
         absent = populations(model) & (y == 0)
         # At a singular point the field is 0/0; its limit from inside moves the present states.
         singular = ~jnp.isfinite(slopes).all()

@@ -10,7 +10,7 @@ import numpy as np
 from .._equilibria.communities import community_mask
 from .._equilibria.judging import judge_examined
 from .._equilibria.newton import Examined
-from .._equilibria.parameter_sets import Cells
+from .._equilibria.parameter_sets import ParameterSets
 from .._equilibria.search import MAX_EQUILIBRIA, Found, Problems
 from .._model.base import Model
 from .._model.system import require_autonomous
@@ -50,20 +50,20 @@ def map_tile(
     most stable equilibrium, and are NaN without one that is verified.
     """
     require_autonomous(model, "equilibria")
-    cells = Cells.of(model, values)
-    count = cells.parameters.shape[1]
-    cells = dataclasses.replace(
-        cells, device=device, compiled=count * len(communities) >= _WORTH_COMPILING
+    sets = ParameterSets.of(model, values)
+    count = sets.parameters.shape[1]
+    sets = dataclasses.replace(
+        sets, device=device, compiled=count * len(communities) >= _WORTH_COMPILING
     )
     nearby = layout([np.asarray(column) for column in values.values()] or [np.zeros(1)])
     starts = _random_starts(count, len(model.states), len(communities))
     columns = []
     for name in communities:
         present = np.broadcast_to(community_mask(model, name)[:, None], (len(model.states), count))
-        found, examined = track(Problems(cells, np.arange(count), present), nearby, starts)
-        columns.append(_describe(cells, nearby, found, examined))
+        found, examined = track(Problems(sets, np.arange(count), present), nearby, starts)
+        columns.append(_describe(sets, nearby, found, examined))
     result = {key: np.stack([column[key] for column in columns], axis=1) for key in columns[0]}
-    invalid = _invalid(cells, np.flatnonzero((result["equilibria"] == 0).any(axis=1)))
+    invalid = _invalid(sets, np.flatnonzero((result["equilibria"] == 0).any(axis=1)))
     result["status"][invalid] = np.where(
         result["equilibria"][invalid] == 0, MapStatus.INVALID, result["status"][invalid]
     )
@@ -76,12 +76,12 @@ def _random_starts(cells: int, states: int, communities: int) -> int:
     return int(np.clip(affordable, 1 + cells // 8, 32 * cells))
 
 
-def _invalid(cells: Cells, index: np.ndarray) -> np.ndarray:
+def _invalid(sets: ParameterSets, index: np.ndarray) -> np.ndarray:
     """Those of the cells at `index` in which the model cannot be evaluated."""
     for factor in (1, 1e-3, 37):
-        states = np.broadcast_to(factor * cells.typical[:, None], (len(cells.typical), len(index)))
+        states = np.broadcast_to(factor * sets.typical[:, None], (len(sets.typical), len(index)))
         if len(index):
-            examined = cells.examine(index, states)
+            examined = sets.examine(index, states)
             index = index[~(np.isfinite(examined.rates).all(axis=0) & _causal(examined))]
     return index
 
@@ -91,7 +91,7 @@ def _causal(examined: Examined) -> np.ndarray:
 
 
 def _describe(
-    cells: Cells, nearby: Layout, found: Found, examined: Examined
+    sets: ParameterSets, nearby: Layout, found: Found, examined: Examined
 ) -> dict[str, np.ndarray]:
     """The map's variables for one community."""
     count = len(nearby.order)
@@ -109,7 +109,7 @@ def _describe(
     if regular.any():
         found, examined = Found(*where(regular, found)), Examined(*where(regular, examined))
         verdicts = judge_examined(
-            cells.model, examined, found.error, _labels(nearby, found), cells.device
+            sets.model, examined, found.error, _labels(nearby, found), sets.device
         )
         _record_most_stable(result, found.problem, verdicts)
     status[invalid] = MapStatus.INVALID

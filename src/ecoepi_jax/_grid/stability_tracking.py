@@ -24,7 +24,7 @@ def track(problems: Problems, layout: Layout, starts: int) -> tuple[Found, Exami
     found = _smooth(problems, layout, found)
     later = found.take(np.arange(len(first.problem), len(found.problem)))
     if len(later.problem):
-        parts = zip(examined, problems.cells.examine(later.problem, later.state), strict=True)
+        parts = zip(examined, problems.sets.examine(later.problem, later.state), strict=True)
         examined = Examined(*(np.concatenate(pair, axis=-1) for pair in parts))
     return found, examined
 
@@ -81,10 +81,10 @@ def _scatter(problems: Problems, layout: Layout, found: Found, starts: int) -> F
 
 def _rough(problems: Problems, layout: Layout, found: Found) -> np.ndarray:
     """The cells whose equilibria differ from a neighbour's in number, or by a jump."""
-    count, cells = len(layout.order), problems.cells
+    count, sets = len(layout.order), problems.sets
     present = problems.present[:, 0]
-    level = np.arcsinh(found.state[cells.signed] / cells.typical[cells.signed, None])
-    level = np.concatenate([level, np.log(found.state[present & ~cells.signed])])
+    level = np.arcsinh(found.state[sets.signed] / sets.typical[sets.signed, None])
+    level = np.concatenate([level, np.log(found.state[present & ~sets.signed])])
     # One number stands for a cell's equilibria: each adds much, and its position a little.
     marks = 1e3 + np.sqrt(np.linspace(0.3, 1.7, len(level))) @ level * ~found.continuum
     summary = np.bincount(found.problem, marks, minlength=count)
