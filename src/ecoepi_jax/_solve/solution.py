@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, Float, Int
 
 from .._support.errors import InputError, unknown_name
@@ -55,7 +55,7 @@ class Solution(ByName, eqx.Module):
         return self.ys[..., self.states.index(state)]
 
     def _columns(self) -> Columns:
-        if any(isinstance(x, jax.core.Tracer) for x in (self.ts, self.ys)):
+        if any(isinstance(x, Tracer) for x in (self.ts, self.ys)):
             raise traced_error()
         ys = np.asarray(self.ys)
         times = np.broadcast_to(self.ts, ys.shape[:-1]).ravel()
@@ -65,7 +65,7 @@ class Solution(ByName, eqx.Module):
     def _holds_numbers(self) -> bool:
         """False under a transformation, or where `jax.tree.map` has put other things in."""
         parts = self.ts, self.ys, self.status, self.steps
-        if not all(eqx.is_array(x) and not isinstance(x, jax.core.Tracer) for x in parts):
+        if not all(eqx.is_array(x) and not isinstance(x, Tracer) for x in parts):
             return False
         shaped = self.ys.shape == (*self.ts.shape, len(self.states)) and self.ts.ndim > 0
         return (

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import jax
 import numpy as np
+from jax.core import Tracer
 
 from .errors import InputError, UnknownKey, unknown_name
 from .printing import Block, Symbol, Table, as_html, as_text, cell_text, harmless
@@ -78,7 +79,7 @@ class _Traced:
 
 
 def _cell(value: Any) -> Any:
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         return _Traced()
     return value.item() if hasattr(value, "item") else value
 
