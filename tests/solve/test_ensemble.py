@@ -9,10 +9,11 @@ from small_models import Power
 
 import ecoepi_jax as ee
 from ecoepi_jax._solve.ensemble import run_members
-from ecoepi_jax._solve.lanes import Plan, lane_kernel
+from ecoepi_jax._solve.lanes import lane_kernel
 from ecoepi_jax._solve.methods import method
 from ecoepi_jax._solve.options import Options
 from ecoepi_jax._solve.outcomes import Outcome
+from ecoepi_jax._solve.posing import Inputs, Members, Plan, read_start
 from ecoepi_jax._support.skeleton import split
 
 ZHOU_CUI = ee.models.ZhouCui()
@@ -100,9 +101,10 @@ def test_a_stiff_lane():
 
 
 def test_the_gpu_kernel_lowers_for_cuda_and_gives_the_same_numbers():
-    skeleton, arrays = split(ZHOU_CUI)
-    lanes = {"tau": np.array([1.0, 0.0])}, {"beta": np.full((2, 8), 0.0015)}, np.ones((2, 8), bool)
-    arguments = arrays, *lanes, np.array([0, 500.0]), np.array([1e-9, 0, 1e6, np.inf, 0, 0.5])
+    limits = np.array([1e-9, 0, 1e6, np.inf, 0])
+    skeleton, arrays = split(Inputs(ZHOU_CUI, np.array([0, 500.0]), read_start(ZHOU_CUI), limits))
+    members = Members({"beta": np.full((2, 8), 0.0015)}, np.ones((2, 8), bool))
+    arguments = arrays, {"tau": np.array([1.0, 0.0])}, members, np.float64(0.5)
     plan = Plan(method("tsit5"), 64, platform="gpu")
     kernel = jax.jit(lambda *arguments: lane_kernel(plan, skeleton, *arguments).final)
     text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()

@@ -51,8 +51,13 @@ def command(
     starts: flags.Starts = None,
     profile: flags.Profile = False,
     rtol: options.RtolOption = None,
+    atol: options.AtolOption = None,
     solver: options.SolverOption = None,
     max_steps: options.MaxStepsOption = None,
+    max_step: options.MaxStepOption = None,
+    first_step: options.FirstStepOption = None,
+    ring_size: options.RingSizeOption = None,
+    history: options.HistoryOption = None,
     as_json: options.JsonOption = False,
     out: flags.Out = None,
     plot: options.PlotOption = None,
@@ -76,14 +81,17 @@ def command(
     fitting = given(
         noise=noise, zeros=_word_or_number(zeros), sigma=_word_or_number(sigma), seed=seed,
         dispersion=dispersion, starts=starts, rtol=rtol, solver=solver, max_steps=max_steps,
+        atol=atol, max_step=max_step, first_step=first_step, ring_size=ring_size,
     )  # fmt: skip
     with in_terms_of_flags() as messages:
         data = read_series(path, **reading)
-        result = fit(model, data if column else _states_in(data, model), bounds, **fitting)
+        data = data if column else _states_in(data, model)
+        result = fit(model, data, bounds, **fitting, **options.chosen_start(model, history))
         intervals = result.profile_intervals() if profile else result.intervals()
         equilibria = _stability(result)
     method = "profile" if profile else "wald"
     record = {"data": path, "free": bounds, "reading": reading, "options": fitting}
+    record |= given(history=history)
     if as_json:
         summary = _summary(result) | {"intervals": intervals, "interval_method": method}
         print_json(result.model, **record, **summary, equilibria=equilibria, warnings=messages)

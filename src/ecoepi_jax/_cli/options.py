@@ -89,6 +89,23 @@ SolverOption = Annotated[
 MaxStepsOption = Annotated[
     int | None, typer.Option("--max-steps", help="Give up a run after this many steps.")
 ]
+MaxStepOption = Annotated[
+    float | None, typer.Option("--max-step", help="The longest step, for short pulses of forcing.")
+]
+FirstStepOption = Annotated[
+    float | None, typer.Option("--first-step", help="The step to try first.")
+]
+RingSizeOption = Annotated[
+    int | None, typer.Option("--ring-size", help="The steps that one delay may span at first.")
+]
+HistoryOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--history",
+        metavar="STATE=VALUE|FILE",
+        help="The past: a constant, I=0 (repeatable), or a table of times and states.",
+    ),
+]
 
 
 class Range(NamedTuple):
@@ -106,6 +123,20 @@ def chosen_model(source: str, settings: Sequence[str] | None = None) -> "Model":
     from ..models._catalogue import load_model
 
     return load_model(source).replace(**values)
+
+
+def chosen_start(model: "Model", history: Sequence[str] | None) -> dict:
+    """The arguments `history` and `y0` for --history. --set 'S(0)=10' overrules it at the start."""
+    if not history:
+        return {}
+    if len(history) == 1 and ("=" not in history[0] or os.path.isfile(history[0])):
+        from .._data.read import read_series
+
+        table = read_series(history[0])
+        return {"y0": model._start, "history": (table.ts, {n: table[n] for n in table.names})}
+    texts = parse_assignments(history, "--history", "I=0")
+    values = {name: parse_number(text, f"--history {name}={text}") for name, text in texts.items()}
+    return {"y0": model._start, "history": values}
 
 
 def given(**options: object) -> dict:

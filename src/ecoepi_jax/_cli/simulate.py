@@ -9,16 +9,22 @@ from .._support.errors import InputError, unknown_name
 from .._support.export import PICTURE_SUFFIXES, provenance, write_columns
 from .options import (
     AtolOption,
+    FirstStepOption,
+    HistoryOption,
     JsonOption,
+    MaxStepOption,
     MaxStepsOption,
     ModelArgument,
     OutOption,
     PlotOption,
+    RingSizeOption,
     RtolOption,
     SetOption,
     SolverOption,
     chosen_model,
+    chosen_start,
     file_option,
+    given,
     option,
     parse_times,
 )
@@ -48,6 +54,10 @@ def command(
     rtol: RtolOption = None,
     atol: AtolOption = None,
     max_steps: MaxStepsOption = None,
+    max_step: MaxStepOption = None,
+    first_step: FirstStepOption = None,
+    ring_size: RingSizeOption = None,
+    history: HistoryOption = None,
     as_json: JsonOption = False,
     out: OutOption = None,
     plot: PlotOption = None,
@@ -75,9 +85,12 @@ def command(
 
     options = Options.checked(solver=solver, rtol=rtol, atol=atol)
     method = {"solver": options.solver, "rtol": options.rtol, "atol": options.atol}
-    solution = simulate(model, np.linspace(start, end, count), max_steps=max_steps, **method)
+    method |= given(max_step=max_step, first_step=first_step, ring_size=ring_size)
+    run = method | chosen_start(model, history)
+    solution = simulate(model, np.linspace(start, end, count), max_steps=max_steps, **run)
     ts, ys = np.asarray(solution.ts), np.asarray(solution.ys)
     record = {**method, "status": Status(int(solution.status)), "steps": int(solution.steps)}
+    record |= given(history=history)
     if out:
         columns = {"t": ts, **dict(zip(model.states, ys.T, strict=True))}
         write_columns(out, columns, provenance(model, **record))

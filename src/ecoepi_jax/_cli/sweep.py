@@ -10,16 +10,21 @@ from .options import (
     AtolOption,
     DecimalOption,
     EncodingOption,
+    FirstStepOption,
+    HistoryOption,
     JsonOption,
+    MaxStepOption,
     MaxStepsOption,
     ModelArgument,
     PlotOption,
+    RingSizeOption,
     RtolOption,
     SetOption,
     SheetOption,
     SolverOption,
     VaryOption,
     chosen_model,
+    chosen_start,
     given,
     option,
     parse_times,
@@ -62,6 +67,10 @@ def command(
     rtol: RtolOption = None,
     atol: AtolOption = None,
     max_steps: MaxStepsOption = None,
+    max_step: MaxStepOption = None,
+    first_step: FirstStepOption = None,
+    ring_size: RingSizeOption = None,
+    history: HistoryOption = None,
     dtype: Annotated[
         str, option("--dtype", "TYPE", "float64, or the less accurate float32.")
     ] = "float64",
@@ -84,6 +93,8 @@ def command(
 
     ts = np.linspace(start, end, count if trajectories else 2)
     options = given(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, dtype=dtype)
+    options |= given(max_step=max_step, first_step=first_step, ring_size=ring_size)
+    options |= chosen_start(model, history)
     with grids.placement(out, workers, scheduler, memory) as place:
         result = sweep(
             model, grid, ts, discard=discard, trajectories=trajectories, **options, **place

@@ -12,7 +12,8 @@ from .._data.series import TimeSeries
 from .._model import Model
 from .._model.system import structure
 from .._solve import Status
-from .._solve.options import LARGEST_RING, Options
+from .._solve.options import Options, ring_sizes
+from .._solve.posing import read_start
 from .._support.errors import InputError, NumericalError, ResultWarning
 from .._support.progress import progress_bar
 from .concerns import concerns
@@ -42,8 +43,14 @@ def fit(
     dispersion: float | None = None,
     starts: int = 64,
     rtol: float = 1e-10,
+    atol: float | None = None,
+    y0: Any = None,
+    history: Any = None,
     solver: Any = "tsit5",
     max_steps: int | None = None,
+    max_step: float | None = None,
+    first_step: float | None = None,
+    ring_size: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """The maximum-likelihood fit of `model` to `data`, found from bounds alone.
@@ -61,7 +68,10 @@ def fit(
         dispersion: The negative binomial's k, if known.
         starts: How many starts each round of the search has.
         rtol: The solver's tolerance in the final polish.
-        solver: As in `simulate`.
+        atol: The absolute error allowed in a signed state: 1e-12, or less for data below 1.
+        y0, history: As in `simulate`, at and before each replicate's first time. A free "N(0)"
+            overrules them at the start.
+        solver, max_step, first_step, ring_size: As in `simulate`.
         max_steps: A simulation that needs more steps counts as failed.
         progress: Whether to show a progress bar; by default, in a terminal or notebook.
 
@@ -76,11 +86,19 @@ def fit(
     random = begin_search(model, seed, starts)
     errors = choose_noise(Observations.of(model, data), noise, zeros, sigma, dispersion)
     unknowns = Unknowns.of(model, free, data.replicates)
-    predictor = Predictor(model, unknowns.free, errors.observed.programs)
+    start = read_start(model, y0, history)
+    model = model.replace(**{f"{state}(0)": value for state, value in start.y0.items()})
+    predictor = Predictor(model, start, unknowns.free, errors.observed.programs)
     # Near zero, a signed state needs an absolute tolerance in the units of the data.
     size = np.abs(errors.observed.values[errors.observed.present]).max(initial=0) or 1
     options = Options.checked(
-        rtol=rtol, atol=1e-12 * min(size, 1), solver=solver, max_steps=max_steps
+        rtol=rtol,
+        atol=1e-12 * min(size, 1) if atol is None else atol,
+        solver=solver,
+        max_steps=max_steps,
+        max_step=max_step,
+        first_step=first_step,
+        ring_size=ring_size,
     )
     objective = Objective(predictor, unknowns, errors, options)
     _check_enough_data(objective)
@@ -130,9 +148,8 @@ def _check_enough_data(objective: Objective) -> None:
 def _polish(objective: Objective, optima: Quadratic) -> tuple[Objective, Quadratic, bool]:
     """The best optima at full precision, and whether the first has converged."""
     points = optima.points[optima.loss <= optima.loss[0] + _RIVAL_LOSS][:4]
-    while (objective.predict(points).status == Status.RING_FULL).any():
-        size = 16 * (objective.options.ring_size or RING_SIZE)
-        if size > LARGEST_RING:
+    for size in ring_sizes(objective.options.ring_size or RING_SIZE)[1:]:
+        if not (objective.predict(points).status == Status.RING_FULL).any():
             break
         objective = objective.with_options(ring_size=size)
     now, settled = trust_region(objective, objective(points), 20, 1e-11, radius=0.01)
@@ -155,7 +172,8 @@ def _explain_failure(objective: Objective, points: np.ndarray) -> NoReturn:
         Status.STEP_LIMIT: "need too many steps. Narrow the bounds, raise max_steps= or, if the "
         "equations are stiff, give solver='kvaerno5'",
         Status.RING_FULL: "need too many steps in one delay. Try solver='kvaerno5'",
-        Status.BAD_INPUT: "have a negative delay or initial population. Check the bounds",
+        Status.BAD_INPUT: "have a negative delay or initial population, or a history that does not "
+        "cover the delay up to the first time. Check the bounds and the history",
         Status.BLOW_UP: "blow up. Check the equations and the bounds",
     }
     cause = causes.get(

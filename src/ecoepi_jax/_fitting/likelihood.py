@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 from .._data.series import TimeSeries
 from .._model import Model
 from .._model.base import Scalar
-from .._model.system import structure
 from .._solve import simulate
+from .._solve.posing import read_start, starts_among
 from .._support.errors import InputError, NumericalError
 from .noise import choose_noise
 from .observations import Observations, observe
@@ -33,7 +33,7 @@ def log_likelihood(
     It works under `jit`, `vmap`, `grad` and `hessian`, in the model, `parameters`, `sigma` and
     `dispersion`. `parameters` replace the model's, and are keyed as a fit's are. The noise is
     given as in `fit`, except that the negative binomial needs its `dispersion`.
-    Further keywords go to `simulate`.
+    Further keywords, such as `history`, go to `simulate`; a parameter "N(0)" overrules them.
 
     Example:
         >>> model = ee.load_model("chattopadhyay-arino-reduced")
@@ -42,17 +42,18 @@ def log_likelihood(
         >>> print(f"{ee.log_likelihood(model, data, {'k': 10.0}, sigma=0.1):.2f}")
         -0.35
     """
-    structure(model)
+    y0 = read_start(model, solver_options.pop("y0", None)).y0
     errors = choose_noise(Observations.of(model, data), noise, zeros, sigma, dispersion)
     if errors.name == "negative-binomial" and dispersion is None:
         raise InputError("Negative binomial noise needs dispersion=, such as a fit's dispersion.")
     if not isinstance(parameters, Mapping | None):
         raise InputError(f"parameters must be a dict such as {{'tau': 13.4}}, not {parameters!r}.")
     observed, series = errors.observed, []
-    models = _by_replicate(model, dict(parameters or {}), data.replicates)
-    for ts, own in zip(observed.ts, models, strict=True):
+    changes = _by_replicate(model, dict(parameters or {}), data.replicates)
+    for ts, values in zip(observed.ts, changes, strict=True):
+        own = model.replace(**values)
         try:
-            ys = simulate(own, ts, **solver_options).ys
+            ys = simulate(own, ts, y0 | starts_among(model, values), **solver_options).ys
         except NumericalError:
             return jnp.asarray(-jnp.inf)
         series.append(observe(observed.programs, own, ts, ys))
@@ -62,11 +63,10 @@ def log_likelihood(
     return jnp.where((usable | ~observed.present).all(), total, -jnp.inf)
 
 
-def _by_replicate(model: Model, values: dict[str, Scalar], labels: tuple[str, ...]) -> list[Model]:
+def _by_replicate(model: Model, values: dict[str, Scalar], labels: tuple[str, ...]) -> list[dict]:
     starts = [f"{state}(0)" for state in model.states]
     own = [
         {name: values.pop(key) for name in starts if (key := replicate_key(name, label)) in values}
         for label in labels
     ]
-    shared = model.replace(**values)
-    return [shared.replace(**changes) for changes in own] or [shared]
+    return [values | changes for changes in own] or [values]

@@ -12,8 +12,11 @@ from jaxtyping import Array, Float, Int
 
 from .._model import Model
 from .._model.program import Program
-from .._solve import simulate
-from .._solve.options import Options
+from .._solve.methods import method
+from .._solve.options import Options, ring_sizes
+from .._solve.posing import Inputs, Plan, Start
+from .._solve.problem import pack_limits
+from .._solve.single import solve_single
 from .._support.devices import spread
 from .._support.skeleton import Skeleton, join, split
 from .observations import observe
@@ -37,8 +40,7 @@ class _Layout(NamedTuple):
     skeleton: Skeleton
     free: tuple[str, ...]
     programs: tuple[Program, ...]
-    solver: str
-    ring_size: int
+    plan: Plan
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,6 +52,7 @@ class Predictor:
     """
 
     model: Model
+    start: Start
     free: tuple[str, ...]
     programs: tuple[Program, ...]
 
@@ -61,14 +64,15 @@ class Predictor:
     ) -> Predictions:
         size = 16 if jax.default_backend() == "cpu" else 256
         skeleton, arrays = self._parts
-        ring_size = options.ring_size or RING_SIZE
-        layout = _Layout(skeleton, self.free, self.programs, options.solver, ring_size)
-        limits = np.array([options.rtol, options.atol, options.max_steps or _MAX_STEPS], float)
+        plan = Plan(method(options.solver), ring_sizes(options.ring_size or RING_SIZE)[0])
+        layout = _Layout(skeleton, self.free, self.programs, plan)
+        limits = pack_limits(self.model, ts, options, _MAX_STEPS)
 
         def run(members: np.ndarray, device: Any) -> list[np.ndarray]:
-            padded = members[np.arange(size) % len(members)]
-            with jax.default_device(device):
-                results = _batch(layout, arrays, values[padded], ts[padded], len(members), limits)
+            rows = [x[members[np.arange(size) % len(members)]] for x in (values, ts, limits)]
+            # A search tries values at which the equations fail, and reads that from the NaN.
+            with jax.default_device(device), jax.debug_nans(False):
+                results = _batch(layout, arrays, *rows, len(members))
             return [np.asarray(result)[: len(members)] for result in results]
 
         chunks = np.array_split(np.arange(len(values)), -(-len(values) // size))
@@ -78,7 +82,7 @@ class Predictor:
     @functools.cached_property
     def _parts(self) -> tuple[Skeleton, list[np.ndarray]]:
         """The arrays are NumPy's, so that they can go to any device."""
-        skeleton, arrays = split(self.model)
+        skeleton, arrays = split((self.model, self.start))
         return skeleton, [np.asarray(array) for array in arrays]
 
 
@@ -88,32 +92,32 @@ def _batch(
     arrays: list[Array],
     values: Float[Array, "member free"],
     ts: Float[Array, "member time"],
+    limits: Float[Array, "member 5"],
     count: Int[Array, ""],
-    limits: Float[Array, " 3"],
 ) -> Any:
     """The fields of `Predictions`. Members from `count` on are padding."""
-    model = join(layout.skeleton, arrays)
-    options: dict[str, Any] = {"rtol": limits[0], "atol": limits[1], "max_steps": limits[2]}
+    model, start = join(layout.skeleton, arrays)
 
-    def series(values: Array, ts: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-        varied = model.replace(**{name: values[i] for i, name in enumerate(layout.free)})
-        run = simulate(varied, ts, solver=layout.solver, ring_size=layout.ring_size, **options)
-        means = observe(layout.programs, varied, ts, run.ys)
+    def series(values: Array, ts: Array, limits: Array) -> tuple[Array, tuple[Array, ...]]:
+        changes = dict(zip(layout.free, values, strict=True))
+        inputs = Inputs(model, ts, start, limits).varied(changes)
+        run, _ = solve_single(inputs, layout.plan)
+        means = observe(layout.programs, inputs.model, ts, run.ys)
         return means, (means, run.status, run.steps)
 
     @jax.jit  # traced once for both uses below
-    def member(values: Array, ts: Array) -> tuple[Array, ...]:
-        jacobian, (means, status, steps) = jax.jacfwd(series, has_aux=True)(values, ts)
+    def member(*row: Array) -> tuple[Array, ...]:
+        jacobian, (means, status, steps) = jax.jacfwd(series, has_aux=True)(*row)
         return means, jacobian, status, steps
 
     if jax.default_backend() != "cpu":
-        return jax.vmap(member)(values, ts)
+        return jax.vmap(member)(values, ts, limits)
 
     # A CPU takes the members one after another anyway, and so can skip the padding.
     def fill(i: Array, results: list[Array]) -> list[Array]:
-        found = member(values[i], ts[i])
+        found = member(values[i], ts[i], limits[i])
         return [rows.at[i].set(row) for rows, row in zip(results, found, strict=True)]
 
-    shapes = jax.eval_shape(member, values[0], ts[0])
+    shapes = jax.eval_shape(member, values[0], ts[0], limits[0])
     blank = [jnp.zeros((len(values), *shape.shape), shape.dtype) for shape in shapes]
     return lax.fori_loop(0, count, fill, blank)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._solve import Status
+from .._solve.options import ring_sizes
 from .descent import Quadratic, adam, trust_region
 from .diagnostics import least_explained, looks_like_noise
 from .objective import Objective
@@ -30,6 +31,7 @@ _FIRST_WINDOWS = (1 / 12, 1 / 4, 1 / 40)  # shares of the series, by round
 _WINDOW_GROWTH = 1.6
 _PRIOR_CURVATURE = 12.0  # of a uniform distribution on the unit interval
 _STEP_BUDGETS = (2_000, 200_000)
+_LARGEST_RING = 2**16  # every simulation of the search clears its ring
 
 
 class Found(NamedTuple):
@@ -84,13 +86,13 @@ def _is_convincing(objective: Objective, ends: Quadratic, agreeing: int, idle: i
 
 def _with_step_budget(objective: Objective, points: Points) -> Objective:
     """`objective`, giving up on a simulation that takes many times the usual number of steps."""
-    given, ring_size = objective.options.max_steps, RING_SIZE
+    given = objective.options.max_steps
+    larger = ring_sizes(objective.options.ring_size or RING_SIZE, _LARGEST_RING)[1:]
     budget, most = (given, given) if given else _STEP_BUDGETS
     while True:
         found = objective.with_options(max_steps=budget).predict(points)
-        if (found.status == Status.RING_FULL).mean() > 0.1 and ring_size < 2**16:
-            ring_size *= 16
-            objective = objective.with_options(ring_size=ring_size)
+        if (found.status == Status.RING_FULL).mean() > 0.1 and larger:
+            objective = objective.with_options(ring_size=larger.pop(0))
         elif (found.status == Status.STEP_LIMIT).mean() > 0.5 and budget < most:
             budget *= 10
         else:

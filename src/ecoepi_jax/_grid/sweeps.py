@@ -15,8 +15,10 @@ from jaxtyping import ArrayLike, Float
 from .._model import Model
 from .._model.system import structure
 from .._solve.ensemble import check_run, run_members
+from .._solve.history import Function
 from .._solve.options import Options
 from .._solve.outcomes import Outcome
+from .._solve.posing import Start, read_start
 from .._solve.simulate import read_times
 from .._solve.status import Status
 from .._support.devices import Device
@@ -32,6 +34,7 @@ from .words import UNKNOWN, name_rows
 
 _TOLERANCES = {"float64": (1e-7, 1e-10), "float32": (1e-5, 1e-7)}
 _OUTCOMES = np.array([in_words(Outcome(code)) for code in range(len(Outcome))], dtype=object)
+_HISTORY_PROBES = 4096
 _LANE = 32  # members with equal delays run side by side, this many at a time
 
 
@@ -42,9 +45,13 @@ def sweep(
     rtol: float | None = None,
     atol: float | None = None,
     *,
+    y0: Any = None,
+    history: Any = None,
     solver: Any = "tsit5",
     max_steps: int | None = None,
     max_step: float | None = None,
+    first_step: float | None = None,
+    ring_size: int | None = None,
     discard: float = 0.5,
     trajectories: bool = False,
     dtype: Any = "float64",
@@ -66,9 +73,9 @@ def sweep(
         ts: The start, the end, and between them the times of `trajectories`.
         rtol: The relative error allowed in each step: 1e-7, or 1e-5 in float32.
         atol: The absolute error allowed in a signed state: 1e-10, or 1e-7 in float32.
-        solver: As in `simulate`.
+        y0, history: As in `simulate`. An axis such as "S(0)" overrules them at the start.
+        solver, max_step, first_step, ring_size: As in `simulate`.
         max_steps: How many steps a run may try; a million by default.
-        max_step: The longest step, for forcing that comes in short pulses.
         discard: The share of each run that is left out of the summaries, as a transient.
         trajectories: Also return `trajectory`, the states at each of `ts`.
         dtype: "float64", or "float32" for speed at the cost of accuracy.
@@ -83,7 +90,8 @@ def sweep(
         >>> result.outcome.values.tolist()
         ['steady', 'cycle']
     """
-    check_untraced(model, ts, rtol, atol)
+    start = read_start(model, y0, history)
+    check_untraced(model, ts, rtol, atol, *jax.tree.leaves(start))
     cells, times, dtype = read_cells(grid), np.asarray(read_times(ts)), _read_dtype(dtype)
     options = Options.checked(
         rtol=_TOLERANCES[dtype][0] if rtol is None else rtol,
@@ -91,11 +99,13 @@ def sweep(
         solver=solver,
         max_steps=max_steps,
         max_step=max_step,
+        first_step=first_step,
+        ring_size=ring_size,
     )
     check_run(times, options, discard, dtype)
     check_known(cells, [*model.parameters, *initial_axes(model)])
     _check_starts(model, cells)
-    run = _Run(times, options, float(discard), bool(trajectories), dtype)
+    run = _Run(times, options, start, float(discard), bool(trajectories), dtype)
     return run_grid(_job(model, cells, run), cells, store, client, memory, progress)
 
 
@@ -103,6 +113,7 @@ def sweep(
 class _Run:
     ts: np.ndarray
     options: Options
+    start: Start
     discard: float
     trajectories: bool
     dtype: str
@@ -113,6 +124,7 @@ class _Run:
             values,
             self.ts,
             self.options,
+            self.start,
             discard=self.discard,
             trajectories=self.trajectories,
             dtype=self.dtype,
@@ -127,7 +139,23 @@ class _Run:
         solver = {name: value for name, value in vars(self.options).items() if value is not None}
         span = {"start": float(self.ts[0]), "end": float(self.ts[-1]), "discard": self.discard}
         outputs = {"trajectories": digest([self.ts])[:16]} if self.trajectories else {}
-        return {**span, **solver, "dtype": self.dtype, **outputs}
+        return {**span, **solver, **self._record_start(), "dtype": self.dtype, **outputs}
+
+    def _record_start(self) -> dict[str, Any]:
+        """Only what was given, so that a store from before these arguments still resumes."""
+        y0, history, earlier = self.start
+        record: dict[str, Any] = {f"{state}(0)": float(value) for state, value in y0.items()}
+        if history or earlier:
+            past = earlier.history if earlier else history
+            # A trace's text differs between releases of JAX; a function's values do not.
+            before = self.ts[0] - np.ptp(self.ts) * np.geomspace(1e-9, 1e3, _HISTORY_PROBES)
+            with jax.debug_nans(False):  # it need not be defined so far back
+                values = jax.vmap(past)(before) if isinstance(past, Function) else {}
+            rounded = [np.nan_to_num(np.asarray(x, np.float32)) for x in values.values()]
+            states = ", ".join(past(self.ts[0]))
+            numbers = digest([*jax.tree.leaves([history, earlier]), *rounded])
+            record["history"] = f"{states} ({numbers[:16]})"
+        return record
 
 
 def _job(model: Model, cells: Cells, run: _Run) -> Job:

@@ -12,18 +12,18 @@ from .._model import Model
 from .._model.system import populations, structure
 from .._support.errors import InputError
 from .._support.skeleton import split
-from .lanes import Lane, Plan, compiled_kernel
+from .lanes import Lane, compiled_kernel
 from .methods import method
-from .options import Options
+from .options import Options, ring_sizes
 from .outcomes import Outcome, classify
+from .posing import Inputs, Members, Plan, Start, read_start
 from .problem import pack_limits
 from .simulate import read_times
 from .status import Status
 
-Members = Int[np.ndarray, " member"]
-
 _MAX_STEPS = 1_000_000
-_RING_SIZES = (128, 4096, 262_144)
+_RING_SIZE = 128
+_LARGEST_SHARED_RING = 4096  # beyond it members run alone, to bound the memory
 _FLOAT32_RTOL = 1e-6
 # What a lane of each width costs, relative to a single member.
 _LANE_COSTS = {1: 1.0, 8: 2.0, 32: 4.0}
@@ -35,6 +35,7 @@ def run_members(
     values: Mapping[str, Float[np.ndarray, " member"]],
     ts: Any,
     options: Options,
+    start: Start | None = None,
     *,
     discard: float = 0.5,
     trajectories: bool = False,
@@ -46,29 +47,32 @@ def run_members(
     check_run(ts, options, discard, dtype)
     device = device or jax.local_devices()[0]
     plan = Plan(method(options.solver), 0, trajectories, dtype, device.platform)
-    settings = np.append(pack_limits(model, ts, options, _MAX_STEPS), discard)
+    limits = pack_limits(model, ts, options, _MAX_STEPS)
+    inputs = Inputs(model, ts, start or read_start(model), limits)
     values = {name: np.asarray(column, float) for name, column in values.items()}
 
-    def solve(members: Members, ring_size: int, alone: bool) -> Lane:
-        with jax.default_device(device):
-            return _solve_in_lanes(
-                plan._replace(ring_size=ring_size),
-                model,
-                {name: column[members] for name, column in values.items()},
-                len(members),
-                alone,
-                (ts, settings),
-            )
+    def solve(members: Int[np.ndarray, " member"], ring_size: int, alone: bool) -> Lane:
+        chosen = {name: column[members] for name, column in values.items()}
+        sized, alone = plan._replace(ring_size=ring_size), alone or ring_size > _LARGEST_SHARED_RING
+        # A member's failure is reported by its status, and padding is NaN.
+        with jax.default_device(device), jax.debug_nans(False):
+            return _solve_in_lanes(sized, inputs, chosen, len(members), alone, discard)
 
-    count = len(next(iter(values.values()))) if values else 1
-    result = solve(np.arange(count), _RING_SIZES[0], alone=False)
-    # A full ring or a spent step limit stops a whole lane, though one member may be the cause.
-    retries = [(Status.RING_FULL, _RING_SIZES[1], False), (Status.STEP_LIMIT, _RING_SIZES[1], True)]
-    for status, ring_size, alone in [*retries, (Status.RING_FULL, _RING_SIZES[2], True)]:
+    def repeat(status: Status, ring_size: int, alone: bool) -> None:
         if len(members := np.flatnonzero(result.status == status)):
             again = solve(members, ring_size, alone)
             for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(again), strict=True):
                 whole[..., members] = part
+
+    count = len(next(iter(values.values()))) if values else 1
+    first, *larger = ring_sizes(options.ring_size or _RING_SIZE)
+    result = solve(np.arange(count), first, alone=False)
+    # A full ring or a spent step limit stops a whole lane, though one member may be the cause.
+    for size in larger[:1] or [first]:
+        repeat(Status.RING_FULL, size, alone=False)
+        repeat(Status.STEP_LIMIT, size, alone=True)
+    for size in larger[1:]:
+        repeat(Status.RING_FULL, size, alone=True)
     return _describe(model, result, options, (ts[-1] - ts[0]) * (1 - discard))
 
 
@@ -83,26 +87,30 @@ def check_run(ts: np.ndarray, options: Options, discard: float, dtype: str) -> N
 
 
 def _solve_in_lanes(
-    plan: Plan, model: Model, values: dict[str, np.ndarray], count: int, alone: bool, run: Any
+    plan: Plan,
+    inputs: Inputs,
+    values: dict[str, np.ndarray],
+    count: int,
+    alone: bool,
+    discard: float,
 ) -> Lane:
     """The kernel's results as NumPy arrays, with the members along the last axis."""
-    shared = [name for name in structure(model).delay_parameters if name in values]
+    shared = [name for name in structure(inputs.model).delay_parameters if name in values]
     lanes = _pack([values[name] for name in shared], count, alone)
     used = len(lanes)
     batch = _CPU_LANES if plan.platform == "cpu" else min(_GPU_LANES, 1 << (used - 1).bit_length())
     lanes = np.pad(lanes, ((0, -used % batch), (0, 0)), constant_values=-1)
     active = lanes >= 0
     filled = np.where(active, lanes, lanes[:, :1])
-    skeleton, arrays = split(model)
+    skeleton, arrays = split(inputs)
     parts = [
         compiled_kernel(plan.platform)(
             plan,
             skeleton,
             arrays,
             {name: values[name][rows[:, 0]] for name in shared},
-            {name: column[rows] for name, column in values.items() if name not in shared},
-            on,
-            *run,
+            Members({name: x[rows] for name, x in values.items() if name not in shared}, on),
+            np.float64(discard),
         )
         for rows, on in zip(*(np.split(x, len(x) // batch) for x in (filled, active)), strict=True)
     ]

@@ -13,7 +13,8 @@ from .._support.errors import InputError, NumericalError, ResultWarning
 from .history import Points
 from .methods import method
 from .options import Options
-from .single import Inputs, Report
+from .posing import Inputs
+from .single import Report
 from .solution import Solution
 from .status import Status
 
@@ -41,7 +42,7 @@ def explain(
 
 
 def _bad_input(inputs: Inputs, y0: np.ndarray) -> str:
-    model, t0, earlier = inputs.model, float(inputs.ts[0]), inputs.earlier
+    model, t0, (_, history, earlier) = inputs.model, float(inputs.ts[0]), inputs.start
     lags = np.asarray(delays(model))
     check_delays(model, lags)
     for state, value in zip(model.states, y0, strict=True):
@@ -53,8 +54,8 @@ def _bad_input(inputs: Inputs, y0: np.ndarray) -> str:
                 "or list it as signed."
             )
     reach = t0 - lags.max(initial=0)
-    if isinstance(inputs.history, Points):
-        first, last = inputs.history.times[0], inputs.history.times[-1]
+    if isinstance(history, Points):
+        first, last = history.times[0], history.times[-1]
         return (
             f"The history's points cover t = {first:g} to {last:g}, but the run reads "
             f"t = {reach:g} to {t0:g}. Add points, or move the start."

@@ -48,6 +48,20 @@ class _Program:
     text: tuple[Any, ...]
     states: tuple[str, ...]
     jaxpr: Any = dataclasses.field(compare=False)
+    source: tuple[Model, Callable[[Time], Any]] | None = dataclasses.field(compare=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A trace cannot be pickled, so a cluster's worker traces the function again."""
+        if self.source is None:
+            raise InputError("this history goes back to a function; pass its points instead")
+        return _traced_again, self.source
+
+    def __deepcopy__(self, _: Any) -> "_Program":
+        return self
+
+
+def _traced_again(model: Model, function: Callable[[Time], Any]) -> _Program:
+    return _trace(model, function, portable=True).program
 
 
 class Function(eqx.Module):
@@ -69,7 +83,7 @@ def read_history(model: Model, history: Any) -> History | None:
     if history is None:
         return None
     if callable(history):
-        return _trace(model, history)
+        return _trace(model, history, portable=True)
     if isinstance(history, tuple | list) and len(history) == 2 and np.ndim(history[0]) == 1:
         return _points(model, *history)
     return Constant(read_state(model, history, "history"))
@@ -116,11 +130,19 @@ def resolve(
     if history is not None and len(given) == len(model.states):
         return start, history
     constant = dict(zip(model.states, start, strict=True))
-    if not model.history(t0) and not isinstance(history, Points | Function):
+    if is_constant(model, history):
         return start, Constant({**constant, **given})
     return start, _trace(
         model, lambda t: {**constant, **model.history(t), **(history(t) if history else {})}
     )
+
+
+def is_constant(model: Model, history: History | None) -> bool:
+    """Whether `resolve` gives a `Constant`."""
+    if isinstance(history, Points | Function):
+        return False
+    complete = history is not None and len(history.values) == len(model.states)
+    return complete or not model.history(jnp.zeros(()))
 
 
 def _leaves(values: Any) -> list[Any]:
@@ -145,7 +167,7 @@ def _points(model: Model, times: Any, values: Any) -> Points:
     return Points(times, columns)
 
 
-def _trace(model: Model, function: Callable[[Time], Any]) -> Function:
+def _trace(model: Model, function: Callable[[Time], Any], portable: bool = False) -> Function:
     states = []
 
     def values(t: Time) -> list[Array]:
@@ -161,7 +183,9 @@ def _trace(model: Model, function: Callable[[Time], Any]) -> Function:
             "in place of math, numpy and `if`, or pass points: history=(times, values)."
         ) from error
     text = (str(traced.jaxpr), *_inner_constants(traced.jaxpr))
-    return Function(_Program(text, tuple(states), traced.jaxpr), list(traced.consts))
+    portable &= not any(map(is_traced, [*traced.consts, *jax.tree.leaves(model)]))
+    program = _Program(text, tuple(states), traced.jaxpr, (model, function) if portable else None)
+    return Function(program, list(traced.consts))
 
 
 def _inner_constants(jaxpr: Any) -> Iterator[Any]:

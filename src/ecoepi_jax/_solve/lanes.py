@@ -4,35 +4,21 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from .._model import Model
-from .._model.system import delays, field, initial_state, populations, structure
-from .._support.kernel import computed_once, one_kernel
+from .._support.kernel import one_kernel
 from .._support.skeleton import Skeleton, join
 from .loop import integrate
-from .methods import Method
 from .outputs import below_zero, blank_outputs, record_outputs
-from .problem import Limits, Problem, Values, blank_memory
+from .posing import Members, Plan, pose
+from .problem import Problem, Values
 from .ring import Time
 from .status import Status
 from .step import Step
-from .stops import plan_stops
 from .summary import Summary, blank_summary, record_summary
-
-
-class Plan(NamedTuple):
-    """What a kernel is compiled for, besides the shapes."""
-
-    method: Method
-    ring_size: int
-    trajectories: bool = False
-    dtype: str = "float64"
-    platform: str = "cpu"
 
 
 class Lane(NamedTuple):
@@ -54,80 +40,23 @@ def lane_kernel(
     skeleton: Skeleton,
     arrays: list[Any],
     shared: dict[str, Float[Array, " batch"]],
-    own: dict[str, Float[Array, "batch lane"]],
-    active: Array,
-    ts: Float[Array, " time"],
-    settings: Float[Array, " 6"],
+    members: Members,
+    discard: Float[Array, ""],
 ) -> Lane:
-    """Run a batch of lanes. `shared` values hold for a lane, and `own` values for a member.
+    """Run a batch of lanes, each with its `shared` values and its `members`.
 
-    `skeleton` and `arrays` are the model, as `split` gives it. `active` (batch, lane) is false
-    for padding. `settings` are the `Limits` and the share of the run to discard.
+    `skeleton` and `arrays` are the `Inputs`, as `split` gives them.
     """
 
-    def run(lane: tuple[Any, Any, Array]) -> Lane:
-        model = join(skeleton, arrays).replace(**lane[0])
-        window = (ts[-1] - ts[0]) * jnp.stack([settings[5], (1 + settings[5]) / 2])
-        problem = _pose(plan, model, lane[1], lane[2], ts, window, Limits(*settings[:5]))
-        return _solve(plan, problem, window)
+    def run(lane: tuple[dict[str, Array], Members]) -> Lane:
+        inputs = join(skeleton, arrays).varied(lane[0])
+        window = (inputs.ts[-1] - inputs.ts[0]) * jnp.stack([discard, (1 + discard) / 2])
+        problem = pose(inputs, plan, lane[1], window)
+        return _solve(plan, problem, problem.times[0] + window)
 
     if plan.platform == "cpu":
-        return lax.map(one_kernel(run, "cpu"), (shared, own, active))
-    return jax.vmap(run)((shared, own, active))
-
-
-def _pose(
-    plan: Plan,
-    model: Model,
-    own: dict[str, Array],
-    active: Array,
-    ts: Array,
-    window: Array,
-    limits: Limits,
-) -> Problem:
-    dtype, origin, times = jax.dtypes.canonicalize_dtype(plan.dtype), ts[0], ts - ts[0]
-    lags = delays(model)
-    model, own = jax.tree.map(
-        lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, (model, own)
-    )
-
-    def for_members(function: Any, *arguments: Array) -> Values:
-        def one(changes: dict[str, Array], *arguments: Array) -> list[Array]:
-            return list(function(model.replace(**changes), *arguments))
-
-        axes = (0, *[1] * len(arguments))
-        return jnp.stack(jax.vmap(one, axes, axis_size=len(active))(own, *arguments)).astype(dtype)
-
-    y0 = for_members(lambda member: initial_state(member, origin))
-
-    def history(t: Time) -> Values:
-        def before(member: Model, start: Array) -> list[Array]:
-            given = member.history(origin + t)
-            return [jnp.asarray(given.get(s, start[i]), dtype) for i, s in enumerate(model.states)]
-
-        return for_members(before, y0)
-
-    def rates(t: Time, y: Values, lagged: Array) -> Values:
-        now = (origin + t).astype(dtype)
-        return for_members(lambda member, *state: field(member, now, *state), y, lagged)
-
-    memory = blank_memory(model, plan.method, plan.ring_size, y0)
-    return Problem(
-        method=plan.method,
-        shape=structure(model),
-        field=rates,
-        history=history if model.history(origin) else y0,
-        population=populations(model)[:, None],
-        delays=lags,
-        stops=plan_stops(lags, memory.junction_times, jnp.zeros(0), window, plan.method.order),
-        memory=memory,
-        y0=y0,
-        origin=origin,
-        times=times,
-        limits=limits,
-        valid=active,
-        once=functools.partial(computed_once, platform=plan.platform),
-    )
+        return lax.map(one_kernel(run, "cpu"), (shared, members))
+    return jax.vmap(run)((shared, members))
 
 
 def _solve(plan: Plan, problem: Problem, window: Float[Array, " 2"]) -> Lane:

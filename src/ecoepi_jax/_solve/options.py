@@ -10,6 +10,7 @@ from .._support.errors import InputError
 from .methods import solver_name
 
 LARGEST_RING = 2**21
+_RING_GROWTH = 32  # each size is another compilation, so there are few
 _SMALLEST_RTOL = 1e-14
 
 
@@ -35,6 +36,14 @@ class Options:
             elif name == "ring_size" or not is_traced(value):
                 values[name] = _number(name, value)
         return cls(**values)
+
+
+def ring_sizes(first: int, largest: int = LARGEST_RING) -> list[int]:
+    """The sizes to try in turn while a run ends in `RING_FULL`: powers of two, from `first`."""
+    sizes = [1 << (first - 1).bit_length()]
+    while sizes[-1] < largest:
+        sizes.append(min(_RING_GROWTH * sizes[-1], largest))
+    return sizes
 
 
 _RANGES = {

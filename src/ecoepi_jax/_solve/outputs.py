@@ -63,7 +63,7 @@ class Crossing(NamedTuple):
 
 
 def no_crossing() -> Crossing:
-    return Crossing(jnp.int32(-1), jnp.array(jnp.nan))
+    return Crossing(jnp.int32(-1), jnp.zeros(()))
 
 
 def record_crossing(problem: Problem, crossing: Crossing, step: Step, accepted: Array) -> Crossing:

@@ -32,16 +32,17 @@ class Limits(NamedTuple):
 
 
 def pack_limits(model: Model, ts: Any, options: Options, default_steps: int) -> Any:
-    """The fields of `Limits`, as one array."""
+    """The fields of `Limits`, along a last axis. There is a row for each row of `ts`."""
     given = [getattr(options, name) for name in Limits._fields]
     xp = jnp if any(map(is_traced, [ts, *given])) else np
+    span = ts[..., -1] - ts[..., 0]
     longest = np.inf
     if not structure(model).autonomous:
         # Error control cannot see a pulse of forcing that falls between the stages of a step.
-        span = ts[-1] - ts[0]
-        longest = xp.clip(xp.diff(ts).max(initial=0), span / 10_000, span / 100)
+        longest = xp.clip(xp.diff(ts).max(axis=-1, initial=0), span / 10_000, span / 100)
     defaults = 0, 0, default_steps, longest, 0
-    return xp.array([d if x is None else x for x, d in zip(given, defaults, strict=True)], float)
+    chosen = [d if x is None else x for x, d in zip(given, defaults, strict=True)]
+    return xp.array([x + xp.zeros_like(span) for x in chosen] if span.ndim else chosen, float).T
 
 
 class Memory(NamedTuple):

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._model import Model
-from .._model.system import structure
 from .._support.errors import InputError
 from .failures import explain
-from .history import as_floats, read_history, read_state
+from .history import as_floats
 from .methods import method
-from .options import LARGEST_RING, Options
-from .problem import pack_limits, stored_states
-from .single import Inputs, solve_single
+from .options import Options, ring_sizes
+from .posing import Inputs, Plan, read_start
+from .problem import pack_limits
+from .single import solve_single
 from .solution import Solution
 from .status import Status
 
@@ -75,25 +75,16 @@ def simulate(
         ring_size=ring_size,
     )
     times = read_times(ts)
-    limits = pack_limits(model, times, options, _MAX_STEPS)  # this also checks the model
-    continued = isinstance(history, Solution)
-    if continued:
-        _check_continuable(model, history)
-    inputs = Inputs(
-        model=model,
-        ts=times,
-        y0={} if y0 is None else read_state(model, y0, "y0"),
-        history=None if continued else read_history(model, history),
-        earlier=history._ending if continued else None,
-        limits=limits,
-    )
-    size = 1 << ((options.ring_size or _RING_SIZE) - 1).bit_length()
-    while True:
-        solution, report = solve_single(inputs, method(options.solver), size)
-        status = _known(solution.status)
-        if status != Status.RING_FULL or size >= LARGEST_RING:
-            break
-        size = min(max(32 * size, _RING_SIZE), LARGEST_RING)
+    start = read_start(model, y0, history)
+    inputs = Inputs(model, times, start, pack_limits(model, times, options, _MAX_STEPS))
+    sizes = ring_sizes(options.ring_size or _RING_SIZE)
+    # A run that outgrows its ring gives NaN before it is repeated, and a failure has its message.
+    with jax.debug_nans(False):
+        while True:
+            solution, report = solve_single(inputs, Plan(method(options.solver), sizes.pop(0)))
+            status = _known(solution.status)
+            if status != Status.RING_FULL or not sizes:
+                break
     if status:
         explain(Status(status), inputs, options, solution, report)
     return solution
@@ -113,15 +104,6 @@ def read_times(ts: Any) -> Float[Any, " time"]:
             f"ts goes backwards, from {times[i]:g} to {times[i + 1]:g}. Sort the times."
         )
     return times
-
-
-def _check_continuable(model: Model, earlier: Solution) -> None:
-    stored = tuple(stored_states(structure(model)))
-    if (earlier.states, earlier._stored) != (model.states, stored) or earlier.ys.ndim != 2:
-        raise InputError(
-            "A solution can be continued only singly, by a model with the same states and the "
-            "same delayed states. Pass its points instead: history=(solution.ts, solution.ys)."
-        )
 
 
 def _known(status: Any) -> int | None:

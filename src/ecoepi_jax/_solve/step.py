@@ -39,6 +39,10 @@ class Step(NamedTuple):
     k: Slopes
     errors: tuple[Values, ...]
 
+    def log_sizes(self) -> Values:
+        """The natural logarithm of each state's size at the end of the step."""
+        return jnp.log(jnp.abs(self.y1))
+
     def piece(self, method: Method, states: list[int] | None = None) -> Piece:
         """The step's dense output, for all states or some."""
         y0, k = self.y0, list(self.k)
