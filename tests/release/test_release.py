@@ -66,7 +66,9 @@ def test_names_and_signatures():
     changed = {
         name: (old, today[name])
         for name, old in RECORD["names"].items()
-        if old is not None and (today[name] is None or not accepts_every_call(old, today[name]))
+        if old is not None
+        and not name.endswith(".__getitem__")  # in x[key], the parameter's name never shows
+        and (today[name] is None or not accepts_every_call(old, today[name]))
     }
     assert changed == {}
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import jaxlib
+import jaxlib.version
 import numpy as np
 import pytest
 from jax import lax
@@ -76,7 +76,7 @@ def test_any_other_operation_is_compiled_in_the_ordinary_way(operation):
 @pytest.fixture
 def uses_kernels(monkeypatch, tmp_path):
     """Whether a new process would use kernels, on a JAX that we have not tested."""
-    monkeypatch.setattr(jaxlib, "__version__", "9.9.9")
+    monkeypatch.setattr(jaxlib.version, "__version__", "9.9.9")
     monkeypatch.setenv("ECOEPI_CACHE_DIR", str(tmp_path / "cache"))
     monkeypatch.delenv("ECOEPI_ONE_KERNEL", raising=False)
 
@@ -92,7 +92,7 @@ def test_an_untested_jax_proves_itself_once(uses_kernels, monkeypatch):
     assert uses_kernels()
     monkeypatch.setattr(sys, "executable", "no-such-python")
     assert uses_kernels()
-    monkeypatch.setattr(jaxlib, "__version__", "9.9.10")
+    monkeypatch.setattr(jaxlib.version, "__version__", "9.9.10")
     assert not uses_kernels()
 
 

@@ -20,7 +20,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
-import jaxlib
+import jaxlib.version
 import numpy as np
 import platformdirs
 
@@ -139,7 +139,7 @@ def _metadata_call(platform: str | None) -> Callable[..., Any] | None:
     choice = os.environ.get("ECOEPI_ONE_KERNEL")
     if (platform or jax.default_backend()) != "cpu" or choice == "0":
         return None
-    if choice == "1" or jaxlib.__version__ in _TESTED or _passes_trial():
+    if choice == "1" or jaxlib.version.__version__ in _TESTED or _passes_trial():
         for module in ("xla_metadata", "scheduling_groups"):  # JAX has moved it once
             with contextlib.suppress(ImportError, AttributeError):
                 return importlib.import_module(f"jax.experimental.{module}").xla_metadata_call
@@ -150,7 +150,7 @@ def _metadata_call(platform: str | None) -> Callable[..., Any] | None:
 def _passes_trial() -> bool:
     """Try kernels in a child process, where an abort harms nothing. A file remembers a pass."""
     folder = os.environ.get("ECOEPI_CACHE_DIR", platformdirs.user_cache_dir("ecoepi-jax"))
-    versions = f"{__version__}-jax-{jax.__version__}-jaxlib-{jaxlib.__version__}"
+    versions = f"{__version__}-jax-{jax.__version__}-jaxlib-{jaxlib.version.__version__}"
     passed = Path(os.path.expanduser(folder), f"one-kernel-{versions}")
     if folder and os.path.exists(passed):
         return True
