@@ -105,6 +105,10 @@ class Model(eqx.Module):
 
         return evaluate_rates(self, t, y, past)
 
+    def _program(self) -> Any:
+        """What `tracing.trace_rates` would find, if the model has it at hand."""
+        return None
+
     def _parameter_fields(self) -> list[str]:
         return [
             field.name
@@ -120,16 +124,35 @@ class Model(eqx.Module):
         return parameters
 
 
-def evaluate_rates(model: Model, t: Scalar, y: State, past: Past) -> State:
-    """`model.rates` as one array."""
+def evaluate_rates(
+    model: Model, t: Scalar, y: State, past: Past, instead: Mapping[int, Scalar] | None = None
+) -> State:
+    """`model.rates` as one array, but for the rates that are given `instead`."""
     y = jnp.asarray(y, dtype=jnp.result_type(y, 0.0))
-    rates = jnp.asarray(model.rates(t, y, past))
+    rates = model.rates(t, y, past)
+    rates = jnp.asarray([instead.get(i, x) for i, x in enumerate(rates)] if instead else rates)
     if rates.shape != (len(model.states),):
         raise InputError(
             f"{model.name}.rates returned shape {rates.shape}. "
             f"Return one number for each state: {', '.join(model.states)}."
         )
     return rates.astype(y.dtype)
+
+
+def by_state(model: Model, values: Mapping[str, Any] | Sequence[Any], what: str) -> dict[str, Any]:
+    """`values`, a mapping or a sequence in the order of the states, as a checked mapping."""
+    if isinstance(values, Mapping):
+        for name in values:
+            if name not in model.states:
+                raise InputError(f"{what}: {unknown_name('state', name, model.states)}")
+        return dict(values)
+    if not isinstance(values, list | tuple):
+        values = list(jnp.atleast_1d(values) if isinstance(values, jax.Array) else np.ravel(values))
+    if len(values) != len(model.states):
+        raise InputError(
+            f"{what} has {len(values)} values. Give one for each state: {', '.join(model.states)}."
+        )
+    return dict(zip(model.states, values, strict=True))
 
 
 def is_traced(value: Any) -> bool:

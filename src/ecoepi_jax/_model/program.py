@@ -12,6 +12,7 @@ import numpy as np
 from .base import Past
 
 MAX_OPERATIONS = 20_000
+MOST_INTEGER_POWER = 1024  # a higher one overflows for any base of 2 or more
 
 ARITHMETIC: dict[str, Callable[..., Any]] = {
     "+": operator.add,

@@ -4,13 +4,20 @@ import functools
 import math
 from collections.abc import Iterable, Mapping
 
-from .._model.program import FUNCTIONS, MAX_OPERATIONS, Program, Step, apply, needed_for
+from .._model.program import (
+    FUNCTIONS,
+    MAX_OPERATIONS,
+    MOST_INTEGER_POWER,
+    Program,
+    Step,
+    apply,
+    needed_for,
+)
 from .._support.errors import InputError, unknown_name
 from .expression import Call, Chain, Expression, Name, Negative, Number, Power, to_text
 from .names import declared_as, spelled_out
 
 MAX_DELAYS = 32
-_MAX_INTEGER_POWER = 1024
 _MAX_DELAY_TERMS = 16
 
 # A sum of steps, by position, with numbers as coefficients. `t - a - b` and `t - (b + a)` have
@@ -181,7 +188,7 @@ class Compiler:
         if operation == "/" and last == 0:
             raise InputError("It divides by zero. Correct the divisor.")
         # An integer power is a few products, and has every derivative at zero and below.
-        whole = last is not None and last.is_integer() and abs(last) <= _MAX_INTEGER_POWER
+        whole = last is not None and last.is_integer() and abs(last) <= MOST_INTEGER_POWER
         if operation == "power" and whole:
             step = Step("integer power", inputs[:1], int(last or 0))
         return self._store(step)

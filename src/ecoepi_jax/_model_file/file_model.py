@@ -81,6 +81,10 @@ class FileModel(Model):
         values = {**self.parameters, **{f"{s}(0)": v for s, v in (self._start or {}).items()}}
         return f"<{self.name}: {', '.join(f'{name}={value}' for name, value in values.items())}>"
 
+    def _program(self) -> tuple[Program, list[int]]:
+        program = self._equations.programs["equations"]
+        return program, [i for i, step in enumerate(program.steps) if step.operation == "past"]
+
     def _scope(self, y: State) -> dict[str, Any]:
         return {**self._parameter_values(), **dict(zip(self.states, y, strict=True))}
 

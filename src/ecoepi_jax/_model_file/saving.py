@@ -11,7 +11,7 @@ import jax
 from .._model.base import Model, is_traced
 from .._model.program import Step, needed_for
 from .._model.system import structure
-from .._model.tracing import trace_sections
+from .._model.tracing import SWITCHES, trace_sections
 from .._support.errors import InputError
 from .._support.files import replacing
 from .expression import Call, Chain, Expression, Name, Negative, Number, Power, is_name
@@ -68,6 +68,8 @@ def _read(model: Model, sections: Sequence[str]) -> Source:
     if unusable := [name for name in taken if not is_name(name)]:
         raise InputError(f"The name {unusable[0]!r} is not made of letters and digits. Rename it.")
     steps, results = trace_sections(model, sections)
+    if any(step.operation in SWITCHES.values() for step in steps):
+        raise InputError("It compares or rounds numbers, which a model file cannot do.")
     trees, definitions = _trees(steps, results, taken)
     entries = {
         section: {state: trees[found[state]] for state in model.states if state in found}

@@ -1,0 +1,220 @@
+"""What a model conserves, and which of its states nothing reads, at given parameter values.
+
+The facts are derived exactly but for one question, whether a coefficient is zero, which is put to
+the values. So births that happen to equal deaths conserve a total, and the same facts hold at all
+values that give the same answers.
+"""
+
+import collections
+import dataclasses
+import functools
+import random
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .algebra import ONE, Product, Sum, TooManyTermsError, scaled
+from .base import Model, is_traced
+from .flows import Entry, flows
+from .sums import Values
+from .terms import Terms, terms
+from .totals import Integral, Total
+
+_REMEMBERED = 64  # derivations for each model, which differ in the coefficients that are zero
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Laws:
+    """The same facts are always the same object, so it can be a static argument of `jit`."""
+
+    totals: tuple[Total, ...] = ()  # of the states that are not counters
+    counters: tuple[int, ...] = ()  # states that only counters read, and not even themselves
+    # For each counter that a total ties to the other states, that total. The rest may grow.
+    ledgers: Mapping[int, Total] = dataclasses.field(default_factory=dict)
+    # States that only followers read, and that only fill and decay: juveniles, and all counters.
+    followers: tuple[int, ...] = ()
+
+
+NO_LAWS = Laws()
+
+
+class _Derivation(NamedTuple):
+    laws: Laws
+    answers: list[tuple[Sum, bool]]  # coefficients, and whether each was zero
+
+
+def laws(model: Model) -> Laws:
+    """The laws at the model's values. A traced parameter counts as having no special value.
+
+    A model whose equations cannot be read has none.
+    """
+    read = terms(model)
+    return _derivation(read, _known_values(read, model)).laws if read else NO_LAWS
+
+
+def general_laws(model: Model, varied: tuple[Any, ...] | None = None) -> Laws:
+    """The laws that hold whatever the `varied` parameters are, by default all of them."""
+    if not (read := terms(model)):
+        return NO_LAWS
+    return _derivation(read, _known_values(read, model, varied or _names(read))).laws
+
+
+def special_parameters(model: Model) -> tuple[str, ...]:
+    """The parameters for which any change, such as of births that equal deaths, ends a law."""
+    present = laws(model)
+    if present is general_laws(model):
+        return ()
+
+    def kept(other: Laws) -> bool:
+        return other.counters == present.counters and len(other.totals) == len(present.totals)
+
+    return tuple(name for name in model.parameters if not kept(general_laws(model, (name,))))
+
+
+def laws_by_cell(
+    model: Model, columns: Mapping[str, np.ndarray], count: int
+) -> dict[Laws, np.ndarray]:
+    """The laws that hold among `count` parameter sets, each with the mask of those sets."""
+    if not (read := terms(model)):
+        return {NO_LAWS: np.ones(count, dtype=bool)}
+    values, left = read.values(model, columns=columns), np.ones(count, dtype=bool)
+    found = collections.defaultdict(lambda: np.zeros(count, dtype=bool))
+    while left.any():
+        first = left.argmax()
+        cell = {name: column[first] for name, column in columns.items()}
+        derivation = _derivation(read, read.values(model, columns=cell))
+        alike = left & _agrees(derivation, values)
+        alike[first] = True
+        found[derivation.laws] |= alike
+        left &= ~alike
+    return dict(found)
+
+
+def _names(read: Terms) -> tuple[Any, ...]:
+    return tuple(atom.name for atom in read.algebra.atoms if atom.kind == "parameter")
+
+
+def _known_values(read: Terms, model: Model, unknown: tuple[Any, ...] = ()) -> Values:
+    """The model's values, with random ones for those that are `unknown` or traced."""
+    given, known = read.values(model), {}
+    for name in _names(read):
+        value = None if name in unknown else given.constant(name)
+        generic = value is None or is_traced(value)
+        known[name] = random.Random(str(name)).uniform(0.1, 0.9) if generic else float(value)
+    return read.values(model, columns={name: np.float64(x) for name, x in known.items()})
+
+
+def _agrees(derivation: _Derivation, values: Values) -> Any:
+    answers = ((values.rounded(sum_) == 0) == zero for sum_, zero in derivation.answers)
+    return functools.reduce(np.logical_and, answers, True)
+
+
+def _derivation(read: Terms, values: Values) -> _Derivation:
+    earlier = _derivations(read)
+    for derivation in list(earlier):
+        if _agrees(derivation, values):
+            return derivation
+    answers: dict[frozenset, tuple[Sum, bool]] = {}
+
+    def vanishes(coefficient: Sum) -> bool:
+        if coefficient.keys() <= {()}:
+            return not coefficient
+        key = frozenset(coefficient.items())
+        if key not in answers:
+            answers[key] = coefficient, bool(values.rounded(coefficient) == 0)
+        return answers[key][1]
+
+    with read.algebra.working():
+        try:
+            found = _derive(read, vanishes)
+        except TooManyTermsError:
+            found = NO_LAWS
+        same = (old for old in (NO_LAWS, *(d.laws for d in earlier)) if _key(old) == _key(found))
+        earlier.append(derivation := _Derivation(next(same, found), list(answers.values())))
+    return derivation
+
+
+@functools.lru_cache(maxsize=256)
+def _derivations(read: Terms) -> collections.deque[_Derivation]:
+    return collections.deque(maxlen=_REMEMBERED)
+
+
+def _key(found: Laws) -> tuple[Any, ...]:
+    totals = [(t.weights, t.integrals) for t in (*found.totals, *found.ledgers.values())]
+    return totals, found.counters, tuple(found.ledgers), found.followers
+
+
+def _derive(read: Terms, vanishes: Callable[[Sum], bool]) -> Laws:
+    """Gaussian elimination on the flows: a rate that the earlier ones add up to gives a total."""
+    algebra = read.algebra
+    live = [
+        [product for product, c in algebra.collected(rate).items() if not vanishes(c)]
+        for rate in read.rates
+    ]
+    counters, followers = _unread(read, live, False), _unread(read, live, True)
+    table = [[e for e in entries if not vanishes(e.coefficient)] for entries in flows(read)]
+    uses = collections.Counter(flow for entries in table for flow in {e.flow for e in entries})
+
+    def combined(target: dict[Any, Sum], factor: Sum, other: Mapping[Any, Sum]) -> dict[Any, Sum]:
+        changed = {
+            k: algebra.plus(target.get(k, {}), algebra.times(factor, c)) for k, c in other.items()
+        }
+        return {key: c for key, c in (target | changed).items() if not vanishes(c)}
+
+    pivots: list[tuple[Product, dict[Product, Sum], dict[int, Sum]]] = []
+    totals: dict[int, Total] = {}
+    for state in sorted(range(len(table)), key=lambda state: state in counters):
+        row: dict[Product, Sum] = {}
+        for entry in table[state]:
+            row[entry.flow] = algebra.plus(row.get(entry.flow, {}), entry.coefficient)
+        row, weights = {flow: c for flow, c in row.items() if not vanishes(c)}, {state: ONE}
+        for flow, other, its_weights in pivots:
+            if flow in row:
+                factor = scaled(algebra.over(row[flow], other[flow]), -1)
+                row, weights = combined(row, factor, other), combined(weights, factor, its_weights)
+                row.pop(flow, None)
+        if not row:
+            totals[state] = Total(read, weights, _integrals(read, table, weights, vanishes))
+        elif state not in counters:  # the rarest flow leaves the least to eliminate later
+            pivots.append((min(row, key=lambda flow: (uses[flow], len(row[flow]))), row, weights))
+    ledgers = {state: totals.pop(state) for state in counters if state in totals}
+    return Laws(tuple(totals.values()), counters, ledgers, followers)
+
+
+def _integrals(
+    read: Terms, table: list[list[Entry]], weights: dict[int, Sum], vanishes: Callable[[Sum], bool]
+) -> tuple[Integral, ...]:
+    """What is under way: the flows that come back later, in the sum of rates with `weights`."""
+    algebra, found = read.algebra, {}
+    for state, weight in weights.items():
+        for flow, coefficient, delay in table[state]:
+            key = flow, frozenset(delay.items())
+            before = found[key].weight if key in found else {}
+            together = algebra.plus(before, algebra.times(weight, coefficient))
+            found[key] = Integral(together, {flow: 1}, delay)
+    return tuple(each for each in found.values() if each.length and not vanishes(each.weight))
+
+
+def _unread(read: Terms, live: list[list[Product]], may_decay: bool) -> tuple[int, ...]:
+    """The states that no other state depends on, and that depend on themselves at most by decay."""
+    reads = [frozenset().union(*map(read.reads, products)) for products in live]
+
+    def passive(state: int) -> bool:
+        own = [product for product in live[state] if state in read.reads(product)]
+        decays = all(
+            (state, 1) in product and state not in read.reads(tuple({*product} - {(state, 1)}))
+            for product in own
+        )
+        return not own or (may_decay and decays and len(own) < len(live[state]))
+
+    kept = set(range(len(live)))
+    while leaving := {
+        state
+        for state in kept
+        if not any(state in reads[other] for other in kept - {state}) and passive(state)
+    }:
+        if leaving == kept:  # with nothing else left, these are the model
+            break
+        kept -= leaving
+    return tuple(sorted(set(range(len(live))) - kept))

@@ -1,0 +1,155 @@
+"""A model's rates, read once as exact sums of terms. Every structural fact starts from these."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from .._support.errors import InputError
+from .algebra import ONE, Algebra, Product, Sum, TooManyTermsError, number, scaled
+from .base import Model, Scalar
+from .program import MOST_INTEGER_POWER, Program, Step, needed_for
+from .structure import once_for_equations, structure
+from .sums import Values, text
+from .tracing import trace_rates
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Terms:
+    """The rates of a model, whatever its parameters' values."""
+
+    algebra: Algebra
+    states: tuple[str, ...]
+    rates: tuple[Sum, ...]
+    steady: tuple[Sum, ...]  # the rates when the past is constant
+    repaired: frozenset[int]  # the rates that lose digits as they are written, and not as terms
+    lagged: Mapping[int, int]  # for the atom of each delayed state, its entry of `lagged`
+
+    def values(
+        self,
+        model: Model,
+        t: Scalar = 0.0,
+        y: Any = None,
+        lagged: Any = None,
+        columns: Mapping[Any, Any] | None = None,
+    ) -> Values:
+        """Sums at one point, or in lanes. Without `lagged` the past is constant."""
+
+        def reading(index: int) -> Any:
+            atom = self.algebra.atoms[index]
+            if atom.kind == "time":
+                return t
+            if lagged is not None and index in self.lagged:
+                return lagged[self.lagged[index]]
+            return y[self.states.index(atom.name)]
+
+        return Values(self.algebra, model, reading, columns)
+
+    def term_texts(self, state: int) -> list[tuple[str, Sum]]:
+        """Each term of a state's rate, after its text."""
+        terms = ({product: number} for product, number in self.rates[state].items())
+        return [(text(self.algebra, term), term) for term in terms]
+
+    def reads(self, product: Product) -> frozenset[int]:
+        """The states that `product` depends on, now or in the past."""
+        atoms = (self.algebra.atoms[index] for index in self.algebra.reads(product))
+        return frozenset(self.states.index(atom.name) for atom in atoms if atom.kind == "state")
+
+
+def terms(model: Model) -> Terms | None:
+    """The terms of `model`, or None if its equations cannot be read."""
+    found = _read(model)
+    return found if isinstance(found, Terms) else None
+
+
+def why_unread(model: Model) -> str | None:
+    """A sentence on why `terms(model)` is None."""
+    found = _read(model)
+    return found if isinstance(found, str) else None
+
+
+@once_for_equations
+def _read(model: Model) -> Terms | str:
+    try:
+        program, calls = model._program() or trace_rates(model)
+        entries, algebra = dict(zip(calls, structure(model).calls, strict=True)), Algebra()
+        with algebra.working():
+            return _expand(algebra, model.states, program, entries)
+    except InputError as error:
+        return str(error)
+    except (TooManyTermsError, RecursionError):
+        return "Multiplied out, it has too many terms."
+
+
+def _expand(
+    algebra: Algebra, states: tuple[str, ...], program: Program, entries: Mapping[int, int]
+) -> Terms:
+    """`entries` gives, for each step that reads the past, its entry of `lagged`."""
+    steps = program.steps
+    for state in states:  # so that a present state and its atom have the same number
+        algebra.atom("state", {}, name=state)
+    sums, repairing, lagged = [], set(), {}
+    for position, step in enumerate(steps):
+        before = algebra.repairs
+        sums.append(_result(algebra, step, [sums[i] for i in step.inputs]))
+        if algebra.repairs > before:
+            repairing.add(position)
+        if step.operation == "past" and algebra.expanded(sums[step.inputs[0]]):
+            ((atom, _),) = next(iter(sums[position]))
+            lagged[atom] = entries[position]
+    rates, repaired = [], set()
+    for state, (_, position) in enumerate(program.results):
+        before = algebra.repairs
+        rates.append(algebra.expanded(sums[position]))
+        if algebra.repairs > before or (repairing and repairing & {*needed_for(steps, [position])}):
+            repaired.add(state)
+    steady = [
+        algebra.with_states(rate, lambda atom: algebra.atom("state", {}, name=atom.name))
+        if any(algebra.reads(product) & lagged.keys() for product in rate)
+        else rate
+        for rate in rates
+    ]
+    return Terms(algebra, states, tuple(rates), tuple(steady), frozenset(repaired), lagged)
+
+
+def _result(algebra: Algebra, step: Step, inputs: list[Sum]) -> Sum:
+    arithmetic: dict[str, Callable[..., Sum]] = {
+        "+": lambda x, y: _with_expm1(algebra, algebra.plus(x, y)),
+        "-": lambda x, y: _with_expm1(algebra, algebra.minus(x, y)),
+        "*": algebra.times,
+        "/": algebra.over,
+        "negative": lambda x: scaled(x, -1),
+        "integer power": lambda x: algebra.power(x, step.detail),
+        "sqrt": lambda x: algebra.atom("power", x, number(0.5)),
+    }
+    match step.operation:
+        case operation if operation in arithmetic:
+            return arithmetic[operation](*inputs)
+        case "number" if math.isfinite(step.detail):
+            return number(step.detail)
+        case "number":
+            raise InputError(f"It holds the number {step.detail}.")
+        case "parameter" | "time":
+            return algebra.atom(step.operation, name=step.detail)
+        case "state" | "past":
+            return algebra.atom("state", *inputs or [{}], name=step.detail)
+        case "power" if inputs[1].keys() <= {()}:
+            exponent = inputs[1].get((), 0)
+            if exponent.denominator == 1 and abs(exponent) <= MOST_INTEGER_POWER:
+                return algebra.power(inputs[0], int(exponent))
+        case "log" if inputs[0].get(()) == 1 and any(map(algebra.reads, inputs[0])):
+            algebra.repairs += 1  # log(1 + x) is zero for a small population x
+            return algebra.atom("log1p", algebra.minus(inputs[0], ONE))
+    return algebra.atom(step.operation, *inputs)
+
+
+def _with_expm1(algebra: Algebra, value: Sum) -> Sum:
+    """c - c exp(x) as -c expm1(x), which keeps its digits when x is a small population."""
+    if len(value) == 2 and sum(value.values()) == 0:
+        short, long = sorted(value, key=len)
+        for index, power in set(long) - set(short) if set(short) < set(long) else ():
+            atom = algebra.atoms[index]
+            if atom.kind == "exp" and atom.reads and power == 1 and len(long) == len(short) + 1:
+                algebra.repairs += 1
+                return algebra.times({short: value[long]}, algebra.atom("expm1", *atom.arguments))
+    return value
