@@ -164,8 +164,8 @@ def test_five_states_and_two_delays(fast_path_only):
         (newton.seek, ee.models.ZhouCui(), [(11,), (3,), (3,), ()]),
         (newton.seek, Seir(), [(7,), (4,), (4,), ()]),
         (newton.examine, ee.models.ZhouCui(), [(11,), (3,), (3,)]),
-        (root_kernels.polish_root, None, [(2, 4), (2, 4), (2,), (2,)]),
-        (root_kernels.count_roots, np.asarray(3), [(2, 4), (2, 4), (2,), (2,)]),
+        (root_kernels.polish_root, None, [(2, 4), (2, 4), (2,), (1, 2), (2,)]),
+        (root_kernels.count_roots, np.asarray(3), [(2, 4), (2, 4), (2,), (1, 2), (2,)]),
     ],
 )
 def test_the_kernels_lower_for_cuda_as_plain_arithmetic(kernel, shared, rows):

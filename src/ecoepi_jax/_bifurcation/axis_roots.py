@@ -5,9 +5,11 @@ from typing import Self
 
 import numpy as np
 
+from .._roots.blocks import split
 from .._roots.circles import CLEARANCE, root_slopes
 from .._roots.linear import Linearisation, magnitudes, neighbourhood
 from .._roots.rightmost import rightmost_roots
+from .._roots.totals import total_count
 from .._support.errors import NumericalError
 from .chart import Chart
 from .continuation import Point
@@ -121,9 +123,10 @@ def _slopes(
     gap = np.where(gaps > least[:, None], gaps, np.inf).min(axis=1)
     # The roots beyond those watched are unknown, so a circle is small beside its neighbourhood.
     radius = CLEARANCE * np.minimum(gap, CLEARANCE * neighbourhood(linear, roots) + least)
+    totals = sum(total_count(block) for _, block in split(linear)[0])
     with np.errstate(all="ignore"):
         try:
-            (slopes,) = root_slopes(linear, [change], roots, radius)
+            (slopes,) = root_slopes(linear, [change], roots, radius, totals)
         except np.linalg.LinAlgError:
             return np.zeros_like(roots)
     return np.where(np.isfinite(slopes), slopes, 0.0)

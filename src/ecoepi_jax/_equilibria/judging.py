@@ -18,8 +18,9 @@ def judge_examined(
     error: Any,
     labels: Sequence[np.ndarray] = (),
     device: Any = None,
+    conserved: np.ndarray | None = None,
 ) -> Verdict:
     """`judge` for one equilibrium, or lanes of them, whose state has the relative `error`."""
     shape, tables = structure(model), (examined.jacobian, examined.size)
     linear, sizes = (assemble(shape, table, examined.delays) for table in tables)
-    return judge(linear, sizes, error, labels, device)
+    return judge(linear._replace(conserved=conserved), sizes, error, labels, device)

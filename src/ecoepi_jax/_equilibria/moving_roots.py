@@ -126,4 +126,4 @@ def _slopes(model: Model, state: Any, found: Circles) -> Any:
     by_parameter = at.mixed.swapaxes(1, 2) + at.hessian @ moves[read]
     total, root = assemble(shape, by_parameter, at.delay_slopes[each_delay]), found.root[0]
     changes = [in_lanes(total, parameter) for parameter in range(len(values))]
-    return root_slopes(near(linear, found, root), changes, root, found.radius[0])
+    return root_slopes(near(linear, found, root), changes, root, found.radius[0], found.totals)

@@ -4,49 +4,79 @@ import functools
 
 import numpy as np
 
-from .linear import Linearisation, magnitudes, rate_scale, restrict
+from .linear import Linearisation, in_lanes, magnitudes, rate_scale, restrict
+from .totals import share_out, total_count
 
 _CANCELLED = 1e-14  # a sum this small beside its terms is rounding error
 
 
 def groups(linear: Linearisation) -> list[np.ndarray]:
-    """The sets of states that act on each other, directly or not, in any lane."""
+    """The sets of states that act on each other, directly or not, in any lane.
+
+    Each comes before those that act on it.
+    """
     pattern = (linear.A0 != 0) | (linear.As != 0).any(axis=0)
     return _components(pattern.any(axis=tuple(range(2, pattern.ndim))).tobytes(), len(pattern))
 
 
 @functools.lru_cache(maxsize=256)  # a branch asks at each point, and SciPy's checks are slow
 def _components(pattern: bytes, size: int) -> list[np.ndarray]:
-    from scipy.sparse.csgraph import connected_components
+    from scipy.sparse.csgraph import breadth_first_order, connected_components
 
     links = np.frombuffer(pattern, dtype=bool).reshape(size, size)
     _, labels = connected_components(links, connection="strong")
-    return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels)]
+    found = [np.flatnonzero(labels == label) for label in dict.fromkeys(labels)]
+    return sorted(found, key=lambda states: -len(breadth_first_order(links, states[0])[0]))
+
+
+def split(
+    linear: Linearisation, sets: list[np.ndarray] | None = None
+) -> tuple[list[tuple[np.ndarray, Linearisation]], np.ndarray]:
+    """The states and the equations of each of `groups`, or of `sets`, with its share of the totals.
+
+    The mask tells the lanes whose totals are shared out like this; the others need their own call.
+    """
+    sets, lanes = sets or groups(linear), linear.A0.shape[2:]
+    if linear.conserved is None:
+        return [(states, restrict(linear, states)) for states in sets], np.ones(lanes, dtype=bool)
+    typical, flows = in_lanes(linear, lanes[0] // 2) if lanes else linear, np.ones(len(linear.A0))
+    for states in sets:
+        if len(states) > 1 and np.isfinite(size := magnitudes(restrict(typical, states))).all():
+            flows[states] = size @ _balancing_units(size)
+    rows = linear.conserved if lanes else linear.conserved[..., None]
+    shares, alike = share_out(rows, sets, np.where(flows > 0, flows, 1))
+    parts = [
+        (states, restrict(linear, states)._replace(conserved=own if lanes else own[..., 0]))
+        for states, own in shares
+    ]
+    return parts, alike
 
 
 def blocks(linear: Linearisation) -> list[Linearisation]:
     """The simplified equations of each of `groups`."""
-    return [simplified(restrict(linear, states)) for states in groups(linear)]
+    return [simplified(block) for _, block in split(linear)[0]]
 
 
 def simplified(block: Linearisation) -> Linearisation:
     """`block`, balanced, with only the distinct positive delays that its determinant holds."""
-    units, lags = _balancing_units(block), block.delays
+    units, lags, rows = _balancing_units(magnitudes(block)), block.delays, block.conserved
     A0, As = (matrix * (units / units[:, None]) for matrix in (block.A0, block.As))
+    rows = None if rows is None else rows * units / units[: len(rows), None]
     distinct = np.unique(lags[lags > 0])
     merged = np.tensordot(distinct[:, None] == lags, As, 1)
-    block = Linearisation(A0 + As[lags == 0].sum(axis=0), merged, distinct)
+    block = Linearisation(A0 + As[lags == 0].sum(axis=0), merged, distinct, rows)
     keep = _felt_delays(block)
+    if total_count(block):  # a delay that is not felt may as well be zero, which keeps the totals
+        block = block._replace(A0=block.A0 + merged[~keep].sum(axis=0))
     return block._replace(As=merged[keep], delays=distinct[keep])
 
 
-def _balancing_units(block: Linearisation) -> np.ndarray:
+def _balancing_units(size: np.ndarray) -> np.ndarray:
     """A power of two for each state, in which units rows and columns have like sizes."""
     from scipy.linalg.lapack import dgebal  # pyright: ignore[reportAttributeAccessIssue]
 
-    size = magnitudes(block)
-    np.fill_diagonal(size, 0)  # no change of units alters it
-    return dgebal(size, scale=True)[3]
+    between = size - np.diag(np.diag(size))  # no change of units alters the diagonal
+    return dgebal(between, scale=True)[3]
 
 
 def _felt_delays(block: Linearisation) -> np.ndarray:

@@ -3,14 +3,11 @@
 import numpy as np
 
 from .._support.errors import NumericalError
+from .._support.newton import Stopping, newton, solve_linear
+from .blocks import split
 from .counting import log_slope
-from .linear import (
-    Linearisation,
-    Points,
-    characteristic_matrix,
-    characteristic_slope,
-    neighbourhood,
-)
+from .linear import Linearisation, Points, neighbourhood
+from .totals import divided, total_count
 
 # Distances are relative to a point's `neighbourhood` unless they say otherwise.
 DISC_RADII = np.array([1e-3, 1e-2, 1e-4, 5e-2, 1e-5, 1e-6, 1e-7, 1e-9])  # tried in this order
@@ -23,9 +20,13 @@ _CIRCLE = np.exp(2j * np.pi * (np.arange(24) + 0.5) / 24)
 
 def near_guesses(block: Linearisation, intervals: int, count: int) -> Points:
     """(root[, lane]): about the `count` rightmost roots with Im >= 0, then NaN if they run out."""
+    totals = total_count(block)
     if block.A0.ndim > 2:
-        block = Linearisation(*(np.moveaxis(part, -1, 0) for part in block))
+        block = Linearisation(*(np.moveaxis(part, -1, 0) for part in block[:3]))
     values = np.linalg.eigvals(_generator(block, intervals) if block.As.size else block.A0)
+    if totals:  # Rounding can pair a total's zero with a true root: the upper one of them stays.
+        zeros = np.lexsort((values.imag, np.abs(values)))[..., :totals]
+        np.put_along_axis(values, zeros, np.nan, axis=-1)
     upper = np.where(values.imag >= 0, values, np.nan).astype(complex)
     return np.take_along_axis(upper, np.argsort(-np.real(upper))[..., :count], axis=-1).T
 
@@ -95,18 +96,19 @@ def _newton(
 
 def nearest_root(linear: Linearisation, guess: complex) -> complex:
     """The root that `guess` approximates, by successive linear problems: repeats do not slow it."""
-    root = guess if guess.imag else guess.real
-    for _ in range(20):
-        matrix, slope = characteristic_matrix(linear, root), characteristic_slope(linear, root)
-        try:
-            steps = np.linalg.eigvals(np.linalg.solve(slope, matrix))
-        except np.linalg.LinAlgError:
-            break
-        step = steps[np.argmin(np.abs(steps))]
-        root -= step if guess.imag else step.real
-        if abs(step) * linear.delays.max(initial=0) < _QUADRATIC:
-            return complex(root)
-    raise NumericalError("a root is lost between two points of the curve")
+    ((_, linear),), _ = split(linear, [np.arange(len(linear.A0))])
+
+    def step(root: complex) -> tuple[complex, float] | None:
+        matrices = divided(linear, root)
+        if (quotient := solve_linear(*matrices)) is None:  # singular: this is a root
+            return (root, 0.0) if np.isfinite(matrices).all() else None
+        move = 1 / max(np.linalg.eigvals(quotient), key=abs)
+        return root - (move if guess.imag else move.real), abs(move) * linear.delays.max(initial=0)
+
+    root = newton(step, guess if guess.imag else guess.real, Stopping(_QUADRATIC, steps=20))
+    if root is None:
+        raise NumericalError("a root is lost between two points of the curve")
+    return complex(root)
 
 
 def resolve(block: Linearisation, points: Points, count: int) -> Points:

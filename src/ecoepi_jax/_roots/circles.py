@@ -26,6 +26,7 @@ from .linear import (
     on_host,
 )
 from .rightmost import rightmost_roots
+from .totals import total_count
 
 _CIRCLE = np.exp(2j * np.pi * (np.arange(12) + 0.5) / 12)
 CLEARANCE = 0.05  # radius over distance to the next root: to the 12th power it is rounding error
@@ -40,6 +41,7 @@ class Circles(NamedTuple):
     radius: Any
     multiplicity: Any
     group: Any  # (state,): the determinant depends only on entries within a group
+    totals: Any  # how many roots at zero do not count
 
 
 def circles(linear: Linearisation, count: int) -> Circles:
@@ -47,7 +49,7 @@ def circles(linear: Linearisation, count: int) -> Circles:
     if not any(isinstance(part, jax.core.Tracer) for part in linear):  # pyright: ignore[reportAttributeAccessIssue]
         return _circles(on_host(linear), count)
     nan = np.full(count, np.nan)
-    unverified = Circles(nan * (1 + 1j), nan, nan, np.zeros(len(linear.A0)))
+    unverified = Circles(nan * (1 + 1j), nan, nan, np.zeros(len(linear.A0)), np.zeros(()))
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), unverified)
 
     def on_values(linear: Linearisation) -> Circles:
@@ -61,16 +63,13 @@ def circles(linear: Linearisation, count: int) -> Circles:
 
 def _circles(linear: Linearisation, count: int) -> Circles:
     found, parts = rightmost_roots(linear, count), blocks(linear)
-    radius, multiplicity = np.array([_isolate(parts, root) for root in found]).T
-    group, missing = np.zeros(len(linear.A0)), (0, count - len(found))
+    sizes = [_isolate(parts, root) for root in found] or [(1.0, 1)]
+    radius, multiplicity = np.pad(np.transpose(sizes), ((0, 0), (0, count)), "edge")[:, :count]
+    group, totals = np.zeros(len(linear.A0)), np.asarray(sum(map(total_count, parts)), float)
     for number, states in enumerate(groups(linear)):
         group[states] = number
-    return Circles(
-        np.pad(found, missing, constant_values=-np.inf),
-        np.pad(radius, missing, mode="edge"),
-        np.pad(multiplicity, missing, mode="edge"),
-        group,
-    )
+    padded = np.pad(found, (0, count - len(found)), constant_values=-np.inf)
+    return Circles(padded, radius, multiplicity, group, totals)
 
 
 def _isolate(parts: list[Linearisation], root: complex) -> tuple[float, int]:
@@ -103,7 +102,7 @@ def _(primals: tuple[Linearisation, Circles], tangents: tuple[Any, Any]) -> tupl
     exists = found.root.real != -jnp.inf
 
     def slope(root: Any, radius: Any) -> Any:
-        return root_slopes(near(linear, found, root), [tangents[0]], root, radius)[0]
+        return root_slopes(near(linear, found, root), [tangents[0]], root, radius, found.totals)[0]
 
     slopes = jax.vmap(slope)(
         jnp.where(exists, found.root, found.root[exists.sum() - 1]), found.radius
@@ -111,15 +110,22 @@ def _(primals: tuple[Linearisation, Circles], tangents: tuple[Any, Any]) -> tupl
     return attach(linear, found), jnp.where(exists, slopes, 0)
 
 
-def root_slopes(linear: Linearisation, changes: list[Linearisation], root: Any, radius: Any) -> Any:
-    """(change, ...): the derivative of `root`, one or an array, along each of `changes`."""
+def root_slopes(
+    linear: Linearisation, changes: list[Linearisation], root: Any, radius: Any, totals: Any = 0
+) -> Any:
+    """(change, ...): the derivative of `root`, one or an array, along each of `changes`.
+
+    A change must keep the number of `totals`. Their roots stay at zero, so they add nothing to
+    the integral of the change, and only have to be left out of the roots that share it.
+    """
     xp = namespace(*linear, root)
     offsets = xp.asarray(radius)[..., None] * _CIRCLE
     points = xp.asarray(root)[..., None] + offsets
     weights = offsets[..., None, None] * xp.linalg.inv(characteristic_matrix(linear, points))
     integral = functools.partial(xp.einsum, "...cji,...cij->...", weights)
     moved = xp.array([integral(characteristic_change(linear, each, points)) for each in changes])
-    slopes = -moved / integral(characteristic_slope(linear, points))
+    inside = integral(characteristic_slope(linear, points)) - totals * (offsets / points).sum(-1)
+    slopes = -moved / inside
     return xp.where(root.imag == 0, slopes.real, slopes)
 
 

@@ -9,9 +9,9 @@ from .linear import (
     Linearisation,
     Points,
     characteristic_matrix,
-    characteristic_slope,
     rate_scale,
 )
+from .totals import divided, total_count
 
 _MOST_SAMPLES = 400_000  # on one line, before refinement: some seconds of work
 _CHUNK = 8192  # matrices held at once
@@ -29,25 +29,23 @@ class Count(NamedTuple):
 
 
 def log_slope(linear: Linearisation, points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """At each point, the derivative of log det Delta (infinite at a root) and det / |det|."""
+    """At each point, the derivative of a block's log det (infinite at a root) and det / |det|."""
     if len(points) > _CHUNK:
         parts = [log_slope(linear, points[i : i + _CHUNK]) for i in range(0, len(points), _CHUNK)]
         return np.concatenate([part[0] for part in parts]), np.concatenate([p[1] for p in parts])
     with np.errstate(all="ignore"):
-        matrices = characteristic_matrix(linear, points)
+        matrices, slopes = divided(linear, points)
         direction, size = np.linalg.slogdet(matrices)
         singular = ~np.isfinite(size)
         matrices[singular] = np.eye(len(linear.A0))
-        quotient = np.linalg.solve(matrices, characteristic_slope(linear, points))
+        quotient = np.linalg.solve(matrices, slopes)
         return np.where(singular, np.inf, np.einsum("pii->p", quotient)), direction
 
 
 def count_right_of(block: Linearisation, line: float) -> Count:
-    """How many roots of one of `blocks` have a real part above `line`."""
+    """How many roots of one of `blocks`, with delays, have a real part above `line`."""
     nowhere = np.zeros(0, dtype=complex)
     poles = np.linalg.eigvals(block.A0)
-    if not len(block.delays):
-        return Count(int((poles.real > line).sum()), nowhere)
     if -line * block.delays.max() > LARGEST_EXPONENT:
         return Count(None, nowhere)
     top = _quiet_frequency(block, line, poles)
@@ -55,7 +53,8 @@ def count_right_of(block: Linearisation, line: float) -> Count:
     if not samples < _MOST_SAMPLES:
         return Count(None, nowhere)
     turn, near = _turn(block, line + 1j * np.linspace(0, top, int(samples)))
-    roots = len(poles) / 2 - (turn + _turn_beyond(block, line + 1j * top, poles)) / np.pi
+    turn += _turn_beyond(block, line + 1j * top, poles)
+    roots = (len(poles) - total_count(block)) / 2 - turn / np.pi
     return Count(round(roots) if abs(roots - np.round(roots)) < _WHOLE else None, near)
 
 
@@ -83,7 +82,8 @@ def _turn_beyond(block: Linearisation, point: complex, poles: Points) -> float:
     """The change in arg det Delta from `point` straight up, where the loop gain is below one."""
     undelayed = point * np.eye(len(poles)) - block.A0
     factors = np.linalg.eigvals(np.linalg.solve(undelayed, characteristic_matrix(block, point)))
-    return float(np.angle(1j / (point - poles)).sum() - np.angle(factors).sum())
+    divisor = total_count(block) * np.angle(1j / point)
+    return float(np.angle(1j / (point - poles)).sum() - np.angle(factors).sum() - divisor)
 
 
 def _turn(block: Linearisation, points: Points) -> tuple[float, np.ndarray]:

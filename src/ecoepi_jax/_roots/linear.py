@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,25 +17,30 @@ class Linearisation(NamedTuple):
     """NumPy or JAX arrays of shapes (state, state), (delay, state, state) and (delay,).
 
     For many equations at once, each array has one more axis, of lanes, at its end.
+
+    `conserved` (total, state[, lane]) holds a row w with w Delta(0) = 0 for each conserved total,
+    whose root at zero then does not count. A weight that vanishes must be exactly zero. A row of
+    zeros, or one that depends on the others, is no total.
     """
 
     A0: Any
     As: Any
     delays: Any
+    conserved: Any = None
 
 
 def on_host(linear: Linearisation) -> Linearisation:
     """The same matrices as NumPy arrays."""
-    return Linearisation(*(np.asarray(part, dtype=np.float64) for part in linear))
+    return jax.tree.map(lambda part: np.asarray(part, dtype=np.float64), linear)
 
 
 def in_lanes(linear: Linearisation, index: Any) -> Linearisation:
     """The lanes at an array of positions, or the one equation at a single position."""
-    return Linearisation(*(part.take(index, axis=-1) for part in linear))
+    return jax.tree.map(lambda part: part.take(index, axis=-1), linear)
 
 
 def restrict(linear: Linearisation, states: np.ndarray) -> Linearisation:
-    """The equations of `states` (indices), with the other states held fixed."""
+    """The equations of `states` (indices), with the other states held fixed and no totals."""
     rows = states[:, None]
     return Linearisation(linear.A0[rows, states], linear.As[:, rows, states], linear.delays)
 

@@ -14,6 +14,8 @@ from .candidates import near_guesses
 from .determinants import UNIT_ERROR, Determinant, expand
 from .kernels import count_roots, polish_root
 from .linear import Linearisation, Points, in_lanes
+from .rightmost import NO_ROOTS
+from .totals import total_count
 
 _COARSE, _OWN, _FINE = 8, 12, 40  # intervals of the history behind a guess, as attempts fail
 _GENERATOR_ENTRIES = 4_000_000  # held at once
@@ -40,6 +42,8 @@ def judge_lanes(
     """The fields of a `Verdict` on states that all act on each other; NaN roots where unproved."""
     count, felt = len(error), block.As.any(axis=(1, 2, 3))
     block, sizes = (a._replace(As=a.As[felt], delays=a.delays[felt]) for a in (block, sizes))
+    if len(block.A0) == total_count(block) and not felt.any():
+        return tuple(np.full(count, value) for value in NO_ROOTS)
     if len(block.A0) == 1 and not felt.any():
         root, margin = block.A0[0, 0], sizes.A0[0, 0] * error
         return root < -margin, root > margin, root + 0j
@@ -85,7 +89,7 @@ def _verify(
     """Polish two guesses a lane, and keep the rightmost result if a count finds none beyond it."""
     first, second = _two_roots(determinant, guesses, device)
     scale = np.abs(guesses[0]) + np.nan_to_num(np.abs(guesses[1]))
-    room = np.minimum(scale, 1 / determinant.lags.max(axis=0))
+    room = np.minimum(scale, 1 / (determinant.lags + determinant.windows.sum(axis=0)).max(axis=0))
     just_left = first.x - np.minimum((first.x - second.x) / 2, room / 4)
     # The equilibrium's own error blurs the sign of a real part, but no other method avoids that.
     margin, second_margin = (root.error * entry_error / UNIT_ERROR for root in (first, second))
@@ -129,6 +133,6 @@ def _two_roots(determinant: Determinant, guesses: Points, device: Any) -> tuple[
 
 
 def _polished(determinant: Determinant, start: np.ndarray, device: Any) -> _Root:
-    x, y, error = run_lanes(polish_root, None, *determinant[:3], start, device=device)
+    x, y, error = run_lanes(polish_root, None, *determinant[:4], start, device=device)
     real = y <= error + _REAL * np.abs(x)
     return _Root(np.where(error < np.inf, x, -np.inf), np.where(real, 0, y), error, 2 - real)

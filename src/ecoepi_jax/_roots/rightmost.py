@@ -19,15 +19,15 @@ from .counting import count_right_of
 from .linear import (
     Linearisation,
     Points,
-    characteristic_matrix,
-    characteristic_slope,
     magnitudes,
     neighbourhood,
     on_host,
     rate_scale,
 )
+from .totals import divided, integrals, total_count
 
 ROUNDING = 4e-15  # the relative error allowed for in an entry of a Jacobian
+NO_ROOTS = True, 0, complex(-np.inf)  # the verdict on states that only hold totals
 _ATTEMPTS = 8  # each doubles the discretisation
 _LARGEST_GENERATOR = 1200  # rows; its eigenvalues take about a second
 _MOST_GUESSES = 20_000  # from the samples of one count, which can be millions
@@ -42,7 +42,7 @@ def rightmost_roots(linear: Linearisation, count: int = 6) -> Points:
 def finite(linear: Linearisation) -> Linearisation:
     """`linear` on the host, if all its entries are numbers."""
     linear = on_host(linear)
-    if not all(np.isfinite(part).all() for part in linear):
+    if not all(np.isfinite(part).all() for part in linear if part is not None):
         raise NumericalError(
             "The equations have no derivative at this equilibrium (a term such as 0/0), so it "
             "has no characteristic roots. Simulate from nearby to see how it behaves."
@@ -52,9 +52,11 @@ def finite(linear: Linearisation) -> Linearisation:
 
 def judge_block(linear: Linearisation, sizes: Linearisation, error: Any) -> tuple[Any, ...]:
     """The fields of a `Verdict` on states that all act on each other."""
-    block, uncertainty = simplified(linear), error * magnitudes(sizes)
+    block = simplified(linear)
     roots = _block_roots(block, 1)
-    margins = np.array([_margin(linear, uncertainty, root) for root in roots])
+    if not len(roots):
+        return NO_ROOTS
+    margins = np.array([_margin(linear, sizes, error, root) for root in roots])
     unstable = int((roots.real > margins).sum())
     if len(block.delays) and unstable == len(roots):
         unstable = _count_beyond_axis(block, max(margins[0], ROUNDING * abs(roots[0])))
@@ -68,18 +70,22 @@ def _count_beyond_axis(block: Linearisation, margin: float) -> int:
     raise NumericalError(_unverified(block))
 
 
-def _margin(linear: Linearisation, uncertainty: np.ndarray, root: complex) -> float:
-    """How far `root` may be from the true one, given the `uncertainty` of each entry."""
+def _margin(linear: Linearisation, sizes: Linearisation, error: Any, root: complex) -> float:
+    """How far `root` may be from the true one, given the `error` of the entries."""
+    uncertainty = error * magnitudes(sizes)
     size, total = (np.abs(np.linalg.eigvals(m)).max() for m in (magnitudes(linear), uncertainty))
     worst = 2 * (total + np.sqrt(total * size))  # a double root moves by the square root
     if abs(root.real) > worst:
         return total
     # Just beside a simple root the inverse is the product of its two eigenvectors.
+    matrix, change = divided(linear, root + total + ROUNDING * abs(root))
     try:
-        inverse = np.linalg.inv(characteristic_matrix(linear, root + total + ROUNDING * abs(root)))
+        inverse = np.linalg.inv(matrix)
     except np.linalg.LinAlgError:
         return worst
-    slope = abs(np.trace(inverse @ characteristic_slope(linear, root)))
+    if count := total_count(linear):
+        uncertainty[:count] = error * (abs(linear.conserved) + integrals(linear, sizes)[1].sum(0))
+    slope = abs(np.trace(inverse @ change))
     return min(worst, np.trace(abs(inverse) @ uncertainty) / slope + ROUNDING * abs(root))
 
 
@@ -111,9 +117,14 @@ def _block_roots(block: Linearisation, count: int) -> Points:
 
 
 def _eigenvalues(block: Linearisation) -> Points:
-    values = ordered(np.linalg.eigvals(block.A0).astype(complex))
+    matrix = block.A0
+    if count := total_count(block):  # the totals give their pivots in terms of the other states
+        matrix = matrix[count:, count:] - matrix[count:, :count] @ block.conserved[:, count:]
+    values = ordered(np.linalg.eigvals(matrix).astype(complex))
     distances = np.abs(values[:, None] - values) + np.diag(np.full(len(values), np.inf))
-    if (distances.min(axis=1) >= DISC_RADII[0] * neighbourhood(block, values)).all():
+    if (
+        distances.min(axis=1, initial=np.inf) >= DISC_RADII[0] * neighbourhood(block, values)
+    ).all():
         return values
     # LAPACK splits a repeated root by the square root of the rounding error, or worse.
     resolved = resolve(block, values[values.imag >= 0], len(values))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._support.errors import NumericalError
-from .blocks import groups
+from .blocks import split
 from .linear import Linearisation, in_lanes, restrict
 from .proof import judge_lanes
 from .rightmost import ROUNDING, finite, judge_block
@@ -24,7 +24,7 @@ class Verdict(NamedTuple):
 
     stable: Any  # where a root on the axis leaves it open: None, or False in lanes
     unstable_roots: Any
-    rightmost: Any  # with Im >= 0; NaN in a lane that could not be verified
+    rightmost: Any  # Im >= 0; -inf if there is no root; NaN in a lane that could not be verified
 
 
 def judge(
@@ -48,9 +48,13 @@ def judge(
     error = np.broadcast_to(np.maximum(error, ROUNDING), linear.A0.shape[2:])
     if not error.ndim:
         return _judge_one(linear, sizes, error)
-    how = functools.partial(judge_lanes, error=error, labels=labels, device=device)
-    verdict = _by_blocks(how, linear, sizes)
+    if (rows := linear.conserved) is not None and rows.ndim == 2:
+        linear = linear._replace(conserved=np.repeat(rows[..., None], len(error), axis=-1))
+    verdict = _judge_many(linear, sizes, error, labels, device)
+    if rows is not None:
+        verdict.rightmost[~np.isfinite(linear.conserved).all(axis=(0, 1))] = np.nan
     for lane in np.flatnonzero(np.isnan(verdict.rightmost)):
+        verdict.stable[lane] = False
         with contextlib.suppress(NumericalError):
             alone = _judge_one(in_lanes(linear, lane), in_lanes(sizes, lane), error[lane])
             for lanes, value in zip(verdict, alone, strict=True):
@@ -58,22 +62,42 @@ def judge(
     return verdict
 
 
+def _judge_many(
+    linear: Linearisation,
+    sizes: Linearisation,
+    error: np.ndarray,
+    labels: Sequence[np.ndarray],
+    device: Any,
+) -> Verdict:
+    parts, alike = split(linear)
+    if alike.all():
+        how = functools.partial(judge_lanes, error=error, labels=labels, device=device)
+        return _by_blocks(how, parts, sizes)
+    # The totals differ in kind between the lanes, as where births equal deaths on one line.
+    kinds, verdicts = (np.flatnonzero(alike), np.flatnonzero(~alike)), []
+    for lanes in kinds:
+        equations = in_lanes(linear, lanes), in_lanes(sizes, lanes)
+        verdicts.append(_judge_many(*equations, error[lanes], [a[lanes] for a in labels], device))
+    order = np.argsort(np.concatenate(kinds))
+    return Verdict(*(np.concatenate(pair)[order] for pair in zip(*verdicts, strict=True)))
+
+
 def _judge_one(linear: Linearisation, sizes: Linearisation, error: Any) -> Verdict:
-    how = functools.partial(judge_block, error=error)
-    stable, unstable, root = (part.item() for part in _by_blocks(how, finite(linear), sizes))
+    how, (parts, _) = functools.partial(judge_block, error=error), split(finite(linear))
+    stable, unstable, root = (part.item() for part in _by_blocks(how, parts, sizes))
     return Verdict(stable if stable or unstable else None, unstable, root)
 
 
-def _by_blocks(how: Any, linear: Linearisation, sizes: Linearisation) -> Verdict:
+def _by_blocks(how: Any, parts: list[Any], sizes: Linearisation) -> Verdict:
     """The verdicts that `how` gives on the blocks, put together."""
-    lanes = linear.A0.shape[2:]
+    lanes = sizes.A0.shape[2:]
     stable, unstable, root = (
         np.ones(lanes, bool),
         np.zeros(lanes, int),
         np.full(lanes, -np.inf + 0j),
     )
-    for states in groups(linear):
-        part = Verdict(*how(restrict(linear, states), restrict(sizes, states)))
+    for states, block in parts:
+        part = Verdict(*how(block, restrict(sizes, states)))
         stable &= part.stable
         unstable += part.unstable_roots
         further = (part.rightmost.real > root.real) | np.isnan(part.rightmost)
