@@ -1,14 +1,15 @@
 import jax
 import numpy as np
 import pytest
+from linear_systems import as_lanes, linear
 from scipy.special import lambertw
 from stability_models import Cubic, LotkaVolterra, Scalar, Seir, lambert_roots
 
 import ecoepi_jax as ee
 from ecoepi_jax._equilibria import newton
 from ecoepi_jax._grid.stability_job import MapStatus, map_tile
+from ecoepi_jax._roots import determinants, proof, verdict
 from ecoepi_jax._roots import kernels as root_kernels
-from ecoepi_jax._roots import proof, verdict
 from ecoepi_jax._support import batches as lanes
 
 
@@ -158,14 +159,18 @@ def test_five_states_and_two_delays(fast_path_only):
     np.testing.assert_allclose(result["abscissa"], modes.real.max(axis=1), atol=1e-10)
 
 
+def a_recipe():
+    block = as_lanes([linear([[-1, 1], [1, 0]], [[0, 0], [0, -1]], [1])])
+    return determinants.prepare(block, block)[0]
+
+
 @pytest.mark.parametrize(
     ("kernel", "shared", "rows"),
     [
         (newton.seek, ee.models.ZhouCui(), [(11,), (3,), (3,), ()]),
         (newton.seek, Seir(), [(7,), (4,), (4,), ()]),
         (newton.examine, ee.models.ZhouCui(), [(11,), (3,), (3,)]),
-        (root_kernels.polish_root, None, [(2, 4), (2, 4), (2,), (1, 2), (2,)]),
-        (root_kernels.count_roots, np.asarray(3), [(2, 4), (2, 4), (2,), (1, 2), (2,)]),
+        (root_kernels.prove, a_recipe(), [(4,), (), (10,), (10,), (2,), (1, 2)]),
     ],
 )
 def test_the_kernels_lower_for_cuda_as_plain_arithmetic(kernel, shared, rows):

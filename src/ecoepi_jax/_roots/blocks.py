@@ -15,8 +15,19 @@ def groups(linear: Linearisation) -> list[np.ndarray]:
 
     Each comes before those that act on it.
     """
-    pattern = (linear.A0 != 0) | (linear.As != 0).any(axis=0)
-    return _components(pattern.any(axis=tuple(range(2, pattern.ndim))).tobytes(), len(pattern))
+    if linear.A0.ndim > 2:
+        pattern = nonzero(linear.A0) | nonzero(linear.As).any(axis=0)
+    else:
+        pattern = magnitudes(linear) != 0
+    return _components(pattern.tobytes(), len(pattern))
+
+
+def nonzero(table: np.ndarray) -> np.ndarray:
+    """Which entries of `table` are not zero in every lane."""
+    found = table[..., 0] != 0
+    for entry in map(tuple, np.argwhere(~found)):  # one lane has settled most of them
+        found[entry] = table[entry].any()
+    return found
 
 
 @functools.lru_cache(maxsize=256)  # a branch asks at each point, and SciPy's checks are slow

@@ -3,13 +3,21 @@
 Expansion by minors uses no division and skips zero entries, so each coefficient's error is small
 relative to its own terms, however stiff or badly scaled the matrix. A total with an integral of
 the past gives some terms a further factor, `mean_decay(z window)`.
+
+The host writes down which products to add, once for each pattern of entries. The device follows
+that recipe in every lane. It gets the recipe as data, so that one compilation serves many patterns.
 """
 
+import functools
 import itertools
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from .._support.kernel import computed_once
+from .blocks import nonzero
 from .linear import Linearisation
 from .totals import integrals, total_count
 
@@ -17,91 +25,140 @@ UNIT_ERROR = 4e-16  # the relative error of the entries that `Determinant.errors
 # Past these sizes the expansion costs more than judging each lane alone.
 _MOST_TERMS = 32
 _MOST_MINORS = 8000  # at one row, counting each combination of delays
+_ZERO, _ONE = 0, 1  # the slots that hold these polynomials
+
+_Place = tuple[int, int, int]  # of an entry: its factor (0 for none), row and column
 _Powers = tuple[int, ...]  # of each delay's exponential, and then of its mean_decay
-_Minors = dict[int, dict[_Powers, np.ndarray]]  # by the bit mask of the columns used
+_Minor = tuple[int, _Powers]  # the bit mask of the columns used, and the factors
+
+
+class Recipe(NamedTuple):
+    """How to expand one pattern. Its sizes are padded to one of a few."""
+
+    steps: Any  # (step, 6): target slot, source slot, entry, sign, on the diagonal, adds to target
+    step_count: Any
+    results: Any  # (term,): the slot of each term's polynomial
+    states: Any
+    degree: Any
+    slots: int
+    powers: int
+
+
+class Lanes(NamedTuple):
+    """What a recipe works on: lists of rows (lane,), and arrays."""
+
+    entries: Any
+    sizes: Any  # of the terms that the entries are made of
+    lags: Any  # (term, lane)
+    windows: Any  # (factor, term, lane): zero where a term has no such factor
 
 
 class Determinant(NamedTuple):
-    """Quasi-polynomials. Term 0 has no delay and the leading coefficient, which is 1."""
+    """Quasi-polynomials. Term 0 has no factor and the leading coefficient, which is 1."""
 
-    coefficients: np.ndarray  # (term, power, lane)
-    errors: np.ndarray  # like the coefficients: a bound on their error
-    lags: np.ndarray  # (term, lane)
-    windows: np.ndarray  # (factor, term, lane): zero where a term has no such factor
-    degree: int
-
-    def take(self, index: np.ndarray) -> Self:
-        """The lanes at `index`."""
-        return self._make([*(part.take(index, axis=-1) for part in self[:4]), self.degree])
+    coefficients: Any  # (term, power, lane)
+    errors: Any  # like the coefficients: a bound on their error
+    lags: Any
+    windows: Any
+    degree: Any
 
 
-def expand(block: Linearisation, sizes: Linearisation) -> Determinant | None:
-    """The determinants, padded with zeros to one of a few shapes; None if they are too large."""
-    (n, _, lanes), totals = block.A0.shape, total_count(block)
-    entries, scales = _entries(block, sizes)
-    pattern = (scales != 0).any(axis=-1)
-    pattern[0] |= np.eye(n, dtype=bool)
+def prepare(block: Linearisation, sizes: Linearisation) -> tuple[Recipe, Lanes] | None:
+    """The arguments of `expand`, on the host; None if the determinant is too large."""
+    entries, delays = _entries(block, sizes), len(block.delays)
+    written = _recipe(tuple(entries), len(block.A0), total_count(block), delays)
+    if written is None:
+        return None
+    recipe, terms = written
+    lags = np.zeros((len(recipe.results), block.A0.shape[-1]))
+    windows = np.zeros((max(sum(powers[delays:]) for powers in terms), *lags.shape))
+    for k, powers in enumerate(terms):
+        lags[k] = np.dot(powers[:delays], block.delays)
+        factors = np.repeat(np.arange(delays), powers[delays:])
+        windows[: len(factors), k] = block.delays[factors]
+    rows = list(entries.values())
+    rows += rows[:1] * (_padded(len(rows), 10, 2) - len(rows))
+    return recipe, Lanes([row[0] for row in rows], [row[1] for row in rows], lags, windows)
+
+
+def expand(recipe: Recipe, lanes: Lanes) -> Determinant:
+    """The determinants, on the device."""
     # The expansion of |entry| + size / n bounds the rounding, and the first-order effect of an
     # error in the entries once that is multiplied by n.
-    both = np.stack([-entries[pattern], np.abs(entries[pattern]) + scales[pattern] / n], axis=1)
-    width = 8192 if n < 6 else 512  # lanes whose minors fit the cache
-    parts = []
-    for start in range(0, lanes, width):
-        parts.append(_by_minors(pattern, totals, both[..., start : start + width]))
-        if not 0 < len(parts[-1]) <= _MOST_TERMS:
-            return None
-    terms, degree, delays = sorted(parts[0]), n - totals, len(block.delays)
-    count = len(terms) if len(terms) < 3 else len(terms) | 1
-    table = np.zeros((2, count, 4 if degree < 4 else (degree + 1) | 1, lanes))
-    lags = np.zeros((count, lanes))
-    windows = np.zeros((max(sum(powers[delays:]) for powers in terms), count, lanes))
-    for k, powers in enumerate(terms):
-        table[:, k, : degree + 1] = np.concatenate([p[powers][:, : degree + 1] for p in parts], -1)
-        lags[k] = powers[:delays] @ block.delays
-        factors = [delay for delay, power in enumerate(powers[delays:]) for _ in range(power)]
-        windows[: len(factors), k] = block.delays[factors]
-    table[1] *= UNIT_ERROR * n
-    return Determinant(table[0], table[1], lags, windows, degree)
+    both = jnp.stack([-lanes.entries, jnp.abs(lanes.entries) + lanes.sizes / recipe.states], 1)
+    get = functools.partial(jax.lax.dynamic_index_in_dim, keepdims=False)
+
+    def add_product(step: Any, table: Any) -> Any:
+        target, source, entry, sign, diagonal, adds = get(recipe.steps, step)
+        minor = get(table, source)
+        times_z = jnp.pad(minor[:, :-1], ((0, 0), (1, 0), (0, 0)))
+        product = get(both, entry)[:, None] * minor + diagonal * times_z
+        signs = jnp.where(jnp.arange(2) == 0, sign, 1)[:, None, None]
+        total = computed_once(jnp.where(adds, get(table, target), 0) + signs * product)
+        return jax.lax.dynamic_update_index_in_dim(table, total, target, 0)
+
+    shape = recipe.slots, 2, recipe.powers, both.shape[-1]
+    slot, power = (jax.lax.broadcasted_iota(int, shape, axis) for axis in (0, 2))
+    table = jnp.where((slot == _ONE) & (power == 0), 1.0, 0.0)
+    table = jax.lax.fori_loop(0, recipe.step_count, add_product, table)
+    terms = jnp.stack([get(table, slot) for slot in recipe.results])
+    errors = terms[:, 1] * (UNIT_ERROR * recipe.states)
+    return Determinant(*computed_once((terms[:, 0], errors)), *lanes[2:], recipe.degree)
 
 
-def _entries(block: Linearisation, sizes: Linearisation) -> tuple[np.ndarray, np.ndarray]:
-    """What `divided` subtracts, (factor, row, column, lane), and the size of its terms."""
-    tables = [np.concatenate([part.A0[None], part.As]) for part in (block, sizes)]
-    if count := total_count(block):
-        (past, terms), weights = integrals(block, sizes), block.conserved
-        for i, (now, before) in enumerate([(-weights, -past), (abs(weights), terms)]):
-            tables[i] = table = np.concatenate([tables[i], np.zeros_like(block.As)])
-            table[:, :count] = 0
-            table[0, :count], table[1 + len(past) :, :count] = now, before
-    return tables[0], tables[1]
+def _entries(block: Linearisation, sizes: Linearisation) -> dict[_Place, tuple[Any, Any]]:
+    """The entries that `totals.divided` subtracts, each with the size of its terms."""
+    count = total_count(block)
+    tables = zip([block.A0, *block.As], [sizes.A0, *sizes.As], strict=True)
+    own = [(k, count, values[count:], terms[count:]) for k, (values, terms) in enumerate(tables)]
+    if count:
+        own.append((0, 0, -block.conserved, np.abs(block.conserved)))
+        past = enumerate(zip(*integrals(block, sizes), strict=True), 1 + len(block.As))
+        own += [(k, 0, -values, terms) for k, (values, terms) in past]
+    entries = {}
+    for factor, first, values, terms in own:
+        diagonal = np.eye(*terms.shape[:2], first, dtype=bool) & (factor == 0)
+        for row, column in np.argwhere(nonzero(terms) | diagonal).tolist():
+            entries[factor, first + row, column] = values[row, column], terms[row, column]
+    return entries
 
 
-def _by_minors(pattern: np.ndarray, totals: int, both: np.ndarray) -> dict[_Powers, np.ndarray]:
-    """Arrays (value or magnitude, power, lane) by the powers of the delays' exponentials.
-
-    `both` holds the entries that `pattern` (factor, row, column) marks.
-    """
-    n, lanes = pattern.shape[1], both.shape[-1]
-    minors: _Minors = {0: {(0,) * (len(pattern) - 1): np.ones((2, 1, lanes))}}
-    entries = list(zip(np.argwhere(pattern).tolist(), both, strict=True))
+@functools.lru_cache(maxsize=256)
+def _recipe(
+    places: tuple[_Place, ...], n: int, totals: int, delays: int
+) -> tuple[Recipe, list[_Powers]] | None:
+    """The recipe, and the factors of each term."""
+    minors: dict[_Minor, int] = {(0, (0,) * 2 * delays): _ONE}
+    steps = []
     for row in range(n):
         # A minor leads nowhere unless it has used the columns that no later row can fill.
-        needed = sum(1 << column for column in range(n) if not pattern[:, row + 1 :, column].any())
-        own = [(place, entry) for place, entry in entries if place[1] == row]
-        larger: _Minors = {}
-        for used, ((matrix, _, column), entry) in itertools.product(minors, own):
+        needed = sum(1 << c for c in {*range(n)} - {c for _, r, c in places if r > row})
+        own = [(entry, place) for entry, place in enumerate(places) if place[1] == row]
+        larger: dict[_Minor, int] = {}
+        for (used, powers), (entry, (factor, _, column)) in itertools.product(minors, own):
             if used >> column & 1 or needed & ~(used | 1 << column):
                 continue
-            signs = np.array([(-1) ** (used >> column).bit_count(), 1])[:, None, None]
-            factor, target = signs * entry[:, None], larger.setdefault(used | 1 << column, {})
-            for powers, minor in minors[used].items():
-                key = tuple(power + (k == matrix) for k, power in enumerate(powers, 1))
-                if key not in target:
-                    target[key] = np.zeros((2, row + 2, lanes))
-                target[key][:, :-1] += factor * minor
-                if (matrix, column) == (0, row) and row >= totals:  # the z on the diagonal
-                    target[key][:, 1:] += signs * minor
+            key = used | 1 << column, tuple(p + (k == factor) for k, p in enumerate(powers, 1))
+            adds, sign = key in larger, (-1) ** (used >> column).bit_count()
+            # A row needs only the row before it, so rows take the even and odd slots in turn.
+            target = larger.setdefault(key, 2 + 2 * len(larger) + row % 2)
+            diagonal = (factor, column) == (0, row) and row >= totals
+            steps.append((target, minors[used, powers], entry, sign, diagonal, adds))
         minors = larger
-        if sum(map(len, minors.values())) > _MOST_MINORS:
-            return {}
-    return minors[(1 << n) - 1]
+        if len(minors) > _MOST_MINORS:
+            return None
+    if len(minors) > _MOST_TERMS:
+        return None
+    terms, degree = sorted(minors), n - totals
+    results = [minors[term] for term in terms] + [_ZERO] * (len(terms) > 2 and len(terms) % 2 == 0)
+    table = np.zeros((_padded(len(steps), 256, 4), 6), dtype=np.int32)
+    table[: len(steps)] = steps
+    slots = _padded(1 + table[:, 0].max(), 16, 4)
+    numbers = map(np.asarray, (len(steps), results, n, degree))
+    recipe = Recipe(table, *numbers, slots, 4 if degree < 4 else (degree + 1) | 1)  # pyright: ignore[reportCallIssue]
+    return recipe, [powers for _, powers in terms]
+
+
+def _padded(size: int, least: int, ratio: int) -> int:
+    """The first of least, least * ratio, ... that holds `size`."""
+    return least if size <= least else _padded(size, least * ratio, ratio)

@@ -41,6 +41,8 @@ def in_lanes(linear: Linearisation, index: Any) -> Linearisation:
 
 def restrict(linear: Linearisation, states: np.ndarray) -> Linearisation:
     """The equations of `states` (indices), with the other states held fixed and no totals."""
+    if np.array_equal(states, range(len(linear.A0))):  # lanes are costly to copy
+        return linear._replace(conserved=None)
     rows = states[:, None]
     return Linearisation(linear.A0[rows, states], linear.As[:, rows, states], linear.delays)
 

@@ -13,26 +13,74 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .devices import usable_devices
+from .kernel import computed_once, one_kernel
 from .skeleton import Skeleton, join, split
 
 Kernel = Callable[..., Sequence[Any]]
 
+_CHUNK = 128  # lanes that a CPU computes together
+_CHUNKS = 33  # in one call; odd, since rows a power of two apart evict each other from the cache
+_ACCELERATOR_LANES = 32_768
+_ACCELERATOR_BYTES = 2**31  # for one call; two run at a time
+_WORKING_COPIES = 32  # about how many numbers a kernel holds at once for each that it is given
+
 
 def run_lanes(kernel: Kernel, shared: Any, *arrays: Any, device: Any = None) -> list[np.ndarray]:
-    """`kernel(shared, *arrays)`, as NumPy arrays. `shared`, a pytree, serves every lane."""
-    total = arrays[0].shape[-1]
-    width = _width(device.platform if device else jax.default_backend(), arrays)
+    """`kernel(shared, *arrays)`, as NumPy arrays. `shared`, a pytree, serves every lane.
+
+    An array may be given as a list of its rows, which saves stacking them all at once.
+    """
+    rows = _rows(arrays)
+    in_cache = 1024 if rows < 32 else 256
+    width = in_cache if _platform(device) == "cpu" else _accelerator_width(rows)
     call, numbers = compiled(kernel, shared)
+    return _in_calls(lambda _, lanes: call(numbers, *lanes), arrays, width, width, device)
+
+
+def run_long(
+    kernel: Kernel, shared: Any, *arrays: Any, device: Any = None, scratch: int = 0
+) -> list[np.ndarray]:
+    """`run_lanes` for a kernel with loops or much arithmetic, which is worth more compilation.
+
+    A CPU goes through each call in small chunks, within one native function. A chunk stays in
+    the cache, and waits only for its own slowest lane. `scratch` is how many numbers a lane needs
+    beyond the usual few times its arguments.
+    """
+    rows = _rows(arrays)
+    if _platform(device) != "cpu":
+        width = chunk = _accelerator_width(rows + scratch // _WORKING_COPIES)
+    else:
+        width, chunk = _CHUNK * (_CHUNKS if rows < 64 else _CHUNKS // 4 + 1), _CHUNK
+    skeleton, numbers = split(shared)
+    call = _jitted_in_chunks(kernel, skeleton, chunk)
+    return _in_calls(functools.partial(call, numbers), arrays, width, chunk, device)
+
+
+def _in_calls(
+    call: Callable[..., Sequence[Any]], arrays: Sequence[Any], width: int, chunk: int, device: Any
+) -> list[np.ndarray]:
+    """`call(chunks, arrays)` on `width` lanes at a time, of which so many chunks are in use."""
+    total = _first_row(arrays[0]).shape[-1]
     results: list[np.ndarray] = []
     placement = jax.default_device(device) if device else contextlib.nullcontext()
     with placement, concretely():
         for start in range(0, max(total, 1), width):
-            lanes = slice(start, start + width)
-            parts = call(numbers, *(_padded(array[..., lanes], width) for array in arrays))
+            used = min(width, total - start)
+            chunks = max(1, math.ceil(used / chunk))
+            lanes = [_padded(array, start, used, chunks * chunk, width) for array in arrays]
+            parts = on_device(call, chunks, lanes)
+            if total <= width:
+                return [part[..., :used].copy() for part in parts]
             results = results or [np.empty((*p.shape[:-1], total), p.dtype) for p in parts]
             for result, part in zip(results, parts, strict=True):
-                result[..., lanes] = np.asarray(part)[..., : total - start]
+                result[..., start : start + used] = part[..., :used]
     return results
+
+
+def on_device(call: Callable[..., Sequence[Any]], *arguments: Any) -> list[np.ndarray]:
+    """One compiled call, and the wait for its results. All other time is the host's."""
+    return [np.asarray(part) for part in call(*arguments)]
 
 
 def concretely() -> contextlib.AbstractContextManager[Any]:
@@ -54,21 +102,63 @@ def _jitted(kernel: Kernel, skeleton: Skeleton) -> Any:
     return jax.jit(call)
 
 
-def _width(platform: str, arrays: Sequence[Any]) -> int:
-    """The lanes in one call. They wait for the slowest, and on a CPU they should fit its cache."""
-    rows = sum(math.prod(array.shape[:-1]) for array in arrays)
-    if platform != "cpu":
-        return 32_768 if rows < 40 else 8192
-    return 1024 if rows < 32 else 256
+@functools.lru_cache(maxsize=256)
+def _jitted_in_chunks(kernel: Kernel, skeleton: Skeleton, chunk: int) -> Any:
+    one_chunk = _jitted(kernel, skeleton)  # its own jit, so that it is traced only once
+
+    def call(numbers: list[Any], chunks: Any, arrays: list[Any]) -> Sequence[Any]:
+        width = arrays[0].shape[-1]
+        if chunk == width:
+            return one_chunk(numbers, *arrays)
+
+        def compute(start: Any) -> Sequence[Any]:
+            lanes = [jax.lax.dynamic_slice_in_dim(x, start, chunk, -1) for x in arrays]
+            return one_chunk(numbers, *computed_once(lanes))
+
+        def fill(count: Any, results: list[Any]) -> list[Any]:
+            parts = zip(results, computed_once(compute(count * chunk)), strict=True)
+            return [jax.lax.dynamic_update_slice_in_dim(*p, count * chunk, -1) for p in parts]
+
+        empty = [jnp.zeros((*x.shape[:-1], width), x.dtype) for x in jax.eval_shape(compute, 0)]
+        return jax.lax.fori_loop(0, chunks, fill, empty)
+
+    if chunk > _CHUNK:
+        return jax.jit(call)
+    # XLA stops at 256-bit vectors by default; a processor without wider ones ignores this.
+    return jax.jit(one_kernel(call), compiler_options={"xla_cpu_prefer_vector_width": 512})
 
 
-def _padded(array: np.ndarray, width: int) -> np.ndarray:
-    used = array.shape[-1]
-    if used == width:
-        return array
-    padded = np.empty((*array.shape[:-1], width), array.dtype)
-    padded[..., :used] = array
-    padded[..., used:] = array[..., -1:] if used else np.nan
+def _platform(device: Any) -> str:
+    return (device or usable_devices()[0]).platform
+
+
+def _accelerator_width(rows: int) -> int:
+    """The lanes in one call: as many as fill an accelerator, if they fit its memory."""
+    fitting = _ACCELERATOR_BYTES // (8 * _WORKING_COPIES * max(rows, 1))
+    return min(_ACCELERATOR_LANES, 2 ** max(fitting.bit_length() - 1, 8))
+
+
+def _rows(arrays: Sequence[Any]) -> int:
+    return sum(len(x) if isinstance(x, list) else math.prod(x.shape[:-1]) for x in arrays)
+
+
+def _first_row(array: Any) -> np.ndarray:
+    return array[0] if isinstance(array, list) else array
+
+
+def _padded(array: Any, start: int, used: int, filled: int, width: int) -> np.ndarray:
+    """`used` lanes from `start`, the last repeated up to `filled`, in an array `width` wide."""
+    lanes = slice(start, start + used)
+    if isinstance(array, list):
+        padded = np.empty((len(array), width), array[0].dtype)
+        for row, values in zip(padded, array, strict=True):
+            row[:used] = values[lanes]
+    elif used == width:
+        return array[..., lanes]
+    else:
+        padded = np.empty((*array.shape[:-1], width), array.dtype)
+        padded[..., :used] = array[..., lanes]
+    padded[..., used:filled] = padded[..., used - 1 : used] if used else np.nan
     return padded
 
 
