@@ -82,7 +82,11 @@ def test_extinction_and_who_is_left():
 
 def test_a_failure_stays_with_its_member():
     values = {"p": np.array([-1, 1, -0.5, -1e9]), "n": np.array([2, 2, 2, 1.0])}
-    result = run_members(Power(), values, [0, 2], Options(max_steps=20_000))
+
+    class Signed(Power):  # a population's fast decay would not be stiff
+        signed = ("y",)
+
+    result = run_members(Signed(), values, [0, 2], Options(max_steps=20_000))
     assert result["status"].tolist() == [0, ee.Status.BLOW_UP, 0, ee.Status.STEP_LIMIT]
     assert_allclose(result["final"][:, 0], [1 / 3, np.nan, 1 / 2, np.nan], rtol=1e-7)
 

@@ -203,7 +203,7 @@ def test_a_rebound_is_right_or_refused():
         initial = (1.0,)
 
         def rates(self, t, y, past):
-            return 8 * self.depth * (t - 0.5) * y
+            return 8 * self.depth * (t - 0.5) * jnp.sort(y)  # a sort cannot be read as terms
 
     assert_allclose(ee.simulate(Trough(300), [0, 1])["N"][-1], 1, rtol=1e-5)
     with pytest.raises(ee.NumericalError, match="N is growing back from below 1e-150"):

@@ -64,7 +64,8 @@ class Predictor:
     ) -> Predictions:
         size = 16 if jax.default_backend() == "cpu" else 256
         skeleton, arrays = self._parts
-        plan = Plan(method(options.solver), ring_sizes(options.ring_size or RING_SIZE)[0])
+        ring_size = ring_sizes(options.ring_size or RING_SIZE)[0]
+        plan = Plan(method(options.solver), ring_size, careful=True)
         layout = _Layout(skeleton, self.free, self.programs, plan)
         limits = pack_limits(self.model, ts, options, _MAX_STEPS)
 

@@ -17,7 +17,7 @@ NEGATIVE, ZERO, POSITIVE, ANY = 1, 2, 4, 7
 SignSets = UInt8[np.ndarray, "state case"]
 
 _EXAMPLES = {NEGATIVE: (-2.0, -1.0), ZERO: (0.0,), POSITIVE: (1.0, 2.0)}
-_LIKE_ARGUMENT = ("expm1", "log1p", "tanh", "sinh", "arctan", "arcsin")  # in sign, and near zero
+LIKE_ARGUMENT = ("expm1", "log1p", "tanh", "sinh", "arctan", "arcsin")  # in sign, and near zero
 
 
 def _signs_of(values: Any) -> int:
@@ -85,7 +85,7 @@ class Signs:
 
 def _of_function(name: str, arguments: list[Any]) -> Any:
     match name, arguments:
-        case _, [signs] if name in ("bracket", *_LIKE_ARGUMENT):
+        case _, [signs] if name in ("bracket", *LIKE_ARGUMENT):
             return signs
         case (("exp" | "cosh"), _):
             return np.uint8(POSITIVE)
@@ -108,7 +108,7 @@ def vanishing_order(read: Terms, value: Sum, group: Collection[int]) -> float:
 
     def of_sum(value: Sum) -> float:
         orders = [sum(power * of_atom(atom) for atom, power in product) for product in value]
-        return float(np.min(orders, initial=math.inf))
+        return float(np.min([math.inf, *orders]))
 
     @functools.cache
     def of_atom(index: int) -> float:
@@ -119,7 +119,7 @@ def vanishing_order(read: Terms, value: Sum, group: Collection[int]) -> float:
         match atom.kind, orders:
             case (("bracket" | "abs"), [order]):
                 return order
-            case _, [order] if atom.kind in ("sin", "tan", *_LIKE_ARGUMENT):
+            case _, [order] if atom.kind in ("sin", "tan", *LIKE_ARGUMENT):
                 return max(order, 0.0)
             case "power", [order, _] if order:
                 exponent = atom.arguments[1]

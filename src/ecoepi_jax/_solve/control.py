@@ -9,13 +9,13 @@ from jaxtyping import Array, Bool, Float
 
 from .problem import Problem, Values
 from .ring import Time
-from .step import Step
+from .step import Step, View
 
 Mask = Bool[Array, "state *lane"]
 
 _FIRST_STEP = 1e-6  # of the run; steps grow tenfold, so too short a start costs little
 _TANGENT_SLACK = 10.0  # tangents shorten the steps only where the solution leaves them unresolved
-_FAINT_RTOL = 1e-3  # enough to keep the signs and ratios of populations that are dying out
+_FAINT_RTOL = 1e-3  # keeps the signs and ratios of dying populations that have no scale
 _JUMP_RTOL = 1e-8  # what the shortest step can achieve across a jump in the equations
 
 
@@ -39,22 +39,16 @@ def faint_density(y: Values) -> float:
     return 1e4 * float(jnp.finfo(y.dtype).tiny) ** 0.5
 
 
-def fading(problem: Problem, faded: Mask, step: Step) -> Mask:
-    """The populations that have fallen to a faint density, and not been seeded anew by a jump."""
-    before, after, faint = jnp.abs(step.y0), jnp.abs(step.y1), faint_density(step.y0)
-    fell = problem.population & (before >= faint) & (after < faint)
-    return (faded | fell) & (after < 1e3 * jnp.maximum(before, faint))
+def is_shortest(problem: Problem, step: Step) -> Bool[Array, ""]:
+    return step.h <= 2 * shortest_step(problem, step.t)
 
 
-def rebounded(faded: Mask, y: Values) -> Mask:
-    """Whether a population has grown back from where its size could not be trusted."""
-    return faded & (jnp.abs(y) > 1e6 * faint_density(y))
-
-
-def error_ratios(problem: Problem, step: Step, errors: tuple[Values, ...]) -> Values:
+def error_ratios(problem: Problem, view: View, step: Step, errors: tuple[Values, ...]) -> Values:
     """The largest of `errors` over its tolerance, for each state; infinite if not a number."""
     rtol, atol = (limit.astype(step.y0.dtype) for limit in problem.limits[:2])
-    shortest = step.h <= 2 * shortest_step(problem, step.t)
+    shortest = is_shortest(problem, step)
+    if view.scales is not None:  # beside any absolute tolerance, a faint population is nothing
+        atol = jnp.where(view.scales.scale < 0, float(jnp.finfo(atol.dtype).max) ** 0.9, atol)
     # A population that leaves zero may rise like a high power of t, which no step resolves
     # in relative terms. Everywhere else a population's error is relative, however small it is.
     emerging = (step.y0 == 0) & (step.h <= 1.01 * _FIRST_STEP * problem.span)
@@ -62,8 +56,9 @@ def error_ratios(problem: Problem, step: Step, errors: tuple[Values, ...]) -> Va
     rtol = jnp.where(shortest, jnp.maximum(rtol, _JUMP_RTOL), rtol)
     floor = jnp.where(absolute, atol, 0) + smallest_density(step.y0)
     size = _largest(step.y0, step.y1)
-    faint = (size > 0) & (size < faint_density(size))
-    rtol = jnp.where(faint, jnp.maximum(rtol, _FAINT_RTOL), rtol)
+    if problem.roles.terms is None:
+        faint = (size > 0) & (size < faint_density(size))
+        rtol = jnp.where(faint, jnp.maximum(rtol, _FAINT_RTOL), rtol)
     scale = floor + rtol * size
     ratio = _largest(*errors) / scale
     if problem.tangent_axis is not None:

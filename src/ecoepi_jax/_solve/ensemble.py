@@ -18,6 +18,7 @@ from .options import Options, ring_sizes
 from .outcomes import Outcome, classify
 from .posing import Inputs, Members, Plan, Start, read_start
 from .problem import pack_limits
+from .roles import roles
 from .simulate import read_times
 from .status import Status
 
@@ -46,33 +47,36 @@ def run_members(
     ts = read_times(ts)
     check_run(ts, options, discard, dtype)
     device = device or jax.local_devices()[0]
-    plan = Plan(method(options.solver), 0, trajectories, dtype, device.platform)
+    ring_size = ring_sizes(options.ring_size or _RING_SIZE)[0]
+    plan = Plan(method(options.solver), ring_size, trajectories, dtype, device.platform)
     limits = pack_limits(model, ts, options, _MAX_STEPS)
     inputs = Inputs(model, ts, start or read_start(model), limits)
     values = {name: np.asarray(column, float) for name, column in values.items()}
 
-    def solve(members: Int[np.ndarray, " member"], ring_size: int, alone: bool) -> Lane:
+    def solve(members: Int[np.ndarray, " member"], plan: Plan, alone: bool) -> Lane:
+        """The results of `members`, each repeated in another way if that can help it."""
         chosen = {name: column[members] for name, column in values.items()}
-        sized, alone = plan._replace(ring_size=ring_size), alone or ring_size > _LARGEST_SHARED_RING
-        # A member's failure is reported by its status, and padding is NaN.
-        with jax.default_device(device), jax.debug_nans(False):
-            return _solve_in_lanes(sized, inputs, chosen, len(members), alone, discard)
-
-    def repeat(status: Status, ring_size: int, alone: bool) -> None:
-        if len(members := np.flatnonzero(result.status == status)):
-            again = solve(members, ring_size, alone)
-            for whole, part in zip(jax.tree.leaves(result), jax.tree.leaves(again), strict=True):
-                whole[..., members] = part
+        result = _solve_in_lanes(plan, inputs, chosen, len(members), alone, discard)
+        remedies = {}
+        if larger := ring_sizes(plan.ring_size)[1:]:
+            roomier = plan._replace(ring_size=larger[0])
+            remedies[Status.RING_FULL] = roomier, alone or larger[0] > _LARGEST_SHARED_RING
+        if not plan.careful and roles(model).terms:
+            remedies[Status.UNDERFLOW] = plan._replace(careful=True), alone
+        if not alone:  # a spent step limit stops a whole lane, though one member may be the cause
+            remedies[Status.STEP_LIMIT] = plan, True
+        first_status = result.status.copy()
+        for status, remedy in remedies.items():
+            if len(stopped := np.flatnonzero(first_status == status)):
+                again = jax.tree.leaves(solve(members[stopped], *remedy))
+                for whole, part in zip(jax.tree.leaves(result), again, strict=True):
+                    whole[..., stopped] = part
+        return result
 
     count = len(next(iter(values.values()))) if values else 1
-    first, *larger = ring_sizes(options.ring_size or _RING_SIZE)
-    result = solve(np.arange(count), first, alone=False)
-    # A full ring or a spent step limit stops a whole lane, though one member may be the cause.
-    for size in larger[:1] or [first]:
-        repeat(Status.RING_FULL, size, alone=False)
-        repeat(Status.STEP_LIMIT, size, alone=True)
-    for size in larger[1:]:
-        repeat(Status.RING_FULL, size, alone=True)
+    # A member's failure is reported by its status, and padding is NaN.
+    with jax.default_device(device), jax.debug_nans(False):
+        result = solve(np.arange(count), plan, alone=False)
     return _describe(model, result, options, (ts[-1] - ts[0]) * (1 - discard))
 
 

@@ -8,12 +8,15 @@ import numpy as np
 
 from .._model import Model
 from .._model.base import without_derivative
+from .._model.sums import joined
 from .._model.system import check_delays, delays, field, structure
+from .._model.terms import terms, why_unread
 from .._support.errors import InputError, NumericalError, ResultWarning
 from .history import Points
 from .methods import method
 from .options import Options
 from .posing import Inputs
+from .roles import roles
 from .single import Report
 from .solution import Solution
 from .status import Status
@@ -28,17 +31,40 @@ def explain(
     if status == Status.NEGATIVE:
         state, t = model.states[int(report.crossing.state)], ending.origin + report.crossing.time
         message = (
-            f"The equations of {model.name} take {state} below zero at t = {t:.6g}. Nothing was "
-            f"clipped. Check the equations, or list {state} as signed if it may be negative."
+            f"The equations of {model.name} take {state} below zero at t = {t:.6g}. "
+            f"{_blame(model, int(report.crossing.state), float(t), np.array(report.crossing.y))}"
+            f"Nothing was clipped. Check the equations, or list {state} as signed if it may be "
+            "negative."
         )
         warnings.warn(message, ResultWarning, stacklevel=3)
         return
+    t, y = (
+        float(ending.origin + ending.t),
+        np.asarray(ending.y) * np.exp(np.asarray(ending.memory.scale)),
+    )
     if status == Status.BAD_INPUT:
-        raise InputError(_bad_input(inputs, np.asarray(ending.y)))
-    t, y = float(ending.origin + ending.t), np.asarray(ending.y)
+        raise InputError(_bad_input(inputs, y))
     where = ", ".join(f"{state} = {x:.6g}" for state, x in zip(model.states, y, strict=True))
     cause = _cause(status, model, options, t, y, int(solution.steps), float(report.step))
     raise NumericalError(f"{model.name} stopped at t = {t:.8g}, with {where}: {cause}")
+
+
+def _blame(model: Model, state: int, t: float, y: np.ndarray) -> str:
+    """A sentence on the terms that still remove from `state` when nothing of it is left."""
+    read, allowed = terms(model), roles(model)
+    if read is None:
+        return ""
+    y[state] = 0
+    past = np.where(allowed.population & (y <= 0), 1, y)  # only its sign matters
+    values = read.values(model, t, y, past[list(structure(model).lag_states)])
+    harvest = allowed.harvests[state] if allowed.harvests else {}
+    losses = [
+        text
+        for text, term in read.term_texts(state)
+        if values.of(term) < 0 and not term.keys() <= harvest.keys()
+    ]
+    name = model.states[state]
+    return f"When {name} is zero it still loses {joined(losses)}. " if losses else ""
 
 
 def _bad_input(inputs: Inputs, y0: np.ndarray) -> str:
@@ -90,8 +116,10 @@ def _cause(
     if status == Status.UNDERFLOW:
         lowest = min((x, s) for s, x in zip(model.states, np.abs(y), strict=True) if x > 1e-145)[1]
         return (
-            f"{lowest} is growing back from below 1e-150, where its size cannot be trusted. End "
-            f"the run earlier, or write the equation for log({lowest}) as a signed state."
+            f"{lowest} is growing back from below 1e-150, where its size cannot be trusted, "
+            "because the equations could not be read term by term. "
+            f"{why_unread(model) or 'They have too many terms.'} "
+            f"End the run earlier, or write the equation for log({lowest}) as a signed state."
         )
     if status == Status.BLOW_UP:
         return (

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, Int
 from .._support.kernel import one_kernel
 from .._support.skeleton import Skeleton, join
 from .loop import integrate
-from .outputs import below_zero, blank_outputs, record_outputs
+from .negative import no_undershoot, record_undershoot, without_undershoot
+from .outputs import blank_outputs, record_outputs
 from .posing import Members, Plan, pose
 from .problem import Problem, Values
 from .ring import Time
@@ -61,17 +62,20 @@ def lane_kernel(
 
 def _solve(plan: Plan, problem: Problem, window: Float[Array, " 2"]) -> Lane:
     def recorder(record: Any, step: Step, end: Time, accepted: Array, alive: Array) -> Any:
-        summary, negative, outputs = record
+        summary, undershoot, outputs = record
         summary = record_summary(problem, window, summary, step, accepted)
-        negative |= accepted & below_zero(problem, step.y1, step.y0)
+        undershoot = record_undershoot(problem, undershoot, step, accepted)
         if outputs is not None:
             outputs = record_outputs(problem, outputs, step, end, accepted, alive)
-        return summary, negative, outputs
+        return summary, undershoot, outputs
 
     outputs = blank_outputs(problem) if plan.trajectories else None
-    blank = blank_summary(problem.y0), jnp.zeros(problem.y0.shape, bool), outputs
+    blank = blank_summary(problem.y0), no_undershoot(problem), outputs
     run = integrate(problem, recorder, blank)
-    summary, negative, outputs = run.record
-    negative = (run.status == Status.OK) & negative.any(axis=0)
+    summary, undershoot, outputs = run.record
+    negative = (run.status == Status.OK) & undershoot.blamed.any(axis=0)
     status = jnp.where(negative, Status.NEGATIVE.value, run.status)
-    return Lane(run.y, status, summary, outputs.ys if outputs else None)
+    shown = functools.partial(without_undershoot, problem, undershoot)
+    scales, summary = run.watch.scales, summary._replace(low=shown(summary.low))
+    final = run.y if scales is None else run.y * jnp.exp(scales.scale).astype(run.y.dtype)
+    return Lane(shown(final), status, summary, shown(outputs.ys) if outputs else None)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from . import control
+from . import control, faint
 from .problem import Problem, Values, stored_states
 from .ring import Index, Ring, Time
-from .rows import take_rows
+from .rows import put_row, take_rows
 from .status import Status
 from .step import Step, View, attempt
 
@@ -28,15 +28,16 @@ Recorder = Callable[[Any, Step, Time, Bool[Array, ""], Bool[Array, "*lane"]], An
 
 class Run(NamedTuple):
     t: Time
-    y: Values
+    y: Values  # mantissas, if `watch` has scales
     slope: Values
     stale: Bool[Array, ""]  # the slope is not known, or has jumped
     wanted: Time  # the step that error control asks for
     passes: Index  # over the current step, if it is longer than a delay
     last_pass: Values
-    faded: control.Mask
+    watch: faint.Watch
     stop: Index
     ring: Ring
+    ring_scales: Float[Array, "slot 2 stored *lane"] | None
     count: Index
     cursors: Int[Array, " delay"]  # the earliest piece that each delay still needs
     steps: Index
@@ -65,7 +66,8 @@ def integrate(problem: Problem, recorder: Recorder, record: Any) -> Run:
 
 
 def _begin(problem: Problem, record: Any) -> Run:
-    memory, y0, t = problem.memory, problem.y0, problem.times[0]
+    memory, t = problem.memory, problem.times[0]
+    y0, watch = faint.begin_watch(problem)
     at_rest = take_rows(y0, stored_states(problem.shape))[None]
     ring = memory.ring.open(memory.count, t, 0 * t).fill(memory.count, at_rest)
     in_domain = (jnp.isfinite(y0) & ((y0 >= 0) | ~problem.population)).all(axis=0)
@@ -79,9 +81,10 @@ def _begin(problem: Problem, record: Any) -> Run:
         wanted=lax.stop_gradient(control.first_step(problem)),
         passes=jnp.int32(0),
         last_pass=y0,
-        faded=jnp.zeros(y0.shape, bool),
+        watch=watch,
         stop=problem.stops.following(t),
         ring=ring,
+        ring_scales=_with_scales(problem, memory.ring_scales, memory.count, watch),
         count=memory.count + 1,
         cursors=jnp.full(problem.delays.shape, memory.oldest),
         steps=jnp.int32(0),
@@ -89,6 +92,14 @@ def _begin(problem: Problem, record: Any) -> Run:
         status=jnp.where(valid, Status.OK.value, Status.BAD_INPUT.value).astype(jnp.int32),
         record=record,
     )
+
+
+def _with_scales(problem: Problem, rows: Any, number: Index, watch: faint.Watch) -> Array | None:
+    """The ring's scales, with the present ones for piece `number`."""
+    if watch.scales is None or not problem.shape.delay_count:
+        return None
+    row = jnp.stack([take_rows(x, stored_states(problem.shape)) for x in watch.scales[:2]])
+    return put_row(rows, row, number & (len(rows) - 1))
 
 
 def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
@@ -100,8 +111,9 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     view = _view(problem, run, run.ring.open(run.count, run.t, h) if delayed else run.ring, h)
     step, overflowed = _guarded_attempt(problem, view, run, h)
     alive = run.status == Status.OK
-    refused = overflowed | control.rebounded(run.faded, run.y)
-    ratios = jnp.where(refused, jnp.inf, control.error_ratios(problem, step, step.errors))
+    lost = faint.gives_up(problem, run.watch, step)
+    refused = overflowed | lost | faint.oversteps(problem, run.watch, step)
+    ratios = jnp.where(refused, jnp.inf, control.error_ratios(problem, view, step, step.errors))
     ratios = problem.once(jnp.where(alive, ratios, 0))
     ratio = control.worst(problem, ratios)
     settled, again, last_pass = _settling(problem, view, run, step, ratio)
@@ -109,29 +121,32 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     ring = view.ring
     if delayed:
         ring = ring.fill(run.count, step.piece(method, stored_states(problem.shape)).coefficients)
-    status, running = _status(problem, run, step, ratios, view, accepted & lands & final)
-    y, slope, faded = lax.cond(  # a branch copies a block of memory; `where` goes number by number
+    ring_scales = _with_scales(problem, run.ring_scales, run.count, run.watch)
+    status, running = _status(problem, run, step, ratios, ratio, view, accepted & lands & final)
+    (y, watch), slope = lax.cond(  # a branch copies a block of memory; `where` goes one by one
         accepted,
-        lambda: (step.y1, step.k[method.end_stage or 0], control.fading(problem, run.faded, step)),
-        lambda: (run.y, run.slope, run.faded),
+        lambda: (faint.after_step(problem, run.watch, step), step.k[method.end_stage or 0]),
+        lambda: ((run.y, run.watch), run.slope),
     )
+    rescaled = watch.scales is not None and watch.scales.unusual
     return Run(
         t=jnp.where(accepted, end, run.t),
         y=y,
         slope=slope,
-        stale=jnp.where(accepted, lands, run.stale),
+        stale=jnp.where(accepted, lands | rescaled, run.stale),
         wanted=jnp.where(again, run.wanted, _next_wanted(problem, run, step, ratio, accepted)),
         passes=jnp.where(again, run.passes + 1, 0),
         last_pass=last_pass,
-        faded=faded,
+        watch=watch,
         stop=lax.cond(accepted & lands, problem.stops.following, lambda _, s: s, stop, run.stop),
         ring=ring,
+        ring_scales=ring_scales,
         count=run.count + accepted.astype(jnp.int32),
         cursors=view.first,
         steps=run.steps + 1,
         running=running,
         status=status,
-        record=recorder(run.record, step, end, accepted, alive),
+        record=recorder(run.record, faint.in_true_sizes(run.watch, step), end, accepted, alive),
     )
 
 
@@ -160,7 +175,8 @@ def _view(problem: Problem, run: Run, ring: Ring, h: Time) -> View:
         ring.find(run.t - delay, first[i], accepted[i]) for i, delay in enumerate(problem.delays)
     ]
     overlaps = (last == newest) & (h * problem.method.c.max() > problem.delays * (1 + 1e-9))
-    return View(ring, jnp.stack(found) if found else first, last, newest, overlaps)
+    first = jnp.stack(found) if found else first
+    return View(ring, first, last, newest, overlaps, run.watch.scales, run.ring_scales)
 
 
 def _guarded_attempt(problem: Problem, view: View, run: Run, h: Time) -> tuple[Step, Array]:
@@ -172,7 +188,7 @@ def _guarded_attempt(problem: Problem, view: View, run: Run, h: Time) -> tuple[S
     if not problem.reversible:
         return attempt(problem, view, *start), jnp.array(False)
     trial = lax.stop_gradient(attempt(problem, *lax.stop_gradient((view, *start))))
-    overflowed = ~(control.error_ratios(problem, trial, trial.errors) < 1e6).all()
+    overflowed = ~(control.error_ratios(problem, view, trial, trial.errors) < 1e6).all()
     step = attempt(problem, view, run.t, jnp.where(overflowed, 0, h), *start[2:])
     keep = lambda tried, safe: jnp.where(overflowed, tried, safe)  # noqa: E731
     return step._replace(h=h, y1=keep(trial.y1, step.y1)), overflowed
@@ -187,7 +203,7 @@ def _settling(
         return jnp.array(True), jnp.array(False), run.last_pass
 
     def repeated() -> tuple[Array, Array, Values]:
-        changes = control.error_ratios(problem, step, (step.y1 - run.last_pass,))
+        changes = control.error_ratios(problem, view, step, (step.y1 - run.last_pass,))
         change = control.worst(problem, jnp.where(run.status == Status.OK, changes, 0))
         settled = (run.passes > 0) & (change <= 0.1)
         hopeful = jnp.isfinite(ratio) & ((run.passes == 0) | (ratio <= 1 + change))
@@ -207,10 +223,10 @@ def _next_wanted(problem: Problem, run: Run, step: Step, ratio: Array, accepted:
 
 
 def _status(
-    problem: Problem, run: Run, step: Step, ratios: Array, view: View, finished: Array
+    problem: Problem, run: Run, step: Step, ratios: Array, worst: Array, view: View, finished: Array
 ) -> tuple[Array, Array]:
     """Each member's status, and whether to go on. One that fails the shortest step drops out."""
-    shortest = step.h <= 2 * control.shortest_step(problem, run.t)
+    shortest = control.is_shortest(problem, step)
     limit = problem.limits.max_steps
     limit = jnp.minimum(limit, REVERSIBLE_STEPS) if problem.reversible else limit
     exhausted = run.steps + 1 >= limit
@@ -221,13 +237,12 @@ def _status(
         ratio = ratios.max(axis=0)
         status = jnp.where(exhausted, Status.STEP_LIMIT.value, Status.OK.value)
         cause = jnp.where(jnp.isfinite(ratio), Status.BLOW_UP.value, Status.NOT_FINITE.value)
-        cause = jnp.where(
-            control.rebounded(run.faded, run.y).any(axis=0), Status.UNDERFLOW.value, cause
-        )
         status = jnp.where(shortest & (ratio > 1), cause, status)
+        lost = jnp.broadcast_to(faint.gives_up(problem, run.watch, step), ratios.shape)
+        status = jnp.where(lost.any(axis=0), Status.UNDERFLOW.value, status)
         status = jnp.where(full, Status.RING_FULL.value, status)
         status = jnp.where(run.status == Status.OK, status, run.status).astype(jnp.int32)
         return status, (status == Status.OK).any()
 
-    troubled = ~finished & (shortest | exhausted | full)
+    troubled = ~finished & (shortest | exhausted | full | jnp.isinf(worst))
     return lax.cond(troubled, examine, lambda: (run.status, ~finished))

@@ -12,15 +12,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._model import Model
-from .._model.system import delays, field, populations, structure
+from .._model.system import delays, field, structure
 from .._support.errors import InputError
 from .._support.kernel import computed_once
 from .history import History, Points, is_constant, read_history, read_state, resolve
 from .methods import Method
 from .problem import Limits, Memory, Problem, Values, blank_memory, stored_states
 from .ring import Time
+from .roles import roles
 from .solution import Ending, Solution
 from .stops import plan_stops
+from .wide import Wide, wide_rates
 
 # A continued run steps on the break points of the first start and of the latest restarts.
 _JUNCTIONS = 8
@@ -82,6 +84,7 @@ class Plan(NamedTuple):
     trajectories: bool = False
     dtype: str = "float64"
     platform: str | None = None
+    careful: bool = False  # whether it follows faint populations, and those that run out
 
 
 class Members(NamedTuple):
@@ -102,12 +105,19 @@ def pose(
     dtype = jax.dtypes.canonicalize_dtype(plan.dtype)
     each = functools.partial(_for_each, inputs, members, dtype)
     origin, elapsed = (ts[0], 0.0) if earlier is None else (earlier.origin, earlier.t)
+    careful = (plan.careful or earlier is not None) and roles(model).terms is not None
     y0, lags = each(lambda run: run.beginning()[1]), delays(model)
     valid = (jnp.diff(ts) >= 0).all() & jnp.isfinite(ts).all()
     if earlier is None:
         memory = blank_memory(model, plan.method, plan.ring_size, y0)
     else:
         memory = _resumed(earlier, plan, y0)
+        kept = [state not in inputs.start.y0 for state in model.states]
+        if members:
+            kept &= np.array([f"{state}(0)" not in members.changes for state in model.states])
+        memory = memory._replace(scale=(memory.scale.T * np.array(kept)).T)
+        if not careful:
+            y0, memory = _without_scales(y0, memory)
         valid &= _continues(earlier, ts[0], lags)
     kinks = jnp.zeros(0)
     if isinstance(history, Points):
@@ -128,14 +138,22 @@ def pose(
 
         return each(of, y, lagged)
 
+    def careful_rates(t: Time, y: Wide, lagged: Wide) -> Values:
+        def of(run: Inputs, y: Wide, lagged: Wide) -> Array:
+            return wide_rates(roles(model), run.model, origin + t, y, lagged)
+
+        # A scale needs double precision, or its rounding would be an error of the population.
+        return each(of, *jax.tree.map(lambda x: x.astype(float), (y, lagged)))
+
     constant = is_constant(model, history if earlier is None else earlier.history)
     extra = elapsed + jnp.asarray(stops, float)
     return Problem(
         method=plan.method,
         shape=structure(model),
         field=rates,
+        wide_field=careful_rates if careful else None,
         history=before(jnp.zeros(())) if constant else before,
-        population=populations(model).reshape(-1, *[1] * (y0.ndim - 1)),
+        roles=roles(model),
         delays=lags,
         stops=plan_stops(lags, memory.junction_times, kinks, extra, plan.method.order),
         memory=memory,
@@ -168,18 +186,36 @@ def _in_type(model: Model, dtype: Any) -> Model:
 
 def _resumed(earlier: Ending, plan: Plan, y0: Values) -> Memory:
     """The earlier run's memory, for each member, with a junction where it ended."""
-    ring, count, oldest, times, pieces = earlier.memory
+    memory = earlier.memory
 
     def append(values: Array, last: Array, padding: float) -> Array:
         older = jnp.concatenate([jnp.full(_JUNCTIONS, padding, values.dtype), values[1:]])
         return jnp.concatenate([values[:1], older[2 - _JUNCTIONS :], last[None]])
 
+    def copies(values: Array) -> Array:
+        return values[..., None].repeat(y0.shape[1], axis=-1) if y0.ndim > 1 else values
+
+    ring = memory.ring
     if ring.coefficients.size:
         ring = ring.enlarged(plan.ring_size, len(plan.method.dense) + 1)
-    if y0.ndim > 1:
-        copies = ring.coefficients[..., None].repeat(y0.shape[1], axis=-1)
-        ring = ring._replace(coefficients=copies.astype(y0.dtype))
-    return Memory(ring, count, oldest, append(times, earlier.t, -jnp.inf), append(pieces, count, 0))
+    return memory._replace(
+        ring=ring._replace(coefficients=copies(ring.coefficients).astype(y0.dtype)),
+        junction_times=append(memory.junction_times, earlier.t, -jnp.inf),
+        junction_pieces=append(memory.junction_pieces, memory.count, 0),
+        ring_scales=copies(memory.ring_scales[jnp.arange(ring.size) % memory.ring.size]),
+        scale=copies(memory.scale),
+        excused=copies(memory.excused).astype(y0.dtype),
+    )
+
+
+def _without_scales(y0: Values, memory: Memory) -> tuple[Values, Memory]:
+    """True sizes, for equations that cannot be read and continue a run of others."""
+    true = memory.ring.coefficients * jnp.exp(memory.ring_scales[:, :1]).astype(y0.dtype)
+    return y0 * jnp.exp(memory.scale).astype(y0.dtype), memory._replace(
+        ring=memory.ring._replace(coefficients=true),
+        ring_scales=jnp.zeros_like(memory.ring_scales),
+        scale=jnp.zeros_like(memory.scale),
+    )
 
 
 def _continues(earlier: Ending, t0: Time, lags: Float[Array, " delay"]) -> Bool[Array, ""]:

@@ -14,8 +14,10 @@ from .._model.system import Structure, structure
 from .methods import Method
 from .options import Options
 from .ring import Index, Ring, Time, empty_ring
+from .roles import Roles
 from .rows import take_rows
 from .stops import Stops
+from .wide import Wide
 
 # A state vector; in a sweep it has a last axis, the lane, of members that share their steps.
 Values = Float[Array, "state *lane"]
@@ -45,6 +47,14 @@ def pack_limits(model: Model, ts: Any, options: Options, default_steps: int) -> 
     return xp.array([x + xp.zeros_like(span) for x in chosen] if span.ndim else chosen, float).T
 
 
+class Scales(NamedTuple):
+    """In a step, a state is its mantissa times exp(scale + trend * the time since its start)."""
+
+    scale: Values
+    trend: Values
+    unusual: Bool[Array, ""]  # some population has been faint or has run out
+
+
 class Memory(NamedTuple):
     """The past since the first run began, at time zero. Each run begins at a junction."""
 
@@ -53,6 +63,10 @@ class Memory(NamedTuple):
     oldest: Index  # the first piece that has not been overwritten
     junction_times: Float[Array, " junction"]
     junction_pieces: Int[Array, " junction"]
+    ring_scales: Float[Array, "slot 2 stored *lane"]  # the scale and trend of each piece
+    scale: Values  # of the latest state
+    was_scaled: Bool[Array, ""]
+    excused: Values  # see `negative.Undershoot`
 
 
 def stored_states(shape: Structure) -> list[int]:
@@ -64,7 +78,8 @@ def blank_memory(model: Model, method: Method, size: int, y0: Values) -> Memory:
     stored = take_rows(y0, stored_states(structure(model)))
     zero = jnp.int32(0)
     ring = empty_ring(size if len(stored) else 1, len(method.dense) + 1, stored)
-    return Memory(ring, zero, zero, jnp.zeros(1), zero[None])
+    scales = jnp.zeros((ring.size, 2, *stored.shape)), jnp.zeros(y0.shape), jnp.array(False)
+    return Memory(ring, zero, zero, jnp.zeros(1), zero[None], *scales, jnp.zeros_like(y0))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,8 +89,9 @@ class Problem:
     method: Method
     shape: Structure
     field: Callable[[Time, Values, Float[Array, "lag *lane"]], Values]
+    wide_field: Callable[[Time, Wide, Wide], Values] | None  # only in a careful run
     history: Callable[[Time], Values] | Values
-    population: Bool[np.ndarray, "state *#lane"]
+    roles: Roles
     delays: Float[Array, " delay"]
     stops: Stops
     memory: Memory
@@ -87,6 +103,13 @@ class Problem:
     once: Callable[[Any], Any] = lambda values: values  # see `computed_once`
     tangent_axis: str | None = None  # the vmap over tangents whose error is controlled too
     reversible: bool = False  # whether reverse mode must pass through the loop
+
+    def of_states(self, mask: Bool[np.ndarray, " state"]) -> Bool[np.ndarray, "state *#lane"]:
+        return mask.reshape(-1, *[1] * (self.y0.ndim - 1))
+
+    @property
+    def population(self) -> Bool[np.ndarray, "state *#lane"]:
+        return self.of_states(self.roles.population)
 
     @property
     def span(self) -> Time:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from .._model import Model
+from .._model.base import is_traced
 from .._support.errors import InputError
 from .failures import explain
 from .history import as_floats
@@ -14,6 +15,7 @@ from .methods import method
 from .options import Options, ring_sizes
 from .posing import Inputs, Plan, read_start
 from .problem import pack_limits
+from .roles import roles
 from .single import solve_single
 from .solution import Solution
 from .status import Status
@@ -77,13 +79,20 @@ def simulate(
     times = read_times(ts)
     start = read_start(model, y0, history)
     inputs = Inputs(model, times, start, pack_limits(model, times, options, _MAX_STEPS))
-    sizes = ring_sizes(options.ring_size or _RING_SIZE)
-    # A run that outgrows its ring gives NaN before it is repeated, and a failure has its message.
+    size, *larger = ring_sizes(options.ring_size or _RING_SIZE)
+    # Under a transformation a run cannot be repeated, so it is careful from the start.
+    careful = any(map(is_traced, jax.tree.leaves(inputs)))
+    plan = Plan(method(options.solver), size, careful=careful)
+    # A run that is then repeated gives NaN, and one that fails has its own message.
     with jax.debug_nans(False):
         while True:
-            solution, report = solve_single(inputs, Plan(method(options.solver), sizes.pop(0)))
+            solution, report = solve_single(inputs, plan)
             status = _known(solution.status)
-            if status != Status.RING_FULL or not sizes:
+            if status == Status.RING_FULL and larger:
+                plan = plan._replace(ring_size=larger.pop(0))
+            elif status in (None, Status.UNDERFLOW) and not plan.careful and roles(model).terms:
+                plan = plan._replace(careful=True)
+            else:
                 break
     if status:
         explain(Status(status), inputs, options, solution, report)

@@ -14,9 +14,17 @@ from .._support.kernel import computed_once
 from .._support.skeleton import Skeleton, join, split
 from .derivatives import differentiable, spoil_failed
 from .loop import integrate
-from .outputs import Crossing, blank_outputs, no_crossing, record_crossing, record_outputs
+from .negative import (
+    Crossing,
+    no_crossing,
+    no_undershoot,
+    record_crossing,
+    record_undershoot,
+    without_undershoot,
+)
+from .outputs import blank_outputs, record_outputs
 from .posing import Inputs, Plan, pose
-from .problem import Memory, Problem, stored_states
+from .problem import Problem, stored_states
 from .ring import Time
 from .solution import Ending, Solution
 from .status import Status
@@ -51,33 +59,45 @@ def _compiled(
             problem = dataclasses.replace(problem, tangent_axis=axis, once=computed_once)
         return _solve(problem)
 
-    (ys, t, y, ring, junctions), (status, steps, numbers, report) = differentiable(solve)(arrays)
+    (ys, ran_out, t, y, ring, junctions), (status, steps, memory, report) = differentiable(solve)(
+        arrays
+    )
     inputs = join(skeleton, arrays)
     model, (origin, _, history) = inputs.model, inputs.beginning()
-    memory = Memory(ring, numbers[0], numbers[1], junctions, numbers[2])
     stored = tuple(stored_states(structure(model)))
-    ending = Ending(origin, t, y, memory, history)
+    ending = Ending(origin, t, y, memory._replace(ring=ring, junction_times=junctions), history)
     ys = spoil_failed(ys, arrays)
-    return Solution(inputs.ts, ys, status, steps, model.states, stored, ending), report
+    return Solution(inputs.ts, ys, status, steps, model.states, stored, ending, ran_out), report
 
 
 def _solve(problem: Problem) -> tuple[Any, Any]:
+    """What has a derivative, and the rest."""
+
     def recorder(record: Any, step: Step, end: Time, accepted: Array, alive: Array) -> Any:
         outputs = record_outputs(problem, record[0], step, end, accepted, alive)
-        return outputs, record_crossing(problem, record[1], step, accepted)
+        undershoot = record_undershoot(problem, record[1], step, accepted)
+        return outputs, undershoot, record_crossing(problem, record[2], step, undershoot.blamed)
 
-    run = integrate(problem, recorder, (blank_outputs(problem), no_crossing()))
-    outputs, crossing = run.record
+    blank = blank_outputs(problem), no_undershoot(problem), no_crossing(problem)
+    run = integrate(problem, recorder, blank)
+    outputs, undershoot, crossing = run.record
     negative = (run.status == Status.OK) & (crossing.state >= 0)
     status = jnp.where(negative, Status.NEGATIVE.value, run.status)
-    memory = problem.memory
-    oldest = jnp.maximum(memory.oldest, run.count + 1 - run.ring.size)
+    memory, (scales, ran_out, _) = problem.memory, run.watch
+    memory = memory._replace(
+        ring=None,
+        junction_times=None,
+        count=run.count,
+        oldest=jnp.maximum(memory.oldest, run.count + 1 - run.ring.size),
+        excused=undershoot.excused,
+    )
+    if scales is not None:
+        memory = memory._replace(scale=scales.scale, was_scaled=scales.unusual)
+    if run.ring_scales is not None:
+        memory = memory._replace(ring_scales=run.ring_scales)
+    ys, y = (without_undershoot(problem, undershoot, x) for x in (outputs.ys, run.y))
+    ran_out = jnp.full(y.shape, jnp.inf) if ran_out is None else ran_out
     return (
-        (outputs.ys, run.t, run.y, run.ring, memory.junction_times),
-        (
-            status,
-            run.steps,
-            (run.count, oldest, memory.junction_pieces),
-            Report(crossing, run.wanted),
-        ),
+        (ys, ran_out, run.t, y, run.ring, problem.memory.junction_times),
+        (status, run.steps, memory, Report(crossing, run.wanted)),
     )

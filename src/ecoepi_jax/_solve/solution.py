@@ -1,9 +1,10 @@
 """The result of `simulate`."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, Float, Int
@@ -28,7 +29,7 @@ class Ending(NamedTuple):
 
     origin: Time
     t: Time  # since the origin
-    y: Float[Array, " state"]
+    y: Float[Array, " state"]  # mantissas; `memory` has their scales
     memory: Memory
     history: History
 
@@ -48,6 +49,14 @@ class Solution(ByName, eqx.Module):
     states: tuple[str, ...] = eqx.field(static=True)
     _stored: tuple[int, ...] = eqx.field(static=True, repr=False)
     _ending: Ending = eqx.field(repr=False)
+    _ran_out: Float[Array, " state"] = eqx.field(repr=False)  # infinite for never: see debug_nans
+
+    @property
+    def extinction_times(self) -> dict[str, Any]:
+        """By state, when it first fell to exactly zero; NaN for one that did not."""
+        xp = jnp if isinstance(self._ran_out, Tracer) else np
+        times = xp.where(xp.isinf(self._ran_out), np.nan, self._ran_out)
+        return {state: times[..., i][()] for i, state in enumerate(self.states)}
 
     def __getitem__(self, state: str) -> Float[Array, " time"]:
         if state not in self.states:

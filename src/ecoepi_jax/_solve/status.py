@@ -13,4 +13,4 @@ class Status(enum.IntEnum):
     NOT_FINITE = 4  # the equations returned NaN or infinity
     RING_FULL = 5  # one delay spans more steps than `ring_size`
     BAD_INPUT = 6  # a negative delay or population, unordered times, or too short a history
-    UNDERFLOW = 7  # a population grew back from a density too small to compute with
+    UNDERFLOW = 7  # in equations that cannot be read, a population grew back from below 1e-150

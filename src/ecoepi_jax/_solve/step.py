@@ -1,5 +1,6 @@
 """One attempt at a Runge-Kutta step, reading the past from the ring."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,9 +11,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .methods import Method
-from .problem import Problem, Values, stored_states
+from .problem import Problem, Scales, Values, stored_states
 from .ring import Index, Piece, Ring, Time, inverse
 from .rows import get_row, put_row, take_rows
+from .wide import Wide, factor, fastest_rate
 
 Slopes = Float[Array, "stage state *lane"]
 Matrix = Float[Array, "state state *lane"]
@@ -29,6 +31,8 @@ class View(NamedTuple):
     last: Int[Array, " delay"]  # negative: the history
     newest: Index
     overlaps: Bool[Array, " delay"]  # the delay is shorter than the step
+    scales: Scales | None  # only in a careful run
+    ring_scales: Float[Array, "slot 2 stored *lane"] | None
 
 
 class Step(NamedTuple):
@@ -38,10 +42,12 @@ class Step(NamedTuple):
     y1: Values
     k: Slopes
     errors: tuple[Values, ...]
+    scaled_end: tuple[Values, Values] | None = None  # the mantissa and scale of y1
 
     def log_sizes(self) -> Values:
-        """The natural logarithm of each state's size at the end of the step."""
-        return jnp.log(jnp.abs(self.y1))
+        """The natural logarithm of each state's size at the end of the step, however faint."""
+        mantissa, scale = self.scaled_end or (self.y1, 0.0)
+        return jnp.log(jnp.abs(mantissa)) + scale
 
     def piece(self, method: Method, states: list[int] | None = None) -> Piece:
         """The step's dense output, for all states or some."""
@@ -113,30 +119,81 @@ def _field_at(
     if problem.tangent_axis or len(shape.lag_states) > 1:  # else it is cheaper to fuse the read
         past = problem.once(past)
 
-    def field(y: Values) -> Values:
+    entries = [
+        (state, delay, stored.index(state))
+        for state, delay in zip(shape.lag_states, shape.lag_delays, strict=True)
+    ]
+
+    def plain(y: Values) -> Values:
         lagged = [
-            past[delay][stored.index(state)] + jnp.where(view.overlaps[delay], y[state], 0)
-            for state, delay in zip(shape.lag_states, shape.lag_delays, strict=True)
+            past[delay].value[row]
+            - past[delay].estimate[row]
+            + jnp.where(view.overlaps[delay], y[state], 0)
+            for state, delay, row in entries
         ]
         return problem.field(t, y, jnp.stack(lagged) if lagged else y[:0])
 
-    return field
+    if view.scales is None:
+        return plain
+
+    def wide(y: Values) -> Values:
+        assert view.scales is not None and problem.wide_field is not None
+        scale, trend = view.scales.scale + view.scales.trend * (share * h), view.scales.trend
+        lagged = []
+        for state, delay, row in entries:
+            value, estimate, *scales = (part[row] for part in past[delay])
+            # The three parts of a short delay's reading are added in the scale of the present.
+            overlaps, then = (
+                view.overlaps[delay],
+                scale[state] - trend[state] * problem.delays[delay],
+            )
+            mixed = value * factor(scales[0] - then) - estimate * factor(scales[1] - scale[state])
+            mantissa = jnp.where(overlaps, mixed + y[state], value)
+            lagged.append(Wide(mantissa, jnp.where(overlaps, then, scales[0])))
+        stacked = map(jnp.stack, zip(*lagged, strict=True)) if lagged else (y[:0], scale[:0])
+        rates = problem.wide_field(t, Wide(y, scale), Wide(*stacked))
+        held = (view.scales.scale < 0) & (jnp.abs(rates) > fastest_rate(y.dtype))
+        rates = jnp.where(held, jnp.sign(rates) * fastest_rate(y.dtype), rates)
+        return rates - (trend * y).astype(y.dtype)
+
+    if problem.y0.ndim > 1:  # a lane is careful only if its members need it
+        return wide
+    return functools.partial(lax.cond, view.scales.unusual, wide, plain)
 
 
-def _read(
-    problem: Problem, view: View, t: Time, inwards: Time, delay: int
-) -> Float[Array, "stored *lane"]:
+class _Reading(NamedTuple):
+    """The stored states one delay ago, and now by the step's latest estimate; and their scales."""
+
+    value: Float[Array, "stored *lane"]
+    estimate: Float[Array, "stored *lane"]  # zero, unless the delay is shorter than the step
+    scale: Float[Array, "stored *lane"] | None
+    estimate_scale: Float[Array, "stored *lane"] | None
+
+
+def _read(problem: Problem, view: View, t: Time, inwards: Time, delay: int) -> _Reading:
     stored, history = stored_states(problem.shape), problem.history
     lag, in_ring = problem.delays[delay], view.last[delay] >= 0
     then = t - lag
 
-    def from_ring() -> Array:
-        number = view.ring.find(then + inwards, view.first[delay], view.last[delay])
+    def at(number: Index, t: Time) -> tuple[Array, Array | None]:
         piece = view.ring.read(number)
-        return piece(then) - jnp.where(view.overlaps[delay], view.ring.read(view.newest)(t), 0)
+        if view.ring_scales is None:
+            return piece(t), None
+        scale, trend = get_row(view.ring_scales, number & (view.ring.size - 1))
+        return piece(t), scale + trend * (t - piece.start)
+
+    def from_ring() -> _Reading:
+        number = view.ring.find(then + inwards, view.first[delay], view.last[delay])
+        (value, scale), (estimate, estimate_scale) = at(number, then), at(view.newest, t)
+        return _Reading(value, jnp.where(view.overlaps[delay], estimate, 0), scale, estimate_scale)
+
+    def unscaled(value: Array) -> _Reading:
+        zero = None if view.ring_scales is None else jnp.zeros(value.shape)
+        return _Reading(value, jnp.zeros_like(value), zero, zero)
 
     if not callable(history):
-        return jnp.where(in_ring, from_ring(), take_rows(history, stored))
+        before = unscaled(take_rows(history, stored))
+        return jax.tree.map(functools.partial(jnp.where, in_ring), from_ring(), before)
 
     def from_history() -> Array:
         # Strictly before the start, where the history and its slope are sure to be defined.
@@ -148,7 +205,7 @@ def _read(
         samples = jax.vmap(history)(then - beyond * jnp.arange(1, 5))
         return take_rows(combine(np.array([4, -6, 4, -1]), samples), stored)
 
-    return lax.cond(in_ring, from_ring, from_history)
+    return lax.cond(in_ring, from_ring, lambda: unscaled(from_history()))
 
 
 def _solve_stage(
