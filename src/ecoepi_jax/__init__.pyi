@@ -22,8 +22,10 @@ from ._cycles import periodic_orbit as periodic_orbit
 from ._data.read import read_series as read_series
 from ._data.series import TimeSeries as TimeSeries
 from ._equilibria import Equilibrium as Equilibrium
+from ._equilibria import Outbreak as Outbreak
 from ._equilibria import equilibria as equilibria
 from ._equilibria import invasion_rates as invasion_rates
+from ._equilibria import outbreak as outbreak
 from ._equilibria import reproduction_number as reproduction_number
 from ._equilibria import roots as roots
 from ._equilibria import sensitivities as sensitivities

@@ -87,12 +87,16 @@ def test_exactly_at_a_threshold_only_the_smaller_community_remains():
     assert [(e.community, e.stable) for e in found] == [("S", None)]
 
 
-@pytest.mark.parametrize(("w", "continua"), [(0, ["S", "R", "S+R"]), (0.1, ["S", "S+E+I+R"])])
-def test_continua_are_reported_once_and_never_as_stable(w, continua):
-    found = by_community(Seir(mu=0, w=w))
-    assert [name for name, e in found.items() if e.kind == "continuum"] == continua
-    assert all(e.stable is None for e in found.values())
-    assert found["S"].state[0] == 999
+def test_continua_are_reported_once_and_never_as_stable():
+    (line,) = ee.equilibria(Seir(mu=0, w=0))
+    assert (line.community, line.kind, line.stable) == ("S", "continuum", None)
+    np.testing.assert_allclose(line.state, [1000, 0, 0, 0], rtol=1e-14)
+
+
+def test_a_conserved_total_leaves_no_continuum():
+    found = by_community(Seir(mu=0, w=0.1))
+    assert {name: e.stable for name, e in found.items()} == {"S": False, "S+E+I+R": True}
+    assert found["S+E+I+R"].state.sum() == pytest.approx(1000, rel=1e-14)
 
 
 def test_a_long_delay_has_28_unstable_roots():

@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from equations import model_of
 from scipy.optimize import brentq
 from stability_models import Harvest, Seir
 
@@ -70,3 +71,9 @@ def test_where_r0_is_not_defined():
         ee.reproduction_number(Seir(), [360, 30, 20, 590])
     with pytest.raises(ee.NumericalError, match="0/0"):
         ee.reproduction_number(ee.models.ZhouCui(), [1000, 0, 0])
+
+
+def test_r0_of_an_infected_state_that_is_signed():
+    equations = {"S": "S*(1 - S/100) - S*I/100", "I": "S*I/100 - I/5"}
+    model = model_of(equations, signed=["I"], incidence={"I": "S*I/100"})
+    assert ee.reproduction_number(model, [100, 0]) == pytest.approx(5, rel=1e-13)

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from equations import model_of
 from stability_models import Harvest, Scalar, Seir, lambert_roots
 
 import ecoepi_jax as ee
@@ -131,7 +132,7 @@ def test_a_repeated_rightmost_root_moves_as_one():
 
 
 def test_sensitivities_are_refused_on_a_continuum():
-    model = Seir(mu=0, w=0.1)
+    model = model_of({"x": "r*x*(1 - x - y)", "y": "y*(1 - x - y)"}, {"r": 2})
     with pytest.raises(ee.NumericalError, match="continuum"):
         ee.sensitivities(model, ee.equilibria(model)[-1].state)
 

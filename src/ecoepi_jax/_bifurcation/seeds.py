@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._equilibria import community_mask, community_names
+from .._equilibria.communities import community_mask, listed_communities
 from .._equilibria.parameter_sets import ParameterSets
 from .._equilibria.search import MAX_EQUILIBRIA, Problems
 from .taylor import Family
@@ -29,7 +29,7 @@ def find_seeds(family: Family, span: np.ndarray, within: np.ndarray) -> Seeds:
     model, (name,) = family.model, family.names
     values = _slices(span[0], span[1], model.parameters[name])
     sets = ParameterSets.of(model, {name: values})
-    names = community_names(model, None, {name: values[:-2]})
+    names = listed_communities(model, {name: values[:-2]})
     names = [each for each in names if not np.any(community_mask(model, each) & ~within)]
     masks = np.array([community_mask(model, each) for each in names], dtype=bool)
     masks = masks.reshape(len(names), len(within))

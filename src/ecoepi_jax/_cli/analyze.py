@@ -81,6 +81,8 @@ def _print_json(analysis: "Analysis") -> None:
         analysis.model,
         states=analysis.model.states,
         equilibria=analysis.findings,
+        totals=analysis.totals,
+        outbreak=analysis.outbreak,
         bifurcations=bifurcations,
         theorems=analysis.theorems,
         notes=[remark._asdict() for remark in analysis.notes],
@@ -138,7 +140,10 @@ def _columns(analysis: "Analysis") -> dict[str, list[Any]]:
     roots = [complex(nan, nan) if p.rightmost_root is None else p.rightmost_root for p in points]
     return {
         "community": [point.community for point in points],
-        **{f"{s}*": [p.state[i] for p in points] for i, s in enumerate(analysis.model.states)},
+        **{
+            f"{s}*": [nan if s in p.growing else p[s] for p in points]
+            for s in analysis.model.states
+        },
         "kind": [point.kind for point in points],
         "stability": [stability_word(point.stable) for point in points],
         "unstable_roots": [nan if p.unstable_roots is None else p.unstable_roots for p in points],

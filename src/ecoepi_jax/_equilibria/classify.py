@@ -2,22 +2,35 @@
 
 import dataclasses
 import warnings
-from collections.abc import Iterable
-from typing import Any, Literal
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
 
 from .._model.base import Model
+from .._model.reduced import Reduced, ledgers, lift, named_totals, reduced, whole
 from .._model.system import check_delays, require_autonomous
+from .._model.terms import terms
 from .._support.errors import InputError, NumericalError, ResultWarning
-from .._support.printing import stability_word
+from .._support.printing import Block, cell_text, stability_word
 from .._support.results import NAMED, ByName, Columns, Record, ResultList, by_name
 from .communities import community_mask, community_names
+from .continua import merged
 from .judging import judge_examined
 from .newton import Examined
-from .parameter_sets import ParameterSets
+from .parameter_sets import CAUTIOUS, ParameterSets
+from .possible import is_idle
 from .search import MAX_EQUILIBRIA, Found, Problems
 from .steady import is_traced
+
+NOT_READ = (
+    "The equations could not be read as sums of terms, so conserved totals, counters and terms "
+    "that cancel were not looked for."
+)
+# Of a counter's terms: a rate below this share is only the error of the equilibrium.
+_AT_REST = 1e-9
+_STARTS = 8192  # shared between the communities
+_FEWEST_STARTS, _MOST_STARTS = 48, 384  # for each
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +40,11 @@ class Equilibrium(ByName, Record):
     `stable` is None where linearisation cannot decide. `kind` is "singular" where the equations
     have no derivative, and then there are no roots. It is "continuum" for one point that stands
     for a curve or surface of equilibria; the roots are that point's.
+
+    `totals` are the conserved quantities, by their formulas, with the values that the model's
+    initial values and history give them. `growing` names the counters, which nothing reads, that
+    go on changing; `state` holds their initial values. `method` is "numerical" if the equations
+    could not be read, so that neither was looked for.
     """
 
     community: str
@@ -36,6 +54,9 @@ class Equilibrium(ByName, Record):
     rightmost_root: complex | None
     kind: Literal["isolated", "continuum", "singular"]
     states: tuple[str, ...] = ()
+    totals: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    growing: tuple[str, ...] = ()
+    method: Literal["structural", "numerical"] = "structural"
 
     _COLUMNS = "community", NAMED, "stable", "unstable_roots", "rightmost_root", "kind"
     _PLURAL = "Equilibria"
@@ -50,11 +71,18 @@ class Equilibrium(ByName, Record):
     def _summary(self) -> Columns:
         return {
             "community": self.community,
-            NAMED: self._named(),
+            NAMED: self._named() | dict.fromkeys(self.growing, "grows"),
             "stability": stability_word(self.stable) if self.kind == "isolated" else self.kind,
             "unstable_roots": self.unstable_roots,
             "rightmost_root": self.rightmost_root,
         }
+
+    @classmethod
+    def _listed(cls, results: Sequence[Self]) -> Sequence[Block]:
+        totals = {text: value for result in results for text, value in result.totals.items()}
+        remarks = [f"Conserved: {text} = {cell_text(value)}" for text, value in totals.items()]
+        remarks += [NOT_READ] * any(result.method == "numerical" for result in results)
+        return [*super()._listed(results), *remarks]
 
 
 def equilibria(
@@ -62,7 +90,8 @@ def equilibria(
 ) -> ResultList[Equilibrium]:
     """The non-negative equilibria of `model`, smallest community first.
 
-    Each community, or each of `communities`, is searched from many starts on all scales.
+    Each community, or each of `communities`, is searched from many starts on all scales. Where
+    the model conserves a total, only equilibria with the total of its own start are meant.
 
     Args:
         model: Autonomous equations y' = f(y, y(t - delays)). An equilibrium has f(y, y) = 0.
@@ -86,35 +115,71 @@ def equilibria(
             "equilibria returns a list of unknown length, so it cannot run under jit, vmap or "
             "grad. Call it outside, and pass a state to steady_state or roots inside."
         )
+    model = reduced(model)
     sets = ParameterSets.of(model)
     check_delays(model, sets.examine(np.zeros(1, int), sets.typical[:, None]).delays[:, 0])
     names = community_names(model, communities)
+    if not names:
+        return ResultList.of(Equilibrium, [], whole(model).states)
     present = np.array([community_mask(model, name) for name in names]).T
     problems = Problems(sets, np.zeros(len(names), dtype=int), present)
-    found = problems.search(np.arange(len(names)), int(np.clip(8192 // len(names), 48, 384)))
+    found = _searched(problems)
     for crowded in np.flatnonzero(np.bincount(found.problem) >= MAX_EQUILIBRIA):
         message = (
             f"{names[crowded]} has {MAX_EQUILIBRIA} or more equilibria; only these are listed."
         )
         warnings.warn(message, ResultWarning, stacklevel=2)
+    found = merged(problems, found)
     found = found.take(np.lexsort((*found.state[::-1], found.problem)))
     examined = sets.examine(problems.cell[found.problem], found.state)
-    judged = [_classified(model, names[p], found, examined, i) for i, p in enumerate(found.problem)]
-    return ResultList.of(Equilibrium, judged, model.states)
+    facts = {"totals": named_totals(model), "method": method(model)}
+    points = []
+    for i, problem in enumerate(found.problem):
+        name, state = names[problem], lift(model, found.state[:, i] + 0.0)  # zero clears -0.0
+        one = Examined(*(part[..., i] for part in examined))
+        verdict = _verdict(model, name, one, found.error[i], found.continuum[i])
+        growing = _growing(model, state)
+        points.append(
+            Equilibrium(name, state, *verdict, whole(model).states, growing=growing, **facts)
+        )
+    return ResultList.of(Equilibrium, points, whole(model).states)
 
 
-def _classified(model: Model, name: str, found: Found, examined: Examined, i: int) -> Equilibrium:
-    state, continuum = found.state[:, i] + 0.0, found.continuum[i]  # adding zero clears -0.0
-    if not np.isfinite(examined.jacobian[..., i]).all():
-        return Equilibrium(name, state, None, None, None, "singular", model.states)
+def method(model: Model) -> Literal["structural", "numerical"]:
+    """Whether the analyses of `model` know its structure."""
+    return "structural" if terms(whole(model)) else "numerical"
+
+
+def _searched(problems: Problems) -> Found:
+    sets, present = problems.sets, problems.present
+    idle = is_idle(sets, present.T)  # there any start is at rest, once it has the right totals
+    found = problems.solve(np.flatnonzero(idle), sets.typical[:, None] * present[:, idle], CAUTIOUS)
+    if idle.all():
+        return found
+    starts = int(np.clip(_STARTS // (~idle).sum(), _FEWEST_STARTS, _MOST_STARTS))
+    return found.join(problems.search(np.flatnonzero(~idle), starts))
+
+
+def _verdict(model: Model, name: str, examined: Examined, error: float, continuum: bool) -> Any:
+    """The fields from `stable` to `kind`."""
+    if not np.isfinite(examined.jacobian).all():
+        return None, None, None, "singular"
     kind = "continuum" if continuum else "isolated"
     try:
         # Along a continuum the state's error means nothing: every point is an equilibrium.
-        one = Examined(*(part[..., i] for part in examined))
-        stable, unstable, root = judge_examined(model, one, 0 if continuum else found.error[i])
-    except NumericalError as error:
-        warnings.warn(f"The stability of {name} is unknown. {error}", ResultWarning, stacklevel=4)
-        return Equilibrium(name, state, None, None, None, kind, model.states)
-    return Equilibrium(
-        name, state, None if continuum else stable, unstable, root, kind, model.states
-    )
+        stable, unstable, root = judge_examined(model, examined, 0 if continuum else error)
+    except NumericalError as failure:
+        warnings.warn(f"The stability of {name} is unknown. {failure}", ResultWarning, stacklevel=3)
+        return None, None, None, kind
+    return None if continuum else stable, unstable, root, kind
+
+
+def _growing(model: Model, state: np.ndarray) -> tuple[str, ...]:
+    """The counters that change at the equilibrium `state`, or that count one that does."""
+    if not isinstance(model, Reduced) or not (read := terms(model.whole)):
+        return ()
+    values, free = read.values(model.whole, y=state), {*model.laws.counters} - {*ledgers(model)}
+    growing = {i for i in free if values.rounded(read.steady[i], _AT_REST)}
+    for _ in free:
+        growing |= {i for i in free if any(read.reads(term) & growing for term in read.steady[i])}
+    return tuple(model.whole.states[i] for i in sorted(growing))

@@ -8,15 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._model.base import Model, State
-from .._model.system import by_state, populations, structure
+from .._model.reduced import lift, whole
+from .._model.system import by_state, populations
 from .._roots.blocks import groups
 from .._roots.circles import attach, circles
 from .._roots.linear import Linearisation, on_host, restrict
 from .._roots.rightmost import rightmost_roots
 from .._support.batches import concretely, namespace
 from .._support.errors import InputError, NumericalError
-from .linearisation import assemble, linearise
-from .steady import Guess, follow, is_traced, locate
+from .following import follow
+from .linearisation import examined_linearisation, linearise
+from .steady import Guess, is_traced, locate
+
+_NO_GENERATIONS = (
+    "Without new infections the infected states do not simply move on and die out here, so "
+    "R0 is not defined. Check that the incidence holds every term that makes new "
+    "infections; with a latent delay, that is the term by which they become infectious."
+)
 
 
 def invasion_rates(model: Model, state: Guess) -> dict[str, Any]:
@@ -33,14 +41,14 @@ def invasion_rates(model: Model, state: Guess) -> dict[str, Any]:
         >>> print(f"{ee.invasion_rates(model, [8, 0])['y']:.4f}")
         0.1800
     """
-    point, examined = locate(model, state)
+    model, point, examined = locate(model, state)
     if is_traced(point):
         raise InputError(
             "Which populations are absent is not known under jit or vmap, so invasion_rates "
             "cannot run there. It works under grad; roots works under all three."
         )
     absent = np.flatnonzero(populations(model) & (point == 0))
-    invaders = restrict(assemble(structure(model), examined.jacobian, examined.delays), absent)
+    invaders = restrict(examined_linearisation(model, examined), absent)
     rates = {}
     for group in groups(invaders):
         linear = restrict(invaders, group)
@@ -69,20 +77,19 @@ def reproduction_number(model: Model, state: Guess) -> Any:
         >>> print(f"{ee.reproduction_number(model, [0, 0]):.4f}")  # b k / c
         5.0000
     """
-    point, examined = locate(model, state)
+    model, point, examined = locate(model, state)
     sources = _incidence_states(model)
     if is_traced(point):
-        return _traced_number(model, point, sources)
+        return _traced_number(model, follow(model, point), sources)
     if (point[list(sources)] != 0).any():
         raise InputError(
-            f"R0 is defined at a disease-free equilibrium, and {point.tolist()} is not one. "
-            f"Give a state with {', '.join(model.states[i] for i in sources)} at zero."
+            f"R0 is defined at a disease-free equilibrium, and {lift(model, point).tolist()} "
+            f"is not one. Give a state with {', '.join(model.states[i] for i in sources)} at zero."
         )
     if is_traced(model):
-        return _traced_number(model, point, sources)
-    linear = on_host(assemble(structure(model), examined.jacobian, examined.delays))
-    with concretely():
-        new = np.asarray(_new_infections(model, point))
+        return _traced_number(model, follow(model, point), sources)
+    linear = on_host(examined_linearisation(model, examined))
+    new = incidence_slopes(model, point)
     if not np.isfinite(examined.jacobian[list(sources)]).all():
         raise NumericalError(
             "The infected states' equations have no derivative at this equilibrium (a term such "
@@ -90,12 +97,14 @@ def reproduction_number(model: Model, state: Guess) -> Any:
         )
     transitions = _transitions(model, point, linear, new)
     if not np.isfinite(transitions).all() or np.linalg.eigvals(transitions).real.min() <= 0:
-        raise NumericalError(
-            "Without new infections the infected states do not simply move on and die out here, so "
-            "R0 is not defined. Check that the incidence holds every term that makes new "
-            "infections; with a latent delay, that is the term by which they become infectious."
-        )
+        raise NumericalError(_NO_GENERATIONS)
     return float(np.abs(np.linalg.eigvals(np.linalg.solve(transitions.T, new.T))).max())
+
+
+def incidence_slopes(model: Model, state: np.ndarray) -> np.ndarray:
+    """(state, state): how much each state adds to the new infections of each."""
+    with concretely():
+        return np.asarray(_new_infections(model, state))
 
 
 def _incidence(model: Model, y: State) -> dict[str, Any]:
@@ -105,6 +114,10 @@ def _incidence(model: Model, y: State) -> dict[str, Any]:
 
 def _incidence_states(model: Model) -> tuple[int, ...]:
     names = eqx.filter_eval_shape(_incidence, model, np.ones(len(model.states)))
+    if not names and eqx.filter_eval_shape(
+        _incidence, whole(model), np.ones(len(whole(model).states))
+    ):
+        raise NumericalError(_NO_GENERATIONS)
     if not names:
         raise InputError(
             f"{model.name} does not say which terms are new infections, so it has no R0. "
@@ -131,7 +144,7 @@ def _transitions(model: Model, state: Any, linear: Linearisation, new: Any) -> A
     one of them drains another, which no movement between states does.
     """
     flows = linear.A0 + linear.As.sum(axis=0) - new
-    absent = populations(model) & (state == 0)
+    absent = state == 0  # an infected state may be signed
     links = (flows != 0) & absent & absent[:, None]
     reached, infectious = (new != 0).any(axis=1) & absent, (new != 0).any(axis=0) & absent
     for _ in model.states:
@@ -145,9 +158,8 @@ def _transitions(model: Model, state: Any, linear: Linearisation, new: Any) -> A
 
 @eqx.filter_jit
 def _traced_number(model: Model, state: State, sources: tuple[int, ...]) -> Any:
-    moving = follow(model, state)
-    new = _new_infections(model, moving)
-    transitions = _transitions(model, state, linearise(model, moving), new)
+    new = _new_infections(model, state)
+    transitions = _transitions(model, state, linearise(model, state), new)
     number = jnp.abs(jnp.linalg.eigvals(jnp.linalg.solve(transitions.T, new.T))).max()
     decays = jnp.linalg.eigvals(jax.lax.stop_gradient(transitions)).real.min() > 0
     return number * jnp.where(decays & (state[np.array(sources)] == 0).all(), 1, jnp.nan)

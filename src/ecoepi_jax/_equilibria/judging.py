@@ -8,7 +8,7 @@ import numpy as np
 from .._model.base import Model
 from .._model.system import structure
 from .._roots.verdict import Verdict, judge
-from .linearisation import assemble
+from .linearisation import assemble, examined_linearisation
 from .newton import Examined
 
 
@@ -18,9 +18,7 @@ def judge_examined(
     error: Any,
     labels: Sequence[np.ndarray] = (),
     device: Any = None,
-    conserved: np.ndarray | None = None,
 ) -> Verdict:
     """`judge` for one equilibrium, or lanes of them, whose state has the relative `error`."""
-    shape, tables = structure(model), (examined.jacobian, examined.size)
-    linear, sizes = (assemble(shape, table, examined.delays) for table in tables)
-    return judge(linear._replace(conserved=conserved), sizes, error, labels, device)
+    sizes = assemble(structure(model), examined.size, examined.delays)
+    return judge(examined_linearisation(model, examined), sizes, error, labels, device)

@@ -23,13 +23,13 @@ def least_squares(rows: Sequence[Any], target: Sequence[Any], damping: Any) -> l
     """
     norms = sum(row**2 for row in rows)
     weights = namespace(norms).where(norms > 0, damping * norms, 1)
-    solve = _written_out if len(rows) <= _LARGEST_WRITTEN_OUT else _looped
+    solve = _written_out if len(norms) <= _LARGEST_WRITTEN_OUT else _looped
     return solve(rows, target, weights)
 
 
 def smallest_pivot(rows: Sequence[Any], ignored: Any) -> Any:
     """The least distance of a column from the span of those before it, but for the `ignored`."""
-    xp, n = namespace(*rows), len(rows)
+    xp, n = namespace(*rows), len(rows[0])
     columns = xp.stack(rows, axis=1)
 
     def eliminate(k: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -48,34 +48,36 @@ def smallest_pivot(rows: Sequence[Any], ignored: Any) -> Any:
 
 
 def _written_out(rows: Sequence[Any], target: Sequence[Any], weights: Any) -> list[Any]:
-    n = len(rows)
+    m, n = len(rows), len(rows[0])
     columns = [[row[j] for row in rows] + [float(i == j) for i in range(n)] for j in range(n)]
     columns.append([-entry for entry in target] + [0.0] * n)
-    metric = [1.0] * n + list(weights)
+    metric = [1.0] * m + list(weights)
     for k in range(n):
-        column = columns[k][: n + k + 1]  # the rest of its record is zero
+        column = columns[k][: m + k + 1]  # the rest of its record is zero
         weighted = [entry * weight for entry, weight in zip(column, metric, strict=False)]
         products = [sum(a * b for a, b in zip(weighted, c, strict=False)) for c in columns[k:]]
         for later, product in zip(columns[k + 1 :], products[1:], strict=True):
             share = product / products[0]
             later[: len(column)] = [a - share * b for a, b in zip(later, column, strict=False)]
-    return columns[n][n:]
+    return columns[n][m:]
 
 
 def _looped(rows: Sequence[Any], target: Sequence[Any], weights: Any) -> list[Any]:
-    xp, n = namespace(*rows), len(rows)
+    xp, n = namespace(*rows), len(rows[0])
     columns, rest = xp.stack(rows, axis=1), xp.stack(target)
-    records = xp.broadcast_to(np.eye(n)[:, :, None], columns.shape)
+    records = xp.broadcast_to(np.eye(n)[:, :, None], (n, *weights.shape))
 
     def eliminate(k: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         columns, records, column, record, rest, solution = carry
         weighted = weights * record
-        pivot = (column**2 + weighted * record).sum(axis=0)
-        shares = (columns * column + records * weighted).sum(axis=1, keepdims=True) / pivot
-        share = (rest * column - solution * weighted).sum(axis=0) / pivot
+        pivot = (column**2).sum(axis=0) + (weighted * record).sum(axis=0)
+        shares = ((columns * column).sum(axis=1) + (records * weighted).sum(axis=1))[
+            :, None
+        ] / pivot
+        share = ((rest * column).sum(axis=0) - (solution * weighted).sum(axis=0)) / pivot
         columns, records = columns - shares * column, records - shares * record
         rest, solution = rest - share * column, solution + share * record
         return columns, records, columns[(k + 1) % n], records[(k + 1) % n], rest, solution
 
-    start = columns, records, columns[0], records[0], rest, xp.zeros_like(rest)
+    start = columns, records, columns[0], records[0], rest, xp.zeros_like(weights)
     return list(repeat_while(eliminate, start, n)[-1])

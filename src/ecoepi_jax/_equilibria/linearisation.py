@@ -8,22 +8,32 @@ import numpy as np
 
 from .._model.base import Model, State
 from .._model.derivatives import gradient, sources
+from .._model.reduced import conserved
 from .._model.system import Structure, delays, structure
 from .._roots.linear import Linearisation
 from .._support.batches import namespace
+from .newton import Examined
 
 
 @eqx.filter_jit
 def linearise(model: Model, state: State) -> Linearisation:
     """The linearisation about the constant solution `state`; differentiable in both arguments."""
     readings = jnp.asarray(state, dtype=float)[sources(model)]
-    return assemble(structure(model), gradient(model, readings), delays(model))
+    return assemble(structure(model), gradient(model, readings), delays(model), conserved(model))
 
 
-def assemble(shape: Structure, jacobian: Any, lags: Any) -> Linearisation:
-    """Sort a Jacobian, whose columns are the states and then the lagged values, by delay."""
-    xp, n = namespace(jacobian), len(jacobian)
+def examined_linearisation(model: Model, examined: Examined) -> Linearisation:
+    """The linearisation at an examined state, or at lanes of them."""
+    return assemble(structure(model), examined.jacobian, examined.delays, examined.conserved)
+
+
+def assemble(shape: Structure, jacobian: Any, lags: Any, weights: Any = ()) -> Linearisation:
+    """Sort a Jacobian, whose columns are the states and then the lagged values, by delay.
+
+    Rows beyond those of the states, which belong to totals, are dropped. `weights` are theirs.
+    """
+    xp, n = namespace(jacobian), jacobian.shape[1] - len(shape.lag_states)
     place = np.zeros((shape.delay_count, len(shape.lag_states), n))
     place[shape.lag_delays, range(len(shape.lag_states)), shape.lag_states] = 1
-    delayed = xp.einsum("ij...,kjl->kil...", jacobian[:, n:], place)
-    return Linearisation(jacobian[:, :n], delayed, lags)
+    delayed = xp.einsum("ij...,kjl->kil...", jacobian[:n, n:], place)
+    return Linearisation(jacobian[:n, :n], delayed, lags, weights if len(weights) else None)

@@ -12,20 +12,23 @@ from jaxtyping import Array, Complex
 
 from .._model.base import Model, State
 from .._model.derivatives import second_order, sources, with_limits
-from .._model.system import populations, structure
+from .._model.laws import special_parameters
+from .._model.reduced import totals, whole
+from .._model.system import structure
 from .._roots.circles import Circles, attach, circles, near, root_slopes
 from .._roots.linear import in_lanes
 from .._roots.rightmost import rightmost_roots
-from .._support.batches import concretely
+from .._support.batches import concretely, namespace
 from .._support.errors import InputError, NumericalError, ResultWarning
 from .._support.skeleton import split
-from .linearisation import assemble, linearise
-from .steady import Guess, follow, is_traced, locate, response
+from .following import follow, response
+from .linearisation import assemble, examined_linearisation, linearise
+from .steady import Guess, is_traced, locate
 
 MAX_ROOTS = 200
 _UNDETERMINED = (
     "This equilibrium is at a fold or on a continuum, so the parameters do not determine how it "
-    "moves. Change a parameter a little, or remove a conserved total."
+    "moves. Change a parameter a little."
 )
 
 
@@ -34,7 +37,8 @@ def roots(model: Model, state: Guess, count: int = 6) -> Complex[Array, " root"]
 
     They are sorted by real part, a root with Im > 0 before its conjugate, and repeated by
     multiplicity. An equation with fewer roots gives those that it has. Derivatives are total:
-    the equilibrium moves with the parameters.
+    the equilibrium moves with the parameters. The zero roots of conserved totals and of counters
+    are left out.
 
     Args:
         model: Autonomous equations. Their roots solve det(z I - A0 - sum A_k exp(-z tau_k)) = 0.
@@ -52,12 +56,14 @@ def roots(model: Model, state: Guess, count: int = 6) -> Complex[Array, " root"]
         or not 0 < count <= MAX_ROOTS
     ):
         raise InputError(f"count must be a whole number from 1 to {MAX_ROOTS}, not {count!r}.")
-    point, examined = locate(model, state)
-    linear = assemble(structure(model), examined.jacobian, examined.delays)
+    model, point, examined = locate(model, state)
+    linear = examined_linearisation(model, examined)
     if not is_traced(model, linear):
         return rightmost_roots(linear, int(count))  # pyright: ignore[reportReturnType]
-    count = int(count) if len(linear.delays) else min(int(count), len(linear.A0))
-    return _moving_roots(model, point, circles(linear, count))
+    count = (
+        int(count) if len(linear.delays) else min(int(count), len(linear.A0) - len(totals(model)))
+    )
+    return _moving_roots(model, follow(model, point), circles(linear, count))
 
 
 def sensitivities(model: Model, state: Guess) -> dict[str, Any]:
@@ -74,8 +80,8 @@ def sensitivities(model: Model, state: Guess) -> dict[str, Any]:
         >>> print(f"{ee.sensitivities(model, [2, 2.4])['k']:.4f}")
         0.0250+0.0211j
     """
-    point, examined = locate(model, state)
-    found = circles(assemble(structure(model), examined.jacobian, examined.delays), 1)
+    model, point, examined = locate(model, state)
+    found = circles(examined_linearisation(model, examined), 1)
     if is_traced(model, point):
         return dict(zip(model.parameters, _slopes(model, follow(model, point), found), strict=True))
     if 0 < examined.conditioning < 1e-12:
@@ -107,7 +113,7 @@ def _warn_unless_smooth(found: Circles, slopes: list[complex]) -> None:
 
 @eqx.filter_jit
 def _moving_roots(model: Model, state: State, found: Circles) -> Complex[Array, " root"]:
-    return attach(linearise(model, follow(model, state)), found)
+    return attach(linearise(model, state), found)
 
 
 def _slopes(model: Model, state: Any, found: Circles) -> Any:
@@ -121,9 +127,10 @@ def _slopes(model: Model, state: Any, found: Circles) -> Any:
     at = with_limits(derive(readings), derive, readings, readings == 0, infinite=True)
     each_delay = len(state) + np.unique(np.array(shape.lag_delays, int), return_index=True)[1]
     linear = assemble(shape, at.gradient, at.delays[each_delay])
-    absent = populations(model) & (state == 0)
-    moves = -response(linear.A0 + linear.As.sum(axis=0), absent) @ at.forcing
+    moves = -response(model, state, at.gradient) @ at.forcing
     by_parameter = at.mixed.swapaxes(1, 2) + at.hessian @ moves[read]
     total, root = assemble(shape, by_parameter, at.delay_slopes[each_delay]), found.root[0]
     changes = [in_lanes(total, parameter) for parameter in range(len(values))]
-    return root_slopes(near(linear, found, root), changes, root, found.radius[0], found.totals)
+    slopes = root_slopes(near(linear, found, root), changes, root, found.radius[0], found.totals)
+    special = np.isin(list(model.parameters), special_parameters(whole(model)))
+    return namespace(slopes).where(special, np.nan, slopes)

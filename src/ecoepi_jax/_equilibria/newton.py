@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 
 from .._model.base import Model
 from .._model.derivatives import TRACE, Rows, first_order, sources
+from .._model.reduced import conserved
 from .._support.batches import namespace
 from .._support.newton import newton_in_lanes
 from .least_squares import least_squares, smallest_pivot
@@ -26,6 +27,7 @@ _TINY = 1e-300  # added to a divisor, so that 0/0 is 0
 
 # Above the terms that a trace causes, and below those of the smallest population sought.
 _CAUSED_BY_TRACE = TRACE**0.6
+_TENDS_TO_ZERO = TRACE**0.4  # a rate at a trace that is below this, even as its square root
 _LEAST_DAMPING = 1e-22  # keeps the step finite where the Jacobian is singular
 _MOST_FALL, _MOST_RISE = 0.2, 20  # factors on a population in one step, which keep it positive
 # Newton's method only approaches an equilibrium at zero. A signed state is put there once a step
@@ -43,6 +45,7 @@ class Examined(NamedTuple):
     jacobian: Any  # (state, state + lag, lane)
     size: Any  # like the Jacobian: the size of the terms that each entry is made of
     delays: Any  # (delay, lane)
+    conserved: Any  # (total, state, lane): the weights of the totals
 
 
 def seek(
@@ -64,12 +67,17 @@ def seek(
         rates, slopes, _ = first_order(model, list(parameters), inside)
         rows, target, units = [], [], xp.stack(unit)
         for i, rate in enumerate(rates):
-            row = _by_state(slopes[i], read, n) * units - identity[i] * (positive[i] * rate)
-            row, rate = xp.where(absent | absent[i], 0, row), xp.where(absent[i], 0, rate)
+            row = _by_state(slopes[i], read, n) * units
+            if i < n:  # the rest are conserved totals
+                row = xp.where(absent[i], 0, row - identity[i] * (positive[i] * rate))
+                rate = xp.where(absent[i], 0, rate)
+            row = xp.where(absent, 0, row)
             # Each equation is scaled to size one, so that units do not matter. One whose every
-            # term is due to the traces of absent populations already holds, and is left out.
+            # term is due to the traces of absent populations already holds, and is left out. So
+            # is one whose present and delayed terms cancel, leaving only their rounding.
             size = sum(xp.abs(row)) + xp.abs(rate)
-            weight = (size > _CAUSED_BY_TRACE) / (size + _TINY)
+            delayed = sum(xp.abs(slopes[i][j] * inside[j]) for j in range(n, len(read)))
+            weight = (size > _CAUSED_BY_TRACE + _ROUNDING * delayed) / (size + _TINY)
             rows.append(row * weight)
             target.append(-rate * weight)
         damping = _LEAST_DAMPING + caution**2 * sum(t**2 for t in target)
@@ -111,16 +119,17 @@ def examine(model: Model, parameters: Lanes, state: Lanes, floor: Lanes) -> tupl
         size = xp.abs(usable) + _finite(xp.abs(slopes[:, 1] - slopes[:, 0]) * (1 / _JIGGLE), 0)
         terms = _finite(xp.abs(rate[1] - rate[0]) * (1 / _JIGGLE), 0)
         weight = 1 / (terms + sum(size[j] * unit[k] for j, k in enumerate(read)) + _TINY)
-        limit = xp.where(xp.abs(rate[2]) < TRACE**0.4, 0, rate[2])
+        limit = xp.where(xp.abs(rate[2]) < _TENDS_TO_ZERO, 0, rate[2])
         rates.append(xp.where(xp.isnan(rate[0]), limit, rate[0]))
         residual += xp.abs(rates[i]) * weight
         jacobian.append(slopes[:, 0])
         sizes.append(size)
-        ignored = absent[i] & ~xp.isfinite(sum(slopes[:, 0]))
+        ignored = i < n and absent[i] & ~xp.isfinite(sum(slopes[:, 0]))
         scaled.append(xp.where(ignored, 0, _by_state(usable, read, n) * unit * weight))
-    tables = rates, jacobian, sizes, [lag[0] for lag in lags]
+    tables = rates[:n], jacobian[:n], sizes[:n], [lag[0] for lag in lags]
     stacked = (xp.stack(rows) if rows else state[:0] for rows in tables)
-    return residual, smallest_pivot(scaled, absent), *stacked
+    weights = conserved(model, dict(zip(model.parameters, parameters, strict=True)), state[0])
+    return residual, smallest_pivot(scaled, absent), *stacked, weights
 
 
 def _three_ways(

@@ -24,6 +24,8 @@ class ParameterSets:
 
     model: Model
     parameters: np.ndarray  # (parameter, cell)
+    varied: tuple[str, ...]
+    start: np.ndarray  # the initial values; zero where there is none
     typical: np.ndarray  # a positive size for each state
     signed: np.ndarray
     device: Any = None
@@ -38,7 +40,15 @@ class ParameterSets:
         table = np.empty((len(model.parameters), count))
         for row, (name, value) in zip(table, model.parameters.items(), strict=True):
             row[:] = values.get(name, value)
-        return cls(model, table, _typical_sizes(model), ~populations(model))
+        with concretely():
+            given = initial_values(model)
+        start = np.array([float(given.get(state, 0.0)) for state in model.states])
+        return cls(model, table, tuple(values), start, _typical_sizes(start), ~populations(model))
+
+    def columns(self, cell: np.ndarray | slice = slice(None)) -> dict[str, np.ndarray]:
+        """The parameters that are varied, by name."""
+        rows = zip(self.model.parameters, self.parameters, strict=True)
+        return {name: row[cell] for name, row in rows if name in self.varied}
 
     @property
     def floor(self) -> np.ndarray:
@@ -50,7 +60,7 @@ class ParameterSets:
     ) -> np.ndarray:
         """Where the iterations from `starts` end, which need not be at an equilibrium."""
         floor = np.broadcast_to(self.floor if floor is None else floor, starts.shape)
-        lanes = [self._columns(cell), starts, floor, np.full(len(cell), caution)]
+        lanes = [self._table(cell), starts, floor, np.full(len(cell), caution)]
         ends, moving = self._run(seek, *lanes)
         index = np.arange(len(cell))
         # Between rounds the lanes that have settled make room for those that have not.
@@ -65,7 +75,7 @@ class ParameterSets:
     def examine(self, cell: np.ndarray, states: np.ndarray) -> Examined:
         """The residual and the linearisation at `states`."""
         floor = np.broadcast_to(self.floor, states.shape)
-        lanes = self._columns(cell), states, floor
+        lanes = self._table(cell), states, floor
         return Examined(*self._run(examine, *lanes))
 
     def distance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -78,7 +88,7 @@ class ParameterSets:
             return run_lanes(kernel, self.model, *lanes, device=self.device)
         return run_interpreted(kernel, self.model, *lanes)
 
-    def _columns(self, cell: np.ndarray) -> np.ndarray:
+    def _table(self, cell: np.ndarray) -> np.ndarray:
         every = len(cell) == self.parameters.shape[1] and (np.diff(cell) == 1).all()
         return self.parameters if every else self.parameters.take(cell, axis=1)
 
@@ -92,10 +102,8 @@ def require_double_precision() -> None:
         )
 
 
-def _typical_sizes(model: Model) -> np.ndarray:
+def _typical_sizes(start: np.ndarray) -> np.ndarray:
     """The initial values, with their geometric mean in place of those that are zero or missing."""
-    with concretely():
-        given = initial_values(model)
-    sizes = np.abs([float(given.get(state, 0.0)) for state in model.states])
+    sizes = np.abs(start)
     known = np.isfinite(sizes) & (sizes > 0)
     return np.where(known, sizes, np.exp(np.log(sizes[known]).mean()) if known.any() else 1.0)

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._support.batches import where
+from .degenerate import DEGENERATE, VAGUE, is_genuine, slides
 from .newton import Examined
 from .parameter_sets import ACCEPTED, CAUTIOUS, NEWTON, ParameterSets
 
 MAX_EQUILIBRIA = 64  # in one problem
-_DEGENERATE = 1e-10  # the conditioning at a fold, at a threshold or on a continuum
-_VAGUE = 1e-4  # the error of the worst-determined equilibrium
 _CAUTIONS = np.array([NEWTON, 1e-2, CAUTIOUS])  # each reaches equilibria that the others miss
 _ROUNDING = 4e-15  # of a rate, relative to its terms: a residual that looks smaller is luck
 _SAME = 1e-10  # states this close are one equilibrium, however small their estimated errors
 _ERROR_MARGIN = 4  # the errors are estimates, not bounds
+_MOST_FOLDS = 8  # more degenerate points than this in one problem are no coincidence
 _SURROUNDING_ROUNDS = 6  # a limit only: the search ends with a round that finds nothing new
 
 
@@ -59,17 +59,16 @@ class Problems:
         problem, state = where(np.isfinite(state.sum(axis=0)), (problem, state))
         examined = self.sets.examine(self.cell[problem], state)
         residual, conditioning = examined[:2]
-        error = np.minimum((residual + _ROUNDING) / (conditioning + 1e-300), _VAGUE)
+        error = np.minimum((residual + _ROUNDING) / (conditioning + 1e-300), VAGUE)
         found = Found(problem, state, error, np.zeros(len(problem), dtype=bool))
         keep = residual < ACCEPTED
-        degenerate = np.flatnonzero(keep & (conditioning < _DEGENERATE))
-        # Exactly at a threshold, a neighbouring community's equilibrium solves this one's
-        # equations with a population that is only rounding error.
-        relative = (state[:, degenerate] / self.sets.typical[:, None])[~self.sets.signed]
-        keep[degenerate] = ~(((relative > 0) & (relative < 1e-6)) | (relative > 1e9)).any(axis=0)
-        degenerate = degenerate[keep[degenerate]]
+        degenerate = np.flatnonzero(keep & (conditioning < DEGENERATE))
         if len(degenerate):
-            found.continuum[degenerate] = self._slides(found.take(degenerate))
+            cell, points = self.cell[problem[degenerate]], state[:, degenerate]
+            keep[degenerate] = genuine = is_genuine(self.sets, cell, points)
+            if genuine.any():
+                sliding = slides(self.sets, cell[genuine], points[:, genuine])
+                found.continuum[degenerate[genuine]] = sliding
         return Found(*where(keep, found)), Examined(*where(keep, examined))
 
     def distinct(self, found: Found) -> Found:
@@ -97,8 +96,8 @@ class Problems:
             fresh = self.unknown(found, self._surround(fresh, found, starts // 4, random))
             found = found.join(fresh)
         # Many degenerate points in one problem are a continuum too, one that is hard to follow.
-        vague = found.error == _VAGUE
-        crowded = np.bincount(found.problem, vague)[found.problem] > 8
+        vague = found.error == VAGUE
+        crowded = np.bincount(found.problem, vague)[found.problem] > _MOST_FOLDS
         return self.distinct(found._replace(continuum=found.continuum | (vague & crowded)))
 
     def scales(self, found: Found) -> np.ndarray:
@@ -157,15 +156,3 @@ class Problems:
         between = centre + (other - centre) * random.uniform(0.1, 0.9, len(index))
         use_between = (other != centre).any(axis=0) & (random.random(len(index)) < 0.5)
         return self.solve(problem, np.where(use_between, between, around))
-
-    def _slides(self, found: Found) -> np.ndarray:
-        """Whether each equilibrium, pushed a little, comes to rest beside where it was."""
-        cell, unit = self.cell[found.problem], np.abs(found.state) + self.sets.floor
-        slides = np.zeros(len(cell), dtype=bool)
-        for phase in (1, 2):
-            push = 0.03 * np.sin(phase + 2.4 * np.arange(len(unit)))[:, None]
-            ends = self.sets.seek(cell, found.state + push * unit, CAUTIOUS)
-            residual, conditioning = self.sets.examine(cell, ends)[:2]
-            apart = self.sets.distance(ends, found.state)
-            slides |= (residual < ACCEPTED) & (conditioning < _DEGENERATE) & (apart > 5e-4)
-        return slides

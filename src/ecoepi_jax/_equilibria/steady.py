@@ -12,11 +12,13 @@ from jaxtyping import ArrayLike
 
 from .._model import base
 from .._model.base import Model, State
-from .._model.derivatives import TRACE
-from .._model.system import by_state, check_delays, populations, require_autonomous, steady_field
+from .._model.laws import may_hide_a_total
+from .._model.reduced import kept, lift, named_totals, reduced, totals, whole
+from .._model.system import by_state, check_delays, populations, require_autonomous
 from .._support.batches import namespace
 from .._support.errors import InputError, NumericalError, ResultWarning
-from .linearisation import linearise
+from .degenerate import DEGENERATE, combinations_vanish
+from .following import follow
 from .newton import ROUNDS, Examined, examine, seek
 from .parameter_sets import ACCEPTED, CAUTIOUS, NEWTON, ParameterSets, require_double_precision
 
@@ -29,7 +31,8 @@ _TIE = 1e-9  # of two attempts that end equally near the guess, but for rounding
 def steady_state(model: Model, guess: Guess) -> State:
     """The equilibrium nearest to `guess`, differentiable in the model's parameters.
 
-    Where none is found it raises `NumericalError`, or gives NaN under `jit` and `vmap`.
+    It has the conserved totals of the model's own initial values and history, not those of the
+    guess. Where none is found it raises `NumericalError`, or gives NaN under `jit` and `vmap`.
 
     Args:
         model: Autonomous equations, with or without delays.
@@ -43,8 +46,9 @@ def steady_state(model: Model, guess: Guess) -> State:
         >>> print(f"{slope:.4f}")
         0.4000
     """
-    state, _ = locate(model, guess)
-    return follow(model, state) if is_traced(model) else state
+    core, state, _ = locate(model, guess)
+    state = follow(core, state) if is_traced(model) else state
+    return lift(core, state, _constant(_as_state(model, guess)))
 
 
 def is_traced(*trees: Any) -> bool:
@@ -52,26 +56,35 @@ def is_traced(*trees: Any) -> bool:
     return any(map(base.is_traced, jax.tree.leaves(trees)))
 
 
-def locate(model: Model, guess: Guess) -> tuple[Any, Examined]:
-    """The refined state and its examination, without derivatives: NumPy arrays if possible."""
+def locate(model: Model, guess: Guess) -> tuple[Model, Any, Examined]:
+    """The reduced model, its equilibrium near `guess`, and the examination of that.
+
+    The last two have no derivatives, and are NumPy's arrays if possible.
+    """
     require_autonomous(model, "equilibria")
     require_double_precision()
-    model, start = _constant(model), _constant(_as_state(model, guess))
-    if is_traced(model, start):
-        return _locate_traced(model, start)
-    return _locate_concrete(model, np.asarray(start))
+    core = reduced(model)
+    fixed, start = _constant(core), _constant(_as_state(model, guess))
+    if is_traced(fixed, start):
+        doubtful = may_hide_a_total(whole(fixed))
+        return core, *_locate_traced(fixed, jnp.asarray(start)[kept(core)], jnp.asarray(doubtful))
+    return core, *_locate_concrete(fixed, np.asarray(start))
 
 
-def _locate_concrete(model: Model, guess: np.ndarray) -> tuple[np.ndarray, Examined]:
-    if not np.isfinite(guess).all():
-        raise InputError(f"The state {guess.tolist()} is not finite. Give a number for each state.")
+def _locate_concrete(model: Model, given: np.ndarray) -> tuple[np.ndarray, Examined]:
+    if not np.isfinite(given).all():
+        raise InputError(f"The state {given.tolist()} is not finite. Give a number for each state.")
     sets, cell = ParameterSets.of(model), np.zeros(len(_CAUTIONS), dtype=int)
+    guess = given[kept(model)]
     starts, floor = _attempts(guess, sets.signed)
     ends = sets.seek(cell, starts, _CAUTIONS, floor)
     examined = sets.examine(cell, ends)
     check_delays(model, examined.delays[:, 0])
+    # Huge terms can hide a rate that is far from zero, but only where the Jacobian is singular.
+    if (doubtful := examined.conditioning < DEGENERATE).any():
+        examined.residual[doubtful & ~combinations_vanish(sets, cell, ends)] = np.inf
     state, examined = _nearest(guess, ends, examined)
-    _report(model, guess, state)
+    _report(sets, given, state)
     return state, examined
 
 
@@ -119,7 +132,8 @@ def _nearest(guess: Any, ends: Any, examined: Examined) -> tuple[Any, Examined]:
 
 
 @eqx.filter_jit
-def _locate_traced(model: Model, guess: State) -> tuple[State, Examined]:
+def _locate_traced(model: Model, guess: State, doubtful: Any) -> tuple[State, Examined]:
+    """If it is `doubtful` that all totals are known, a point of a continuum may have another."""
     values = jnp.asarray(list(model.parameters.values()), dtype=float)
     parameters = jnp.tile(values[:, None], len(_CAUTIONS))
     signed = ~populations(model)
@@ -128,67 +142,23 @@ def _locate_traced(model: Model, guess: State) -> tuple[State, Examined]:
         0, ROUNDS, lambda _, y: seek(model, parameters, y, floor, _CAUTIONS)[0], starts
     )
     examined = Examined(*examine(model, parameters, ends, floor * signed[:, None]))
-    return _nearest(guess, ends, examined)
+    refused = doubtful & (examined.conditioning < DEGENERATE)
+    return _nearest(guess, jnp.where(refused, jnp.nan, ends), examined)
 
 
-def _report(model: Model, guess: np.ndarray, state: np.ndarray) -> None:
+def _report(sets: ParameterSets, given: np.ndarray, state: np.ndarray) -> None:
+    model, guess = sets.model, given[kept(sets.model)]
     if not np.isfinite(state).all():
+        held = [f"{text} = {value:g}" for text, value in named_totals(model).items()]
+        with_totals = f" with {' and '.join(held)}" if totals(model) else ""
         raise NumericalError(
-            f"No equilibrium of {model.name} was found near {guess.tolist()}. "
+            f"No equilibrium of {model.name}{with_totals} was found near {given.tolist()}. "
             "Take a state from equilibria(model), which needs no guess."
         )
     if (populations(model) & (state < 0) & (guess >= 0)).any():
         warnings.warn(
-            f"The equilibrium nearest to {guess.tolist()} has a negative population: "
-            f"{state.tolist()}. equilibria(model) lists those that have none.",
+            f"The equilibrium nearest to {given.tolist()} has a negative population: "
+            f"{lift(model, state).tolist()}. equilibria(model) lists those that have none.",
             ResultWarning,
             stacklevel=5,
         )
-
-
-@eqx.filter_jit
-def follow(model: Model, state: State) -> State:
-    """The equilibrium `state`, with the derivatives that the implicit function theorem gives."""
-    numbers, rest = eqx.partition(model, eqx.is_inexact_array)
-
-    @jax.custom_jvp
-    def equilibrium(numbers: Model, state: State) -> State:
-        return state
-
-    @equilibrium.defjvp
-    def _(primals: tuple[Model, State], tangents: tuple[Model, State]) -> tuple[State, State]:
-        numbers, y = primals[0], equilibrium(*primals)
-        linear = linearise(eqx.combine(numbers, rest), y)
-        slopes = linear.A0 + linear.As.sum(axis=0)
-        absent = populations(model) & (y == 0)
-        # At a singular point the field is 0/0; its limit from inside moves the present states.
-        singular = ~jnp.isfinite(slopes).all()
-        inside = jnp.where(singular & absent, TRACE, y)
-        _, push = jax.jvp(
-            lambda p: steady_field(eqx.combine(p, rest), inside), (numbers,), tangents[:1]
-        )
-        return y, -response(slopes, absent, singular) @ push
-
-    return equilibrium(numbers, jnp.asarray(state))
-
-
-def response(slopes: Any, absent: Any, singular: Any = False) -> Any:
-    """The inverse of the Jacobian, where a boundary equilibrium needs only part of it to exist.
-
-    At an invasion threshold the absent states' block is singular, yet they stay absent.
-    """
-    xp, identity = namespace(slopes), np.eye(len(absent))
-    lower, outer = absent[:, None] & ~absent, absent[:, None] & absent
-    slopes = xp.where(singular & (absent[:, None] | absent), identity, slopes)
-    invariant = (xp.where(lower, slopes, 0) == 0).all()
-    invaders = xp.where(outer, slopes, identity)
-    stuck = invariant & (xp.linalg.slogdet(_constant(invaders))[0] == 0)
-    slopes = xp.where(outer & stuck, identity, slopes)
-    # A state that nothing drives, such as S in an SIR model without infection, stays as it is.
-    inner = ~absent[:, None] & ~absent
-    idle = invariant & ~absent & (xp.where(inner, slopes, 0) == 0).all(axis=1)
-    slopes = xp.where(idle[:, None], identity, slopes)
-    # Inverting the two blocks apart keeps the zeros below them exact.
-    upper = xp.where(invariant & lower.T, slopes, 0)
-    inverse = xp.linalg.inv(slopes - upper)
-    return inverse - inverse @ upper @ inverse

@@ -7,9 +7,11 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from .._equilibria import community_names
+from .._equilibria.communities import community_names, listed_communities
 from .._model import Model
+from .._model.laws import general_laws, laws, laws_by_cell
 from .._model.system import require_autonomous
+from .._model.terms import terms
 from .._support.devices import Device
 from .._support.errors import InputError
 from .._tiles.cells import Cells, Columns, Grid, read_cells
@@ -69,26 +71,45 @@ def stability_map(
     check_untraced(model)
     require_autonomous(model, "stability map")
     cells = read_cells(grid)
+    extremes = _extremes(cells)
+    varied = {name: values for name, values in extremes.items() if name in model.parameters}
+    held = [laws(model), *laws_by_cell(model, varied, 3)]
     for name in cells.axes:
-        if name in initial_axes(model):
+        if name in initial_axes(model) and not any(each.totals for each in held):
             raise InputError(
-                f"{name} is an initial value, and stability does not depend on it. "
-                "For basins of attraction use sweep."
+                f"{name} is an initial value, and stability does not depend on it: the model "
+                "conserves no total. For basins of attraction use sweep."
             )
-    check_known(cells, model.parameters)
-    names = tuple(community_names(model, communities, _extremes(cells)))
+    check_known(cells, [*model.parameters, *initial_axes(model)])
+    listed = communities is None
+    names = tuple(
+        listed_communities(model, varied) if listed else community_names(model, communities)
+    )
+    options = {"communities": list(names), **_structure(model, tuple(varied))}
     job = Job(
         kind="stability_map",
         model=model,
         compute=functools.partial(_compute, names),
         variables=_VARIABLES,
         labels={"community": np.array(names, dtype=object)},
-        options={"communities": list(names)},
+        options=options,
         tiles=_TILES,
         failures={code: in_words(code) for code in FAILURES},
         advice="Their unverified numbers are NaN. Analyse that cell alone to see the cause.",
     )
     return run_grid(job, cells, store, client, memory, progress)
+
+
+def _structure(model: Model, varied: tuple[str, ...]) -> dict[str, list[str] | str]:
+    """What holds in every cell, for the record. It is left out where there is nothing to say."""
+    if not terms(model):
+        return {"method": "numerical"}
+    held = general_laws(model, varied)
+    facts = {
+        "totals": [total.text(model) for total in held.totals],
+        "counters": [model.states[i] for i in held.counters],
+    }
+    return {key: listed for key, listed in facts.items() if listed}
 
 
 def _extremes(cells: Cells) -> Columns:

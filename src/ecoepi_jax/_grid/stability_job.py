@@ -7,12 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._equilibria.communities import community_mask
+from .._equilibria.communities import community_mask, community_name
 from .._equilibria.judging import judge_examined
 from .._equilibria.newton import Examined
 from .._equilibria.parameter_sets import ParameterSets
+from .._equilibria.possible import can_rest
 from .._equilibria.search import MAX_EQUILIBRIA, Found, Problems
 from .._model.base import Model
+from .._model.laws import laws_by_cell
+from .._model.reduced import reduced
 from .._model.system import require_autonomous
 from .._roots.verdict import Verdict
 from .._support.batches import where
@@ -50,24 +53,61 @@ def map_tile(
     most stable equilibrium, and are NaN without one that is verified.
     """
     require_autonomous(model, "equilibria")
+    count = max((len(column) for column in values.values()), default=1)
+    starts = tuple(name for name in values if name not in model.parameters)
+    result: dict[str, np.ndarray] = {}
+    for held, cells in laws_by_cell(model, values, count).items():
+        own = {name: where(cells, [np.asarray(column)])[0] for name, column in values.items()}
+        part = _map_cells(reduced(model, held, starts), own, communities, device)
+        if cells.all():
+            return part
+        for key, table in part.items():
+            result.setdefault(key, np.empty((count, len(communities)), table.dtype))[cells] = table
+    return result
+
+
+def _map_cells(
+    model: Model, values: Mapping[str, np.ndarray], communities: Sequence[str], device: Any
+) -> dict[str, np.ndarray]:
+    """`map_tile` for cells that share their conserved totals and counters."""
     sets = ParameterSets.of(model, values)
     count = sets.parameters.shape[1]
+    masks = np.array([community_mask(model, name) for name in communities])
+    searched = can_rest(sets, masks) & _stand_for_their_masks(model, communities, masks)
     sets = dataclasses.replace(
-        sets, device=device, compiled=count * len(communities) >= _WORTH_COMPILING
+        sets, device=device, compiled=count * searched.sum() >= _WORTH_COMPILING
     )
-    nearby = layout([np.asarray(column) for column in values.values()] or [np.zeros(1)])
-    starts = _random_starts(count, len(model.states), len(communities))
+    nearby = layout(list(values.values()) or [np.zeros(1)])
+    starts = _random_starts(count, len(model.states), max(searched.sum(), 1))
     columns = []
-    for name in communities:
-        present = np.broadcast_to(community_mask(model, name)[:, None], (len(model.states), count))
-        found, examined = track(Problems(sets, np.arange(count), present), nearby, starts)
-        columns.append(_describe(sets, nearby, found, examined))
+    for mask, wanted in zip(masks, searched, strict=True):
+        present = np.broadcast_to(mask[:, None], (len(mask), count))
+        problems = Problems(sets, np.arange(count), present)
+        columns.append(
+            _describe(sets, nearby, *track(problems, nearby, starts)) if wanted else _empty(count)
+        )
     result = {key: np.stack([column[key] for column in columns], axis=1) for key in columns[0]}
     invalid = _invalid(sets, np.flatnonzero((result["equilibria"] == 0).any(axis=1)))
     result["status"][invalid] = np.where(
         result["equilibria"][invalid] == 0, MapStatus.INVALID, result["status"][invalid]
     )
     return result
+
+
+def _stand_for_their_masks(model: Model, names: Sequence[str], masks: np.ndarray) -> np.ndarray:
+    """Of names that differ only in their counters, the one that `equilibria` uses, or the first."""
+    chosen: dict[bytes, str] = {}
+    for name, mask in zip(names, masks, strict=True):
+        if mask.tobytes() not in chosen or name == community_name(model, mask):
+            chosen[mask.tobytes()] = name
+    return np.isin(names, list(chosen.values()))
+
+
+def _empty(count: int) -> dict[str, np.ndarray]:
+    """The map's variables for a community that has no equilibrium."""
+    roots = {name: np.full(count, np.nan) for name in ("abscissa", "frequency", "unstable_roots")}
+    counts = {name: np.zeros(count, dtype=int) for name in ("equilibria", "stable")}
+    return roots | counts | {"status": np.zeros(count, dtype=np.int8)}
 
 
 def _random_starts(cells: int, states: int, communities: int) -> int:
@@ -94,11 +134,9 @@ def _describe(
     sets: ParameterSets, nearby: Layout, found: Found, examined: Examined
 ) -> dict[str, np.ndarray]:
     """The map's variables for one community."""
-    count = len(nearby.order)
-    result = {name: np.full(count, np.nan) for name in ("abscissa", "frequency", "unstable_roots")}
-    result["equilibria"] = np.bincount(found.problem, minlength=count)
-    result["stable"] = np.zeros(count, dtype=int)
-    result["status"] = status = np.zeros(count, dtype=np.int8)
+    result = _empty(len(nearby.order))
+    result["equilibria"] = np.bincount(found.problem, minlength=len(nearby.order))
+    status = result["status"]
     if not len(found.problem):
         return result
     smooth, causal = np.isfinite(examined.jacobian).all(axis=(0, 1)), _causal(examined)

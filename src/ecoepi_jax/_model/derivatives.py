@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._support.batches import namespace, run_lanes
 from .._support.skeleton import Skeleton, join
 from .base import Model, Scalar, State, is_traced
+from .reduced import excesses
 from .system import delays, field, structure
 
 Rows = list[Any]  # XLA vectorises arithmetic on separate rows, but not on rows that it must stack
@@ -43,8 +44,14 @@ def sources(model: Model) -> Int[np.ndarray, " reading"]:
 
 
 def rates_at(model: Model, readings: Readings, t: Scalar = 0.0) -> State:
-    """The rates, given the readings."""
-    return field(model, t, readings[: len(model.states)], readings[len(model.states) :])
+    """The rates, given the readings.
+
+    For a reduced model each total's excess follows them, since that too is zero at rest. So all
+    the derivatives here have a further row for each total.
+    """
+    y, lagged = readings[: len(model.states)], readings[len(model.states) :]
+    rates, more = field(model, t, y, lagged, "collected"), excesses(model, y, lagged)
+    return jnp.stack([*rates, *more]) if more else rates
 
 
 def gradient(model: Model, readings: Readings, t: Scalar = 0.0) -> Float[Array, "state reading"]:

@@ -8,6 +8,7 @@ values that give the same answers.
 import collections
 import dataclasses
 import functools
+import operator
 import random
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -42,6 +43,7 @@ NO_LAWS = Laws()
 class _Derivation(NamedTuple):
     laws: Laws
     answers: list[tuple[Sum, bool]]  # coefficients, and whether each was zero
+    pivots: list[Sum]  # there can be another total only where one of these is zero
 
 
 def laws(model: Model) -> Laws:
@@ -57,7 +59,9 @@ def general_laws(model: Model, varied: tuple[Any, ...] | None = None) -> Laws:
     """The laws that hold whatever the `varied` parameters are, by default all of them."""
     if not (read := terms(model)):
         return NO_LAWS
-    return _derivation(read, _known_values(read, model, varied or _names(read))).laws
+    return _derivation(
+        read, _known_values(read, model, _names(read) if varied is None else varied)
+    ).laws
 
 
 def special_parameters(model: Model) -> tuple[str, ...]:
@@ -72,10 +76,18 @@ def special_parameters(model: Model) -> tuple[str, ...]:
     return tuple(name for name in model.parameters if not kept(general_laws(model, (name,))))
 
 
+def may_hide_a_total(model: Model) -> Any:
+    """Whether traced parameters have special values, which `laws` could not see."""
+    if not (read := terms(model)):
+        return False
+    values, pivots = read.values(model), _derivation(read, _known_values(read, model)).pivots
+    return functools.reduce(operator.or_, (values.rounded(p) == 0 for p in pivots), False)
+
+
 def laws_by_cell(
     model: Model, columns: Mapping[str, np.ndarray], count: int
 ) -> dict[Laws, np.ndarray]:
-    """The laws that hold among `count` parameter sets, each with the mask of those sets."""
+    """The totals and counters among `count` parameter sets, each with the mask of those sets."""
     if not (read := terms(model)):
         return {NO_LAWS: np.ones(count, dtype=bool)}
     values, left = read.values(model, columns=columns), np.ones(count, dtype=bool)
@@ -86,7 +98,8 @@ def laws_by_cell(
         derivation = _derivation(read, read.values(model, columns=cell))
         alike = left & _agrees(derivation, values)
         alike[first] = True
-        found[derivation.laws] |= alike
+        held = derivation.laws
+        found[held if held.totals or held.counters else NO_LAWS] |= alike
         left &= ~alike
     return dict(found)
 
@@ -127,11 +140,12 @@ def _derivation(read: Terms, values: Values) -> _Derivation:
 
     with read.algebra.working():
         try:
-            found = _derive(read, vanishes)
+            found, pivots = _derive(read, vanishes)
         except TooManyTermsError:
-            found = NO_LAWS
+            found, pivots = NO_LAWS, []
         same = (old for old in (NO_LAWS, *(d.laws for d in earlier)) if _key(old) == _key(found))
-        earlier.append(derivation := _Derivation(next(same, found), list(answers.values())))
+        derivation = _Derivation(next(same, found), list(answers.values()), pivots)
+        earlier.append(derivation)
     return derivation
 
 
@@ -145,7 +159,7 @@ def _key(found: Laws) -> tuple[Any, ...]:
     return totals, found.counters, tuple(found.ledgers), found.followers
 
 
-def _derive(read: Terms, vanishes: Callable[[Sum], bool]) -> Laws:
+def _derive(read: Terms, vanishes: Callable[[Sum], bool]) -> tuple[Laws, list[Sum]]:
     """Gaussian elimination on the flows: a rate that the earlier ones add up to gives a total."""
     algebra = read.algebra
     live = [
@@ -179,7 +193,8 @@ def _derive(read: Terms, vanishes: Callable[[Sum], bool]) -> Laws:
         elif state not in counters:  # the rarest flow leaves the least to eliminate later
             pivots.append((min(row, key=lambda flow: (uses[flow], len(row[flow]))), row, weights))
     ledgers = {state: totals.pop(state) for state in counters if state in totals}
-    return Laws(tuple(totals.values()), counters, ledgers, followers)
+    found = Laws(tuple(totals.values()), counters, ledgers, followers)
+    return found, [row[flow] for flow, row, _ in pivots]
 
 
 def _integrals(

@@ -39,13 +39,20 @@ def _table(function: Callable[..., Any], arguments: int) -> np.ndarray:
 
 
 class Signs:
-    """The signs of the steady rates, over every parameter set in `columns`."""
+    """The signs of the rates for a constant past, over every parameter set in `columns`.
+
+    Unless they are `steady`, terms at different delays are kept apart, and so do not cancel.
+    """
 
     def __init__(
-        self, read: Terms, model: Model, columns: Mapping[str, np.ndarray] | None = None
+        self,
+        read: Terms,
+        model: Model,
+        columns: Mapping[str, np.ndarray] | None = None,
+        steady: bool = True,
     ) -> None:
         self._read, self._values = read, read.values(model, columns=columns)
-        self._rates = list(map(self._live_terms, read.steady))
+        self._rates = list(map(self._live_terms, read.steady if steady else read.rates))
         self._arguments = functools.cache(
             lambda atom: list(map(self._live_terms, read.algebra.atoms[atom].arguments))
         )

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._support.batches import namespace
 from .algebra import Algebra, Atom, Product, Sum
 from .base import Model, is_traced, without_derivative
 from .program import Step, apply
@@ -39,14 +40,14 @@ class Values:
         with np.errstate(all="ignore"):
             return _added([self._product(p, _added(self._terms(c))) for p, c in terms])
 
-    def rounded(self, value: Sum) -> Any:
-        """The value in NumPy, exactly zero where its terms cancel to within rounding."""
+    def rounded(self, value: Sum, share: float = ROUNDING) -> Any:
+        """The value, but exactly zero where it is below this `share` of its terms."""
         with np.errstate(all="ignore"):
             terms = self._terms(self.algebra.expanded(value))
             if len(terms) < 2:
                 return _added(terms)
             total = _added(terms)
-            return np.where(abs(total) < ROUNDING * sum(map(abs, terms)), 0.0, total)
+            return namespace(total).where(abs(total) < share * sum(map(abs, terms)), 0.0, total)
 
     def _terms(self, value: Sum) -> list[Any]:
         return [self._product(product, float(number)) for product, number in value.items()]

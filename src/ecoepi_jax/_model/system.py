@@ -5,7 +5,7 @@ stores or differentiates a past that is not used.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,17 +20,21 @@ from .structure import structure as structure
 from .terms import terms
 
 Lagged = Float[Array, " lag"] | Sequence[Scalar]
+Form = Literal["written", "repaired", "collected"]
 
 
-def field(model: Model, t: Scalar, y: State, lagged: Lagged, as_written: bool = False) -> State:
+def field(model: Model, t: Scalar, y: State, lagged: Lagged, form: Form = "repaired") -> State:
     """The time derivative, where lagged[k] is state `lag_states[k]` at delay `lag_delays[k]`.
 
-    Terms that cancel would leave their rounding behind, so they are left out unless `as_written`.
+    Terms that cancel would leave their rounding behind, so the "repaired" form leaves them out.
+    The "collected" form also subtracts parameters first, as in (births - deaths) * N, which is
+    then exactly zero where they are equal.
     """
     entries, exact = iter(structure(model).calls), {}
-    if not as_written and (read := terms(model)) and read.repaired:
+    if form != "written" and (read := terms(model)):
+        rewritten = read.repaired | (read.opposed if form == "collected" else set())
         values = read.values(model, t, y, lagged)
-        exact = {state: values.of(read.rates[state]) for state in sorted(read.repaired)}
+        exact = {state: values.of(read.rates[state]) for state in sorted(rewritten)}
     return evaluate_rates(model, t, y, lambda state, delay: lagged[next(entries)], exact)
 
 

@@ -1,6 +1,7 @@
 """A model's rates, read once as exact sums of terms. Every structural fact starts from these."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -24,6 +25,16 @@ class Terms:
     steady: tuple[Sum, ...]  # the rates when the past is constant
     repaired: frozenset[int]  # the rates that lose digits as they are written, and not as terms
     lagged: Mapping[int, int]  # for the atom of each delayed state, its entry of `lagged`
+
+    @functools.cached_property
+    def opposed(self) -> frozenset[int]:
+        """The rates with a coefficient in which parameters are subtracted, and so may cancel."""
+        return frozenset(
+            state
+            for state, rate in enumerate(self.rates)
+            for coefficient in self.algebra.collected(rate).values()
+            if min(coefficient.values()) < 0 < max(coefficient.values())
+        )
 
     def values(
         self,

@@ -10,7 +10,7 @@ import numpy as np
 from .algebra import ONE, Sum
 from .base import Model, Scalar
 from .sums import earlier, joined, text
-from .system import by_state, delays, initial_state, structure
+from .system import by_state, delays, initial_values, structure
 from .terms import Terms
 
 # Gauss-Legendre panels for a history that varies: exact to rounding unless it has a corner.
@@ -49,7 +49,8 @@ class Total:
 
     def at_start(self, model: Model) -> Any:
         """The total of the model's own initial values and history."""
-        start = initial_state(model)
+        given = initial_values(model)
+        start = [given[state] for state in model.states]
         if not (self.integrals and model.history(0.0)):
             return self.amount(model, start)
         flows = [self._mean_flow(model, start, integral) for integral in self.integrals]

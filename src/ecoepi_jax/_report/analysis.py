@@ -9,8 +9,12 @@ import equinox as eqx
 import numpy as np
 
 from .. import _equilibria as stability
+from .._equilibria.classify import NOT_READ
+from .._equilibria.epidemics import burnt_out, outbreak_from
 from .._model import Model
+from .._model.reduced import named_totals, reduced
 from .._model.system import by_state, populations, structure
+from .._model.terms import why_unread
 from .._support.errors import Error, InputError, NumericalError, ResultWarning, unknown_name
 from ..papers import Theorem, applicable
 
@@ -48,6 +52,7 @@ class Findings:
             "sensitivities": self.sensitivities,
             "reproduction_number": self.reproduction_number,
             "invasion_rates": self.invasion_rates,
+            "growing": point.growing,
         }
 
 
@@ -59,6 +64,8 @@ class Analysis:
     infected: list[int]  # the states that have an incidence
     theorems: list[Theorem]
     findings: list[Findings] | None = None
+    totals: dict[str, float] = dataclasses.field(default_factory=dict)
+    outbreak: stability.Outbreak | None = None
     diagram: "Diagram | None" = None
     notes: list[Note] = dataclasses.field(default_factory=list)
 
@@ -122,6 +129,11 @@ def analyse(
             _examine(analysis, Findings(label, point), root_count)
             for label, point in zip(_labels(found), found, strict=True)
         ]
+        analysis.totals = named_totals(reduced(model))
+        if reason := why_unread(model):
+            analysis.remark("equilibria", f"{NOT_READ} {reason}")
+        if communities is None and (free := burnt_out(model, found)):
+            analysis.outbreak = analysis.attempt("invasion", lambda: outbreak_from(model, free))
     if varied:
         from .._bifurcation import branches
 
@@ -156,7 +168,7 @@ def _examine(analysis: Analysis, found: Findings, count: int) -> Findings:
         return analysis.attempt(part, lambda: compute(model, state, *more), f"At {found.label}")
 
     parts: dict[str, Any] = {"roots": attempt("roots", stability.roots, count)}
-    if kind == "isolated" and parts["roots"] is not None:
+    if kind == "isolated" and parts["roots"] is not None and len(parts["roots"]):
         parts["sensitivities"] = attempt("sensitivities", stability.sensitivities)
     if analysis.infected and state.any() and not state[analysis.infected].any():
         parts["reproduction_number"] = attempt("invasion", stability.reproduction_number)

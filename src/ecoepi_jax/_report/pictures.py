@@ -26,7 +26,9 @@ _OUTPUTS = 2001
 
 def spectrum_picture(analysis: Analysis) -> Figure | None:
     """The roots at each equilibrium; of many, those of the fullest communities."""
-    known = [found for found in analysis.findings or () if found.roots is not None]
+    known = [
+        found for found in analysis.findings or () if found.roots is not None and len(found.roots)
+    ]
     panels = {found.label: np.asarray(found.roots) for found in known[-_MOST_PANELS:]}
     return plot.spectrum(panels) if panels else None
 
@@ -72,9 +74,8 @@ def trajectory_pictures(analysis: Analysis) -> Iterator[tuple[str, Figure]]:
         points = [point for point in diagram.points if changes_stability(diagram, point)]
         for point in sorted(points, key=lambda point: point.kind != "hopf")[:_MOST_POINTS]:
             place = f"{diagram.parameter} = {point.value:.5g}"
-            caption = (
-                f"On either side of {place} ({point.description}), from near {point.community}."
-            )
+            start = "the initial values" if analysis.totals else f"near {point.community}"
+            caption = f"On either side of {place} ({point.description}), from {start}."
             if figure := _either_side(analysis, diagram, point):
                 yield caption, figure
 
@@ -93,7 +94,8 @@ def _either_side(analysis: Analysis, diagram: "Diagram", point: "SpecialPoint") 
     if period := getattr(point, "period", None):
         growth = abs(getattr(point, "transversality", 0.0)) * step
         duration = float(np.clip(5 / max(growth, 1e-300), 10 * period, 40 * period))
-    start = _beside(analysis.model, point)
+    # Any other start would have other totals, and so other bifurcations.
+    start = None if analysis.totals else _beside(analysis.model, point)
     runs = {}
     for value in (max(point.value - step, low), min(point.value + step, high)):
         changed = analysis.model.replace(**{name: value})
@@ -123,6 +125,8 @@ def _beside(model: Model, point: "SpecialPoint") -> np.ndarray:
 
 def _duration(analysis: Analysis) -> float:
     """Long enough to show what the leading roots do, and no more than twenty of their periods."""
+    if analysis.outbreak and analysis.outbreak.peak_time:
+        return 3 * analysis.outbreak.peak_time
     spans = []
     for found in analysis.leading:
         root = found.equilibrium.rightmost_root

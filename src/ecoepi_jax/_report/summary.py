@@ -8,6 +8,7 @@ from .analysis import Analysis, Findings
 
 if TYPE_CHECKING:
     from .._bifurcation.results import Diagram, SpecialPoint
+    from .._equilibria import Outbreak
 
 _MOST_POINTS = 4
 _CYCLES = {
@@ -24,9 +25,10 @@ def sentences(analysis: Analysis) -> list[str]:
     if found is None:
         return ["The equilibria were not computed; their section says why."]
     return [
-        *_stability(found),
+        *(_outbreak(analysis.outbreak) if analysis.outbreak else _stability(found)),
         *_behaviour(analysis),
-        *_disease(found),
+        *(() if analysis.outbreak else _disease(found)),
+        *_conservation(analysis),
         *(_bifurcations(analysis.diagram) if analysis.diagram is not None else ()),
     ]
 
@@ -63,6 +65,24 @@ def _stability(found: list[Findings]) -> Iterator[str]:
         yield f"The equilibria of {_listed(continua)} are not isolated: each lies in a continuum."
     if undecided:
         yield f"Linearisation cannot decide the stability of {_listed(undecided)}."
+
+
+def _outbreak(found: "Outbreak") -> Iterator[str]:
+    number = found.reproduction_number
+    fate = "the first cases spread" if number > 1 else "the first cases do not spread"
+    yield f"R0 is {number:.4g}, so {fate}. In the end the epidemic burns out."
+    yield (
+        f"In all {found.final_size:,.4g} are infected. The infectious peak at {found.peak:,.4g}, "
+        f"at t = {found.peak_time:.4g}."
+    )
+
+
+def _conservation(analysis: Analysis) -> Iterator[str]:
+    if analysis.totals:
+        yield "The model conserves a total, so the equilibria depend on the initial values."
+    for found in analysis.findings or ():
+        if growing := list(found.equilibrium.growing):
+            yield f"At {found.label} the rest is steady while {_listed(growing)} goes on counting."
 
 
 def _behaviour(analysis: Analysis) -> Iterator[str]:

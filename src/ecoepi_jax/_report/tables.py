@@ -4,13 +4,13 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 from .._support.printing import PlusMinus, Symbol, Table, stability_word
-from .._support.results import (
-    stacked,
-)
+from .._support.results import stacked
 from .analysis import Analysis, Findings
 
 if TYPE_CHECKING:
     from .._bifurcation.results import Diagram
+
+_MOST_STATES = 6  # with more, those that are always zero would crowd the table off the screen
 
 
 def tables(analysis: Analysis, parameters: bool = False) -> dict[str, list[Table]]:
@@ -19,8 +19,8 @@ def tables(analysis: Analysis, parameters: bool = False) -> dict[str, list[Table
     values = [(Symbol(name), value) for name, value in analysis.model.parameters.items()]
     every = {
         "model": [Table("Parameters", ("parameter", "value"), values)] if parameters else [],
-        "equilibria": [_equilibria(found)],
-        "invasion": _invasion(found),
+        "equilibria": [_equilibria(found), _totals(analysis)],
+        "invasion": [_reproduction(analysis), _invasion(found)],
         "roots": [_roots(found)],
         "sensitivities": [_sensitivities(analysis, leading) for leading in analysis.leading],
         "bifurcations": [] if diagram is None else _bifurcations(diagram),
@@ -32,23 +32,39 @@ def tables(analysis: Analysis, parameters: bool = False) -> dict[str, list[Table
 def _equilibria(found: Sequence[Findings]) -> Table:
     columns = stacked({**f.equilibrium._summary(), "community": f.label} for f in found)
     columns.pop("rightmost_root", None)  # the roots have a table of their own
-    title = "Equilibria"
+    title, states = "Equilibria", found[0].equilibrium.states if found else ()
+    if len(states) > _MOST_STATES and (empty := [s for s in states if not any(columns[s])]):
+        title += f", all without {', '.join(empty)}"
+        columns = {name: column for name, column in columns.items() if name not in empty}
     if any(findings.equilibrium.kind == "continuum" for findings in found):
         title += " (one point stands for each continuum, here and below)"
     return Table.of(title, columns)
 
 
-def _invasion(found: Sequence[Findings]) -> Iterator[Table]:
-    rows = [(f.label, f.reproduction_number) for f in found if f.reproduction_number is not None]
+def _totals(analysis: Analysis) -> Table:
+    rows = list(analysis.totals.items())
+    return Table("Conserved totals, from the initial values", ("total", "value"), rows)
+
+
+def _reproduction(analysis: Analysis) -> Table:
+    if analysis.outbreak:
+        return analysis.outbreak._table()
+    known = [f for f in analysis.findings or () if f.reproduction_number is not None]
+    rows = [(f.label, f.reproduction_number) for f in known]
     title = "Reproduction number at the disease-free equilibria"
-    yield Table(title, ("community", Symbol("R0")), rows)
-    rows = [
-        (findings.label, Symbol(state), rate)
-        for findings in found
-        for state, rate in (findings.invasion_rates or {}).items()
-    ]
+    return Table(title, ("community", Symbol("R0")), rows)
+
+
+def _invasion(found: Sequence[Findings]) -> Table:
+    """States that produce each other have one rate, and share a row."""
+    rows = []
+    for findings in found:
+        rates = findings.invasion_rates or {}
+        for rate in dict.fromkeys(rates.values()):
+            group = tuple(state for state in rates if rates[state] == rate)
+            rows.append((findings.label, group if len(group) > 1 else Symbol(*group), rate))
     title = "Growth rate of each absent population when rare"
-    yield Table(title, ("community", "invader", "growth rate"), rows)
+    return Table(title, ("community", "invader", "growth rate"), rows)
 
 
 def _roots(found: Sequence[Findings]) -> Table:

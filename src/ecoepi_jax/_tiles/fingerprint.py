@@ -107,7 +107,7 @@ def _probe(
 ) -> Float[Array, "probe value"]:
     def at(cell: Mapping[str, Any], elapsed: Array, y: Array, lagged: Array) -> Array:
         member = model.replace(**cell)
-        rates, lags = field(member, start + elapsed, y, lagged, as_written=True), delays(member)
+        rates, lags = field(member, start + elapsed, y, lagged, "written"), delays(member)
         past = member.history(start - jnp.max(lags, initial=0.0) / (1 + y[0]))
         return jnp.hstack([rates, lags, *jax.tree.leaves([initial_values(member, start), past])])
 
