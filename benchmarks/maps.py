@@ -1,12 +1,14 @@
-"""Stability maps against the dense eigenvalue baseline and qpmr.
+"""Stability maps of many shapes, against the dense eigenvalue baseline and qpmr.
 
-The peers are timed on a sample of each grid's cells. They are given the equilibrium and its
-matrices for free, while `stability_map` finds those itself and verifies every root.
+The peers are timed on a sample of each map's equilibria. They are given each equilibrium and its
+matrices for free, while `stability_map` finds those itself and verifies every root. The baseline
+is charged for one equilibrium a cell, also where the map judges those of several communities.
 """
 
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -15,67 +17,110 @@ from harness import Line, Peer, in_turn, main, timed
 
 import ecoepi_jax as ee
 from ecoepi_jax._equilibria import linearise
+from ecoepi_jax._support import batches
 
 INTERVALS = 16
+RANGES = {
+    "beta": (0.0005, 0.005),
+    "tau": (0.05, 10),
+    "K": (200, 2000),
+    "r": (0.1, 0.6),
+    "delta": (0.05, 0.4),
+}
 
 
 def measure(quick):
-    side, sample = (256, 64) if quick else (512, 512)
-    beta = np.linspace(0.0005, 0.005, side)
-    by_tau = {"beta": beta, "tau": np.linspace(0.05, 10, side)}
-    by_capacity = {"beta": beta, "K": np.linspace(200, 2000, side)}
+    shrink, sample = (2, 64) if quick else (1, 256)
+
+    def grid(ranges=RANGES, **sizes):
+        return {name: np.linspace(*ranges[name], size // shrink) for name, size in sizes.items()}
+
+    def zhou_cui(cells, target=None, communities="S+I+P", **options):
+        model = ee.models.ZhouCui()
+        return line("zhou-cui", model, cells, communities, sample, target, **options)
+
     lines = [
-        zhou_cui_line(by_tau, sample, target=15 if quick else 100),
-        zhou_cui_line(by_capacity, sample, target=50),
+        zhou_cui(grid(beta=512, tau=512), None if quick else 200, with_qpmr=True),
+        zhou_cui(grid(beta=512, K=512)),
+        zhou_cui(grid(beta=371, tau=533)),
+        zhou_cui(grid(beta=37, tau=53)),
+        zhou_cui(grid(tau=100_000)),
+        zhou_cui(grid(beta=512, tau=512), 40, communities=None),
+        zhou_cui(ee.sobol(RANGES, 32_768 // shrink**2), 40),
     ]
-    return lines if quick else [*lines, ten_state_line()]
-
-
-def zhou_cui_line(grid, sample, target):
-    model = ee.models.ZhouCui()
-    timing, cells, ours = time_map(model, grid, sample)
-    linear = [zhou_cui_matrices(**{**model.parameters, **cell}) for cell in cells]
-    size = timing.result["abscissa"].size
-    timing, dense, reference = against_dense(model, grid, timing, linear, target)
-    peers = [dense, qpmr_peer(linear[: sample // 8], size, reference)]
-    return Line(title("zhou-cui S+I+P", grid), timing, worst(ours, reference), peers)
-
-
-def ten_state_line():
+    if quick:
+        return lines
+    no_delay = grid({"K": (20, 100), "lam": (0.05, 0.2)}, K=256, lam=256)
+    lines.append(line("no delay", ee.models.HaqueChattopadhyay(), no_delay, "S+I", sample))
     model = ee.load_model(Path(__file__).with_name("ten_states.toml"))
-    grid = {"beta": np.linspace(0.1, 0.5, 128), "tau": np.linspace(0.1, 5, 128)}
-    timing, cells, ours = time_map(model, grid, 32)
-    linear = [own_matrices(model.replace(**cell)) for cell in cells]
-    timing, dense, reference = against_dense(model, grid, timing, linear)
-    note = "the baseline's matrices come from this package"
-    return Line(
-        title("ten states, two delays", grid), timing, worst(ours, reference), [dense], note
-    )
+    ranges = {"beta": (0.1, 0.5), "tau": (0.1, 5), "theta": (0.1, 5)}
+    for cells in (grid(ranges, beta=128, tau=128), grid(ranges, tau=128, theta=128)):
+        lines.append(line("ten states, two delays", model, cells, "+".join(model.states), 16))
+    return lines
 
 
-def title(what, grid):
-    (first, values), (second, _) = grid.items()
-    return f"stability_map, {what}, {first} by {second}, {len(values)} by {len(values)}"
+def line(name, model, cells, communities, sample, target=None, with_qpmr=False):
+    """The map and the baseline timed in turn, the latter scaled to the number of cells."""
+
+    def ours():
+        return ee.stability_map(model, cells, communities)
+
+    first = timed(ours, repeats=1)
+    community = communities or "+".join(model.states)
+    result = first.result.sel(community=community)
+    points, roots = sampled(result, list(cells), sample)
+    linear = [matrices(model.replace(**point), community) for point in points]
+    arrays = [jnp.asarray(np.stack(part)) for part in zip(*linear, strict=True)]
+    baseline = timed(lambda: np.asarray(dense_roots(*arrays)), repeats=1)
+    timing, theirs = in_turn([ours, lambda: np.asarray(dense_roots(*arrays))], rounds=2)
+    timing.compile_seconds, size = first.compile_seconds, result["abscissa"].size
+    seconds = theirs.seconds * size / sample
+    peers = [Peer("dense baseline", seconds, None, target, baseline.compile_seconds)]
+    if with_qpmr:
+        peers.append(qpmr_peer(linear[: sample // 8], size, theirs.result))
+    shape = " by ".join(f"{count:,}" for count in result["abscissa"].shape)
+    varied = " by ".join(cells) if isinstance(cells, dict) else f"Sobol table of {cells.shape[1]}"
+    work = f"stability_map, {name}, {communities or 'all communities'}, {varied}, {shape}"
+    return Line(work, timing, worst(roots, theirs.result), peers, host_share(ours, size))
 
 
-def interior_map(model, grid):
-    return ee.stability_map(model, grid, ["+".join(model.states)])
-
-
-def time_map(model, grid, sample):
-    """The timing of the map with every state present; a sample of cells; the roots there."""
-    timing = timed(lambda: interior_map(model, grid), repeats=1)
-    result = timing.result.isel(community=0).transpose(*grid)
-    roots = result["abscissa"].values + 1j * result["frequency"].values
-    if not np.isfinite(roots).all():
+def sampled(result, names, count):
+    """The parameters of some cells, and the roots there."""
+    table = result[["abscissa", "frequency"]].to_dataframe().reset_index()
+    if table["abscissa"].isna().any():
         raise RuntimeError("The map has cells without a verified root.")
-    picks = np.random.default_rng(0).integers(roots.shape, size=(sample, 2))
-    cells = [{name: grid[name][i] for name, i in zip(grid, pick, strict=True)} for pick in picks]
-    return timing, cells, roots[tuple(picks.T)]
+    rows = table.sample(count, random_state=0)
+    return rows[names].to_dict("records"), (rows["abscissa"] + 1j * rows["frequency"]).to_numpy()
+
+
+def host_share(run, cells):
+    """A note on the time outside compiled calls, which no device can shorten. On one core only."""
+    inside, on_device = [], batches.on_device
+
+    def clocked(*arguments):
+        start = time.perf_counter()
+        results = on_device(*arguments)
+        inside.append(time.perf_counter() - start)
+        return results
+
+    with mock.patch.object(batches, "on_device", clocked):
+        start = time.perf_counter()
+        run()
+        total = time.perf_counter() - start
+    host = total - sum(inside)
+    return f"the host's share is {host / total:.0%}, or {1e6 * host / cells:.2g} µs a cell"
 
 
 def worst(roots, reference):
     return float(np.abs(roots - reference[: len(roots)]).max())
+
+
+def matrices(model, community):
+    """A0, As and the delays: in closed form for zhou-cui, and otherwise from this package."""
+    if isinstance(model, ee.models.ZhouCui):
+        return zhou_cui_matrices(**model.parameters)
+    (equilibrium,) = ee.equilibria(model, community)
+    return tuple(map(np.asarray, linearise(model, equilibrium.state)[:3]))
 
 
 def zhou_cui_matrices(r, K, beta, alpha, d, c, m, delta, h, tau, mu1):
@@ -98,13 +143,16 @@ def zhou_cui_matrices(r, K, beta, alpha, d, c, m, delta, h, tau, mu1):
     return np.array(A0), A1[None], np.array([tau])
 
 
-def own_matrices(model):
-    (equilibrium,) = ee.equilibria(model, "+".join(model.states))
-    return tuple(map(np.asarray, linearise(model, equilibrium.state)))
+@jax.jit
+@jax.vmap
+def dense_roots(A0, As, delays):
+    values = jnp.linalg.eigvals(generator(A0, As, delays) if len(delays) else A0)
+    root = values[values.real.argmax()]
+    return root.real + 1j * jnp.abs(root.imag)
 
 
-def dense_root(A0, As, delays):
-    """The rightmost eigenvalue of the Chebyshev generator with a history for every state."""
+def generator(A0, As, delays):
+    """The Chebyshev generator with a history for every state."""
     nodes = (np.cos(np.pi * np.arange(INTERVALS + 1) / INTERVALS) - 1) / 2
     weights = (-1.0) ** np.arange(INTERVALS + 1)
     weights[[0, -1]] /= 2
@@ -114,22 +162,7 @@ def dense_root(A0, As, delays):
     lookup = weights / jnp.where(offsets == 0, 1e-30, offsets)
     top = jnp.einsum("km,kij->imj", lookup / lookup.sum(axis=1, keepdims=True), As)
     top = top.at[:, 0].add(A0).reshape(len(A0), -1)
-    matrix = jnp.vstack([top, np.kron(slopes[1:], np.eye(len(A0))) / delays.max()])
-    values = jnp.linalg.eigvals(matrix)
-    root = values[values.real.argmax()]
-    return root.real + 1j * jnp.abs(root.imag)
-
-
-def against_dense(model, grid, first, linear, target=None):
-    """The map and the baseline timed in turn, the latter scaled to the grid; and its roots."""
-    arrays = [jnp.asarray(np.stack(part)) for part in zip(*linear, strict=True)]
-    solve = jax.jit(jax.vmap(dense_root))
-    calls = [lambda: interior_map(model, grid), lambda: np.asarray(solve(*arrays))]
-    compile_seconds = timed(calls[1], repeats=1).compile_seconds
-    ours, theirs = in_turn(calls, rounds=3)
-    ours.compile_seconds = first.compile_seconds
-    seconds = theirs.seconds * ours.result["abscissa"].size / len(linear)
-    return ours, Peer("dense baseline", seconds, None, target, compile_seconds), theirs.result
+    return jnp.vstack([top, np.kron(slopes[1:], np.eye(len(A0))) / delays.max()])
 
 
 def qpmr_peer(linear, cells, reference):

@@ -1,24 +1,57 @@
 """Which cells of a tile lie near each other, whether it is a block of a grid or a table."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 _PATCH = 256  # cells that share an anchor, at most
 _FEWEST_ANCHORS = 32
+_FINE_PATCH = 16
+_REGION = 1024  # cells that share their first guesses of the roots, in a large tile
+_MOST_NEIGHBOURS = 8
+_DENSE_AXES = 3  # with more axes than this, a tile has too few cells for any to be close
 
 
-class Layout(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Layout:
     """Arrays of cell numbers."""
 
-    order: np.ndarray  # every cell, such that each n-th of them covers the tile evenly
+    tree: KDTree  # of the cells' positions
     anchors: np.ndarray  # a thin cover
-    patches: tuple[np.ndarray, np.ndarray]  # each cell's nearest anchor, and its finer patch
-    neighbours: np.ndarray  # (neighbour, cell)
+    nearest_anchor: np.ndarray  # for each cell, as a position in `anchors`
+    patches: tuple[np.ndarray, ...]  # each cell's patch, in ever finer divisions of the tile
+
+    @property
+    def order(self) -> np.ndarray:
+        """Every cell, such that each n-th of them covers the tile evenly."""
+        return self.tree.indices
+
+    @property
+    def sparse(self) -> bool:
+        """Whether even neighbours are far apart."""
+        return self.tree.m > _DENSE_AXES
+
+    @functools.cached_property
+    def remoteness(self) -> np.ndarray:
+        """How far each cell is from the tile's middle, towards a corner."""
+        low, high = self.tree.mins, self.tree.maxes
+        return (np.abs(2 * self.tree.data - low - high) / (high - low + (high == low))).sum(axis=1)
+
+    @functools.cached_property
+    def neighbours(self) -> np.ndarray:
+        """(neighbour, cell)."""
+        count, points = self.tree.n, self.tree.data[self.order]
+        wanted = min(2 * self.tree.m, _MOST_NEIGHBOURS, count - 1)
+        # An exact search in many dimensions costs more than the map. One that may return points
+        # twice as far finds them, on average, 1% further away.
+        nearest = KDTree(points).query(points, 1 + wanted, eps=float(self.sparse))[1]
+        found = np.empty((max(wanted, 1), count), dtype=int)
+        found[:, self.order] = self.order[np.reshape(nearest, (count, -1)).T[min(wanted, 1) :]]
+        return found
 
 
 def layout(columns: Sequence[np.ndarray]) -> Layout:
@@ -58,9 +91,11 @@ def _of_points(points: np.ndarray) -> Layout:
     signs = np.array(list(itertools.product([-1, 1], repeat=min(axes, 3))))
     corners = (points[:, :3] @ signs.T).argmax(axis=0)
     anchors = np.union1d(order[spacing // 2 :: spacing], corners)
-    coarse, fine = (
-        KDTree(points[c]).query(points)[1] for c in (anchors, order[:: min(spacing, 16)])
-    )
-    nearest = np.reshape(tree.query(points, k=min(2 * axes + 1, 9, count))[1], (count, -1))
-    others = nearest[:, 1:] if count > 1 else nearest
-    return Layout(order, anchors, (coarse, fine), np.ascontiguousarray(others.T))  # pyright: ignore
+    # Points that follow each other in the tree's order are near, so searches stay in the cache.
+    ordered, position = points[order], np.empty_like(order)
+    position[order] = np.arange(count)
+    nearest_anchor = KDTree(points[anchors]).query(ordered)[1][position]
+    patches = nearest_anchor, position // min(spacing, _FINE_PATCH)
+    if count >= _FEWEST_ANCHORS * _REGION:
+        patches = position // _REGION, *patches
+    return Layout(tree, anchors, nearest_anchor, patches)
