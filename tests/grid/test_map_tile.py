@@ -123,6 +123,48 @@ def test_an_island_of_equilibria_between_the_anchors():
     np.testing.assert_array_equal(tile(Island(), values, "x")["equilibria"], 1 + 2 * inside)
 
 
+def test_a_few_bistable_cells_in_a_corner_of_a_table():
+    class Corner(Cubic):
+        c: float = 0.0
+        d: float = 0.0
+        e: float = 0.0
+
+        def rates(self, t, y, past):
+            depth = self.a + self.b + self.c + self.d + self.e - 4.4
+            return [(1 - y[0]) * ((y[0] - 5) ** 2 - depth)]
+
+    values = dict(zip("abcde", np.random.default_rng(3).random((5, 4000)), strict=True))
+    inside = sum(values.values()) > 4.4
+    assert 0 < inside.sum() < 6
+    np.testing.assert_array_equal(tile(Corner(), values, "x")["equilibria"], 1 + 2 * inside)
+
+
+def test_a_threshold_through_a_table_of_many_parameters():
+    ranges = {"beta": (2e-5, 3e-4), "tau": (0, 9), "K": (200, 2000), "d": (0.01, 0.1)}
+    values = {name: column.to_numpy() for name, column in ee.sobol(ranges, 4096).items()}
+    model = ee.models.ZhouCui(mu1=0.0)
+    persists = values["beta"] * values["K"] > values["d"] + 8 / 150.5
+    assert 0.3 < persists.mean() < 0.7
+    result = tile(model, values, "S+I+P")
+    np.testing.assert_array_equal(result["equilibria"], persists)
+    np.testing.assert_array_equal(np.isfinite(result["abscissa"]), persists)
+
+
+def test_an_accelerator_gets_wide_calls_and_the_same_answers(monkeypatch):
+    values = block(b=np.linspace(-3, 3, 60), tau=np.geomspace(0.01, 4, 50))
+    expected, widths, on_device = tile(Scalar(a=-0.5), values, "x"), [], lanes.on_device
+
+    def recorded(call, chunks, arrays):
+        widths.append(arrays[0].shape[-1])
+        return on_device(call, chunks, arrays)
+
+    monkeypatch.setattr(lanes, "_platform", lambda device: "gpu")
+    monkeypatch.setattr(lanes, "on_device", recorded)
+    for name, column in tile(Scalar(a=-0.5), values, "x").items():
+        np.testing.assert_allclose(column, expected[name], rtol=1e-12)
+    assert min(widths) >= 16_384
+
+
 def test_centres_are_neutral(fast_path_only):
     values = block(a=np.linspace(0.1, 1, 6), d=np.linspace(0.1, 1, 5))
     result = tile(LotkaVolterra(), values, "u+v")

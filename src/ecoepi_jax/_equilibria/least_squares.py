@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._support.batches import namespace, repeat_while
+from .._support.batches import namespace, repeat_while, stored
 
 # Written out entry by entry it runs four times faster, but its compilation grows as the cube.
 _LARGEST_WRITTEN_OUT = 3
@@ -35,7 +35,7 @@ def smallest_pivot(rows: Sequence[Any], ignored: Any) -> Any:
     def eliminate(k: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         columns, column, smallest = carry
         pivot = sum(column**2)
-        shares = (columns * column).sum(axis=1, keepdims=True) / (pivot + 1e-300)
+        shares = _sum(columns * column) / (pivot + 1e-300)
         columns = columns - shares * column
         return (
             columns,
@@ -70,14 +70,19 @@ def _looped(rows: Sequence[Any], target: Sequence[Any], weights: Any) -> list[An
     def eliminate(k: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         columns, records, column, record, rest, solution = carry
         weighted = weights * record
-        pivot = (column**2).sum(axis=0) + (weighted * record).sum(axis=0)
-        shares = ((columns * column).sum(axis=1) + (records * weighted).sum(axis=1))[
-            :, None
-        ] / pivot
-        share = ((rest * column).sum(axis=0) - (solution * weighted).sum(axis=0)) / pivot
+        pivot = _sum(column**2) + _sum(weighted * record)
+        shares = (_sum(columns * column) + _sum(records * weighted)) / pivot
+        share = (_sum(rest * column) - _sum(solution * weighted)) / pivot
         columns, records = columns - shares * column, records - shares * record
         rest, solution = rest - share * column, solution + share * record
         return columns, records, columns[(k + 1) % n], records[(k + 1) % n], rest, solution
 
     start = columns, records, columns[0], records[0], rest, xp.zeros_like(weights)
     return list(repeat_while(eliminate, start, n)[-1])
+
+
+def _sum(array: Any) -> Any:
+    """The sum over the axis before the lanes, which stays. XLA's own reduction is far slower."""
+    if isinstance(array, np.ndarray):
+        return array.sum(axis=-2, keepdims=True)
+    return stored(sum(array[..., i : i + 1, :] for i in range(array.shape[-2])))

@@ -33,7 +33,12 @@ def assemble(shape: Structure, jacobian: Any, lags: Any, weights: Any = ()) -> L
     Rows beyond those of the states, which belong to totals, are dropped. `weights` are theirs.
     """
     xp, n = namespace(jacobian), jacobian.shape[1] - len(shape.lag_states)
-    place = np.zeros((shape.delay_count, len(shape.lag_states), n))
-    place[shape.lag_delays, range(len(shape.lag_states)), shape.lag_states] = 1
-    delayed = xp.einsum("ij...,kjl->kil...", jacobian[:n, n:], place)
+    delayed = xp.zeros((shape.delay_count, n, n, *jacobian.shape[2:]))
+    for column, (delay, state) in enumerate(
+        zip(shape.lag_delays, shape.lag_states, strict=True), n
+    ):
+        if xp is np:
+            delayed[delay, :, state] = jacobian[:n, column]
+        else:
+            delayed = delayed.at[delay, :, state].set(jacobian[:n, column])
     return Linearisation(jacobian[:n, :n], delayed, lags, weights if len(weights) else None)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from .._model.base import Model
 from .._model.derivatives import TRACE, Rows, first_order, sources
 from .._model.reduced import conserved
-from .._support.batches import namespace
+from .._support.batches import namespace, stored
 from .._support.newton import newton_in_lanes
 from .least_squares import least_squares, smallest_pivot
 
@@ -64,7 +64,7 @@ def seek(
     def step(y: Rows) -> tuple[Rows, Any]:
         unit = [xp.abs(value) + least for value, least in zip(y, floor, strict=True)]
         inside = [xp.where(absent[i], TRACE, y[i]) for i in read]
-        rates, slopes, _ = first_order(model, list(parameters), inside)
+        rates, slopes = stored(first_order(model, list(parameters), inside)[:2])
         rows, target, units = [], [], xp.stack(unit)
         for i, rate in enumerate(rates):
             row = _by_state(slopes[i], read, n) * units
@@ -80,8 +80,9 @@ def seek(
             weight = (size > _CAUSED_BY_TRACE + _ROUNDING * delayed) / (size + _TINY)
             rows.append(row * weight)
             target.append(-rate * weight)
+        rows, target = stored((rows, target))
         damping = _LEAST_DAMPING + caution**2 * sum(t**2 for t in target)
-        change = least_squares(rows, target, damping)
+        change = stored(least_squares(rows, target, damping))
         moved = list(map(_advance, y, change, unit, positive))
         return moved, sum(map(_squared_length, moved, change, floor)) > _SETTLED
 
@@ -112,7 +113,7 @@ def examine(model: Model, parameters: Lanes, state: Lanes, floor: Lanes) -> tupl
     xp, n, read = namespace(state), len(state), sources(model)
     absent = (state == 0) & (floor == 0)
     unit = xp.abs(state) + floor
-    *three_ways, lags = first_order(model, *_three_ways(parameters, state, absent, read))
+    *three_ways, lags = stored(first_order(model, *_three_ways(parameters, state, absent, read)))
     residual, rates, jacobian, sizes, scaled = 0, [], [], [], []
     for i, (rate, slopes) in enumerate(zip(*three_ways, strict=True)):
         usable = _finite(slopes[:, 0], _finite(slopes[:, 2], 0))
@@ -129,7 +130,7 @@ def examine(model: Model, parameters: Lanes, state: Lanes, floor: Lanes) -> tupl
     tables = rates[:n], jacobian[:n], sizes[:n], [lag[0] for lag in lags]
     stacked = (xp.stack(rows) if rows else state[:0] for rows in tables)
     weights = conserved(model, dict(zip(model.parameters, parameters, strict=True)), state[0])
-    return residual, smallest_pivot(scaled, absent), *stacked, weights
+    return residual, smallest_pivot(stored(scaled), absent), *stacked, weights
 
 
 def _three_ways(

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._model.base import Model
 from .._model.system import initial_values, populations
-from .._support.batches import Kernel, concretely, run_interpreted, run_lanes, where
+from .._support.batches import Kernel, concretely, run_interpreted, run_long, where
 from .._support.errors import InputError
 from .newton import ROUNDS, Examined, examine, seek
 
@@ -78,15 +78,20 @@ class ParameterSets:
         lanes = self._table(cell), states, floor
         return Examined(*self._run(examine, *lanes))
 
+    def check(self, cell: np.ndarray, states: np.ndarray) -> list[np.ndarray]:
+        """Only the residual and the conditioning, which are far less to fetch from a device."""
+        floor = np.broadcast_to(self.floor, states.shape)
+        return self._run(examine, self._table(cell), states, floor, outputs=2)
+
     def distance(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The largest relative difference between two states, in each lane."""
         size = np.maximum(np.abs(first), np.abs(second)) + (self.floor + 1e-300)
         return (np.abs(first - second) / size).max(axis=0)
 
-    def _run(self, kernel: Kernel, *lanes: np.ndarray) -> list[np.ndarray]:
+    def _run(self, kernel: Kernel, *lanes: Any, outputs: int | None = None) -> list[np.ndarray]:
         if self.compiled:
-            return run_lanes(kernel, self.model, *lanes, device=self.device)
-        return run_interpreted(kernel, self.model, *lanes)
+            return run_long(kernel, self.model, *lanes, device=self.device, outputs=outputs)
+        return run_interpreted(kernel, self.model, *lanes)[:outputs]
 
     def _table(self, cell: np.ndarray) -> np.ndarray:
         every = len(cell) == self.parameters.shape[1] and (np.diff(cell) == 1).all()

@@ -49,16 +49,27 @@ class Problems:
 
     def solve(self, problem: np.ndarray, starts: np.ndarray, caution: Any = NEWTON) -> Found:
         """The equilibria reached from `starts`, with duplicates."""
-        return self.solve_and_examine(problem, starts, caution)[0]
+        problem, state = self._ends(problem, starts, caution)
+        return self._accepted(problem, state, *self.sets.check(self.cell[problem], state))[0]
 
     def solve_and_examine(
         self, problem: np.ndarray, starts: np.ndarray, caution: Any = NEWTON
     ) -> tuple[Found, Examined]:
         """As `solve`, and the examination of each result."""
-        state = self.sets.seek(self.cell[problem], starts, caution)
-        problem, state = where(np.isfinite(state.sum(axis=0)), (problem, state))
+        problem, state = self._ends(problem, starts, caution)
         examined = self.sets.examine(self.cell[problem], state)
-        residual, conditioning = examined[:2]
+        found, keep = self._accepted(problem, state, examined.residual, examined.conditioning)
+        return found, Examined(*where(keep, examined))
+
+    def _ends(self, problem: np.ndarray, starts: np.ndarray, caution: Any) -> Any:
+        """The problems and the states of the iterations that stay in range."""
+        state = self.sets.seek(self.cell[problem], starts, caution)
+        return where(np.isfinite(state.sum(axis=0)), (problem, state))
+
+    def _accepted(
+        self, problem: np.ndarray, state: np.ndarray, residual: np.ndarray, conditioning: np.ndarray
+    ) -> tuple[Found, np.ndarray]:
+        """The equilibria among the states, and which they are."""
         error = np.minimum((residual + _ROUNDING) / (conditioning + 1e-300), VAGUE)
         found = Found(problem, state, error, np.zeros(len(problem), dtype=bool))
         keep = residual < ACCEPTED
@@ -69,7 +80,7 @@ class Problems:
             if genuine.any():
                 sliding = slides(self.sets, cell[genuine], points[:, genuine])
                 found.continuum[degenerate[genuine]] = sliding
-        return Found(*where(keep, found)), Examined(*where(keep, examined))
+        return Found(*where(keep, found)), keep
 
     def distinct(self, found: Found) -> Found:
         """The first of each set of duplicates, and of each problem's points on a continuum."""

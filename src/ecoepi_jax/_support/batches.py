@@ -39,13 +39,18 @@ def run_lanes(kernel: Kernel, shared: Any, *arrays: Any, device: Any = None) -> 
 
 
 def run_long(
-    kernel: Kernel, shared: Any, *arrays: Any, device: Any = None, scratch: int = 0
+    kernel: Kernel,
+    shared: Any,
+    *arrays: Any,
+    device: Any = None,
+    scratch: int = 0,
+    outputs: int | None = None,
 ) -> list[np.ndarray]:
     """`run_lanes` for a kernel with loops or much arithmetic, which is worth more compilation.
 
     A CPU goes through each call in small chunks, within one native function. A chunk stays in
     the cache, and waits only for its own slowest lane. `scratch` is how many numbers a lane needs
-    beyond the usual few times its arguments.
+    beyond the usual few times its arguments. With `outputs`, only so many of the first are fetched.
     """
     rows = _rows(arrays)
     if _platform(device) != "cpu":
@@ -54,7 +59,7 @@ def run_long(
         width, chunk = _CHUNK * (_CHUNKS if rows < 64 else _CHUNKS // 4 + 1), _CHUNK
     skeleton, numbers = split(shared)
     call = _jitted_in_chunks(kernel, skeleton, chunk)
-    return _in_calls(functools.partial(call, numbers), arrays, width, chunk, device)
+    return _in_calls(lambda *lanes: call(numbers, *lanes)[:outputs], arrays, width, chunk, device)
 
 
 def _in_calls(
@@ -181,6 +186,11 @@ def where(mask: np.ndarray, arrays: Sequence[np.ndarray]) -> Sequence[np.ndarray
 def namespace(*arrays: Any) -> Any:
     """jax.numpy if any of the arrays is JAX's, and otherwise NumPy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def stored(values: Any) -> Any:
+    """`computed_once`, in a kernel that also runs in NumPy."""
+    return computed_once(values) if namespace(*jax.tree.leaves(values)) is jnp else values
 
 
 def repeat_while(
