@@ -130,11 +130,11 @@ def test_a_few_bistable_cells_in_a_corner_of_a_table():
         e: float = 0.0
 
         def rates(self, t, y, past):
-            depth = self.a + self.b + self.c + self.d + self.e - 4.4
+            depth = self.a + self.b + self.c + self.d + self.e - 4.35
             return [(1 - y[0]) * ((y[0] - 5) ** 2 - depth)]
 
     values = dict(zip("abcde", np.random.default_rng(3).random((5, 4000)), strict=True))
-    inside = sum(values.values()) > 4.4
+    inside = sum(values.values()) > 4.35
     assert 0 < inside.sum() < 6
     np.testing.assert_array_equal(tile(Corner(), values, "x")["equilibria"], 1 + 2 * inside)
 

@@ -43,12 +43,10 @@ class Layout:
 
     @functools.cached_property
     def neighbours(self) -> np.ndarray:
-        """(neighbour, cell)."""
+        """(neighbour, cell). In many dimensions finding them costs as much as the map."""
         count, points = self.tree.n, self.tree.data[self.order]
         wanted = min(2 * self.tree.m, _MOST_NEIGHBOURS, count - 1)
-        # An exact search in many dimensions costs more than the map. One that may return points
-        # twice as far finds them, on average, 1% further away.
-        nearest = KDTree(points).query(points, 1 + wanted, eps=float(self.sparse))[1]
+        nearest = KDTree(points).query(points, 1 + wanted)[1]
         found = np.empty((max(wanted, 1), count), dtype=int)
         found[:, self.order] = self.order[np.reshape(nearest, (count, -1)).T[min(wanted, 1) :]]
         return found

@@ -32,7 +32,7 @@ def track(problems: Problems, layout: Layout, starts: int) -> tuple[Found, Exami
     first, examined = _from_anchors(problems, layout, anchored)
     found, _ = _merge(problems, first, _scatter(problems, layout, first, starts))
     plain = False
-    if layout.sparse and len(layout.order) > 2 * _SMALLEST_SAMPLE and not _has_several(found):
+    if layout.sparse and len(layout.order) > 2 * _SMALLEST_SAMPLE:
         found, plain = _sample(problems, layout, found)
     if not plain:
         found = _smooth(problems, layout, found)
@@ -91,11 +91,7 @@ def _sample(problems: Problems, layout: Layout, found: Found) -> tuple[Found, bo
     others = _explore(problems, found, np.flatnonzero(~chosen), seed=1)
     more = _search(problems, found, chosen).join(others)
     found, fresh = _merge(problems, found, more)
-    return found, not (len(fresh.problem) or _has_several(found))
-
-
-def _has_several(found: Found) -> bool:
-    return np.bincount(found.problem).max(initial=0) > 1
+    return found, not len(fresh.problem) and np.bincount(found.problem).max(initial=0) < 2
 
 
 def _from_anchors(problems: Problems, layout: Layout, anchored: Found) -> tuple[Found, Examined]:
