@@ -109,6 +109,18 @@ def test_what_cannot_be_read_says_why_and_still_runs():
     assert steady_field(many, jnp.zeros(1)) == 1
 
 
+def test_a_class_that_prints_or_draws_random_numbers_still_runs():
+    class Talkative(ee.Model):
+        key: jax.Array
+        states = ("x",)
+
+        def rates(self, t, y, past):
+            jax.debug.print("{}", y)
+            return -y * (jax.random.uniform(self.key) < 2)
+
+    assert steady_field(Talkative(jax.random.key(0)), jnp.ones(1)) == -1
+
+
 def test_the_signs_of_the_rates_in_a_community():
     model = case("closed-sirs")
     present = np.array([[1, 0, 0], [1, 0, 1], [0, 1, 0], [1, 1, 1]]).T

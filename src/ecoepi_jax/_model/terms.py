@@ -90,6 +90,9 @@ def _read(model: Model) -> Terms | str:
         return str(error)
     except (TooManyTermsError, RecursionError):
         return "Multiplied out, it has too many terms."
+    except Exception as error:  # a class may do anything that JAX can, and must still run
+        structure(model)  # unless the fault is in the equations themselves
+        return f"It holds something other than arithmetic ({type(error).__name__})."
 
 
 def _expand(
