@@ -182,3 +182,29 @@ def test_equations_that_cannot_be_read_say_so():
     assert [(e["x"], e.stable, e.method) for e in found][1] == (1, True, "numerical")
     assert "could not be read" in str(found)
     assert "numerical" in str(ee.stability_map(Sorted(), {"r": [1, 2]}).attrs["options"])
+
+
+def test_a_population_size_that_is_a_state_beside_its_parts():
+    equations = {
+        "S": "3*(S + I) - (1 + N)*S - 4*S*I",
+        "I": "4*S*I - (1 + N)*I",
+        "N": "(2 - N)*(S + I)",
+    }
+    found = by_community(model_of(equations, {}, {"S": 0.1, "I": 0.2, "N": 0.3}))
+    assert {name: e.stable for name, e in found.items()} == {
+        "none": False,
+        "S+N": False,
+        "S+I+N": True,
+    }
+
+
+def test_two_counters_that_share_a_total_keep_it():
+    equations = {"S": "-S*I - S/10", "I": "S*I - I", "R": "I", "V": "S/10"}
+    (line,) = ee.equilibria(model_of(equations, {}, {"S": 5, "R": 0, "V": 0}))
+    assert (line.kind, line["R"] + line["V"]) == ("continuum", pytest.approx(6, rel=1e-13))
+
+
+def test_two_counters_of_an_endemic_disease_both_grow():
+    equations = {"S": "1 - S*I - S/10", "I": "S*I - I", "cases": "S*I", "ended": "I"}
+    endemic = ee.equilibria(model_of(equations))[-1]
+    assert (endemic.stable, endemic.growing) == (True, ("cases", "ended"))

@@ -118,7 +118,7 @@ def test_a_class_that_prints_or_draws_random_numbers_still_runs():
             jax.debug.print("{}", y)
             return -y * (jax.random.uniform(self.key) < 2)
 
-    assert steady_field(Talkative(jax.random.key(0)), jnp.ones(1)) == -1
+    assert steady_field(Talkative(jax.random.PRNGKey(0)), jnp.ones(1)) == -1
 
 
 def test_the_signs_of_the_rates_in_a_community():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._model.base import Model, Past, Scalar, State, by_state
+from .._model.reduced import has_start
 from .._model.system import initial_values
 from .._support.errors import InputError, NumericalError
 from .._support.printing import Block, Table
@@ -71,7 +72,8 @@ def outbreak(model: Model) -> Outbreak:
     if free is None:
         raise InputError(
             f"{model.name} is no closed epidemic: that needs an incidence, initial values, and a "
-            "continuum of disease-free equilibria as its only ones. Use equilibria and simulate."
+            "continuum of disease-free equilibria, with susceptibles, as its only ones. "
+            "Use equilibria and simulate."
         )
     return outbreak_from(model, free)
 
@@ -80,10 +82,12 @@ def burnt_out(model: Model, found: Sequence[Equilibrium]) -> Equilibrium | None:
     """The disease-free continuum, if an epidemic of `model` has nowhere else to end."""
     if len(found) != 1 or found[0].kind != "continuum":
         return None
-    names = model.incidence(0.0, found[0].state, lambda state, delay: found[0][state])
+    free = found[0]
+    names = model.incidence(0.0, free.state, lambda state, delay: free[state])
     infected = by_state(model, names, f"{model.name}.incidence")
-    free = infected and not any(found[0][state] for state in infected)
-    return found[0] if free and len(initial_values(model)) == len(model.states) else None
+    if not infected or any(free[state] for state in infected) or not has_start(model):
+        return None
+    return free if incidence_slopes(model, free.state).any() else None  # some are susceptible
 
 
 def outbreak_from(model: Model, free: Equilibrium) -> Outbreak:

@@ -24,7 +24,7 @@ Masks = Bool[np.ndarray, "community state"]
 
 
 def possible(sets: ParameterSets) -> Masks:
-    """The communities to search. Where many lie in one continuum, two stand for them all."""
+    """The communities to search. Where many lie in one continuum, three stand for them all."""
     if (signs := _signs(sets)) is None:
         return unfed(sets)
     n, found = len(sets.signed), []
@@ -35,7 +35,9 @@ def possible(sets: ParameterSets) -> Masks:
         choices = _narrowed(signs, choices)
         idle = (signs.of_rates(choices) == ZERO).all(axis=0)
         resting, choices = choices[:, idle].T, choices[:, ~idle]
-        found += [resting != ZERO, np.where(resting == _UNDECIDED, sets.start > 0, resting != ZERO)]
+        # All the rest present, unless a total forbids it: then those of the start, or none.
+        for rest in (True, sets.start > 0, False):
+            found.append(np.where(resting == _UNDECIDED, rest, resting != ZERO))
         open_ = choices[state] == _UNDECIDED
         choices = np.hstack([choices[:, ~open_], *_both_ways(choices[:, open_], state)])
         _refuse_too_many(sets, choices.shape[1] // 2)

@@ -4,12 +4,14 @@ A weighted sum of the rates in which every flow cancels belongs to a conserved t
 leaves now and comes back after a delay cancels too, and is held in an integral meanwhile.
 """
 
-from collections.abc import Iterator
+import collections
+from collections.abc import Callable, Collection, Iterator
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .algebra import ONE, Algebra, Product, Sum, scaled
 from .terms import Terms
+from .totals import Integral, Total
 
 
 class Entry(NamedTuple):
@@ -20,7 +22,56 @@ class Entry(NamedTuple):
     delay: Sum
 
 
-def flows(read: Terms) -> list[list[Entry]]:
+def find_totals(
+    read: Terms, last: Collection[int], vanishes: Callable[[Sum], bool]
+) -> tuple[dict[int, Total], list[Sum]]:
+    """Gaussian elimination: a total for each rate that earlier ones add up to, and the pivots.
+
+    The states in `last` come last, so that they are in no total of the others.
+    """
+    algebra = read.algebra
+    table = [[e for e in entries if not vanishes(e.coefficient)] for entries in _flows(read)]
+    uses = collections.Counter(flow for entries in table for flow in {e.flow for e in entries})
+
+    def combined(target: dict[Any, Sum], factor: Sum, other: dict[Any, Sum]) -> dict[Any, Sum]:
+        added = {key: algebra.times(factor, c) for key, c in other.items()}
+        sums = {key: algebra.plus(target.get(key, {}), c) for key, c in added.items()}
+        return {key: c for key, c in (target | sums).items() if not vanishes(c)}
+
+    pivots: list[tuple[Product, dict[Product, Sum], dict[int, Sum]]] = []
+    totals: dict[int, Total] = {}
+    for state in sorted(range(len(table)), key=lambda state: state in last):
+        row: dict[Product, Sum] = {}
+        for entry in table[state]:
+            row[entry.flow] = algebra.plus(row.get(entry.flow, {}), entry.coefficient)
+        row, weights = {flow: c for flow, c in row.items() if not vanishes(c)}, {state: ONE}
+        for flow, other, its_weights in pivots:
+            if flow in row:
+                factor = scaled(algebra.over(row[flow], other[flow]), -1)
+                row, weights = combined(row, factor, other), combined(weights, factor, its_weights)
+                row.pop(flow, None)
+        if row:  # the rarest flow leaves the least to eliminate later
+            pivots.append((min(row, key=lambda flow: (uses[flow], len(row[flow]))), row, weights))
+        else:
+            totals[state] = Total(read, weights, _integrals(read, table, weights, vanishes))
+    return totals, [row[flow] for flow, row, _ in pivots]
+
+
+def _integrals(
+    read: Terms, table: list[list[Entry]], weights: dict[int, Sum], vanishes: Callable[[Sum], bool]
+) -> tuple[Integral, ...]:
+    """What is under way: the flows that come back later, in the sum of rates with `weights`."""
+    algebra, found = read.algebra, {}
+    for state, weight in weights.items():
+        for flow, coefficient, delay in table[state]:
+            key = flow, frozenset(delay.items())
+            before = found[key].weight if key in found else {}
+            together = algebra.plus(before, algebra.times(weight, coefficient))
+            found[key] = Integral(together, {flow: 1}, delay)
+    return tuple(each for each in found.values() if each.length and not vanishes(each.weight))
+
+
+def _flows(read: Terms) -> list[list[Entry]]:
     """The entries of each rate."""
     algebra, first = read.algebra, {}
     rates = [algebra.collected(rate) for rate in _independent(read)]

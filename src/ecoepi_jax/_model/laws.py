@@ -15,12 +15,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .algebra import ONE, Product, Sum, TooManyTermsError, scaled
+from .algebra import Product, Sum, TooManyTermsError
 from .base import Model, is_traced
-from .flows import Entry, flows
+from .flows import find_totals
 from .sums import Values
 from .terms import Terms, terms
-from .totals import Integral, Total
+from .totals import Total
 
 _REMEMBERED = 64  # derivations for each model, which differ in the coefficients that are zero
 
@@ -160,55 +160,31 @@ def _key(found: Laws) -> tuple[Any, ...]:
 
 
 def _derive(read: Terms, vanishes: Callable[[Sum], bool]) -> tuple[Laws, list[Sum]]:
-    """Gaussian elimination on the flows: a rate that the earlier ones add up to gives a total."""
-    algebra = read.algebra
     live = [
-        [product for product, c in algebra.collected(rate).items() if not vanishes(c)]
+        [product for product, c in read.algebra.collected(rate).items() if not vanishes(c)]
         for rate in read.rates
     ]
     counters, followers = _unread(read, live, False), _unread(read, live, True)
-    table = [[e for e in entries if not vanishes(e.coefficient)] for entries in flows(read)]
-    uses = collections.Counter(flow for entries in table for flow in {e.flow for e in entries})
-
-    def combined(target: dict[Any, Sum], factor: Sum, other: Mapping[Any, Sum]) -> dict[Any, Sum]:
-        changed = {
-            k: algebra.plus(target.get(k, {}), algebra.times(factor, c)) for k, c in other.items()
-        }
-        return {key: c for key, c in (target | changed).items() if not vanishes(c)}
-
-    pivots: list[tuple[Product, dict[Product, Sum], dict[int, Sum]]] = []
-    totals: dict[int, Total] = {}
-    for state in sorted(range(len(table)), key=lambda state: state in counters):
-        row: dict[Product, Sum] = {}
-        for entry in table[state]:
-            row[entry.flow] = algebra.plus(row.get(entry.flow, {}), entry.coefficient)
-        row, weights = {flow: c for flow, c in row.items() if not vanishes(c)}, {state: ONE}
-        for flow, other, its_weights in pivots:
-            if flow in row:
-                factor = scaled(algebra.over(row[flow], other[flow]), -1)
-                row, weights = combined(row, factor, other), combined(weights, factor, its_weights)
-                row.pop(flow, None)
-        if not row:
-            totals[state] = Total(read, weights, _integrals(read, table, weights, vanishes))
-        elif state not in counters:  # the rarest flow leaves the least to eliminate later
-            pivots.append((min(row, key=lambda flow: (uses[flow], len(row[flow]))), row, weights))
-    ledgers = {state: totals.pop(state) for state in counters if state in totals}
-    found = Laws(tuple(totals.values()), counters, ledgers, followers)
-    return found, [row[flow] for flow, row, _ in pivots]
+    totals, pivots = find_totals(read, counters, vanishes)
+    # Counters that share what is left of a total, as the recovered and the vaccinated do, cannot
+    # grow for ever, and no total gives each its value. So they are states like any other.
+    shared = {
+        state
+        for total in totals.values()
+        if len(members := total.weights.keys() & counters) > 1
+        and all(_is_positive(total.weights[i]) and _is_positive(read.rates[i]) for i in members)
+        for state in members
+    }
+    if shared:
+        counters = tuple(state for state in counters if state not in shared)
+        totals, pivots = find_totals(read, counters, vanishes)
+    own = tuple(total for state, total in totals.items() if state not in counters)
+    ledgers = {i: t for i, t in totals.items() if t.weights.keys() & counters == {i}}
+    return Laws(own, counters, ledgers, followers), pivots
 
 
-def _integrals(
-    read: Terms, table: list[list[Entry]], weights: dict[int, Sum], vanishes: Callable[[Sum], bool]
-) -> tuple[Integral, ...]:
-    """What is under way: the flows that come back later, in the sum of rates with `weights`."""
-    algebra, found = read.algebra, {}
-    for state, weight in weights.items():
-        for flow, coefficient, delay in table[state]:
-            key = flow, frozenset(delay.items())
-            before = found[key].weight if key in found else {}
-            together = algebra.plus(before, algebra.times(weight, coefficient))
-            found[key] = Integral(together, {flow: 1}, delay)
-    return tuple(each for each in found.values() if each.length and not vanishes(each.weight))
+def _is_positive(value: Sum) -> bool:
+    return all(number > 0 for number in value.values())
 
 
 def _unread(read: Terms, live: list[list[Product]], may_decay: bool) -> tuple[int, ...]:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .algebra import ONE, Sum
-from .base import Model, Scalar
-from .sums import earlier, joined, text
+from .base import Model, Scalar, without_derivative
+from .sums import ROUNDING, earlier, joined, text
 from .system import by_state, delays, initial_values, structure
 from .terms import Terms
 
@@ -45,16 +45,20 @@ class Total:
         """
         values = self.read.values(model, 0.0, y, lagged)
         flows = [values.of(integral.flow) for integral in self.integrals]
-        return self._with_mean_flows(model, y, flows)
+        return sum(self._parts(model, y, flows))
 
     def at_start(self, model: Model) -> Any:
         """The total of the model's own initial values and history."""
         given = initial_values(model)
         start = [given[state] for state in model.states]
-        if not (self.integrals and model.history(0.0)):
-            return self.amount(model, start)
-        flows = [self._mean_flow(model, start, integral) for integral in self.integrals]
-        return self._with_mean_flows(model, start, flows)
+        if self.integrals and model.history(0.0):
+            flows = [self._mean_flow(model, start, integral) for integral in self.integrals]
+        else:
+            flows = [self.read.values(model, y=start).of(each.flow) for each in self.integrals]
+        parts = self._parts(model, start, flows)
+        # N - S - I is meant to be zero, and its rounding error would forbid the empty community.
+        total = sum(parts)
+        return total - without_derivative(total) * (abs(total) < ROUNDING * sum(map(abs, parts)))
 
     def text(self, model: Model) -> str:
         """The total in the notation of a model file, without the weights that are 1 in `model`."""
@@ -75,11 +79,10 @@ class Total:
             return factor.replace("1", quantity, 1)
         return f"{factor}*{quantity}" if len(weight) == 1 else f"({factor})*{quantity}"
 
-    def _with_mean_flows(self, model: Model, y: Any, flows: list[Any]) -> Any:
-        values = self.read.values(model)
-        present = sum(values.of(weight) * y[state] for state, weight in self.weights.items())
-        stored = zip(self.integrals, flows, strict=True)
-        return present + sum(values.of(i.weight) * values.of(i.length) * flow for i, flow in stored)
+    def _parts(self, model: Model, y: Any, mean_flows: list[Any]) -> list[Any]:
+        values, stored = self.read.values(model), zip(self.integrals, mean_flows, strict=True)
+        present = [values.of(weight) * y[state] for state, weight in self.weights.items()]
+        return present + [values.of(i.weight) * values.of(i.length) * flow for i, flow in stored]
 
     def _mean_flow(self, model: Model, start: Any, integral: Integral) -> Any:
         def before(t: Scalar) -> Any:
