@@ -179,6 +179,8 @@ def _derive(read: Terms, vanishes: Callable[[Sum], bool]) -> tuple[Laws, list[Su
         counters = tuple(state for state in counters if state not in shared)
         totals, pivots = find_totals(read, counters, vanishes)
     own = tuple(total for state, total in totals.items() if state not in counters)
+    if len(own) + len(counters) == len(live) and not any(total.integrals for total in own):
+        own = ()  # nothing moves at all: that is a continuum, and has no stability to judge
     ledgers = {i: t for i, t in totals.items() if t.weights.keys() & counters == {i}}
     return Laws(own, counters, ledgers, followers), pivots
 
