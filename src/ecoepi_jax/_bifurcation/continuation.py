@@ -5,6 +5,7 @@ The iteration runs on the host, so a new problem compiles nothing here.
 """
 
 import abc
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -21,7 +22,9 @@ CLOSED = "the curve closes on itself"
 STALLED = "Newton's method fails however short the step"
 
 SAME_POINT = 1e-6  # a distance in the problem's scale: far above Newton's error, far below a step
-_BESIDE = 1e-5  # of a step: enough for Newton's method to tell two crossing curves apart
+# Beside a crossing curve, rounding errors grow as one over the distance. These shares of a step
+# are far enough from it, widest first, and short enough for a cubic to bridge.
+_BESIDE = (1e-2, 1e-3, 1e-4, 1e-5)
 
 
 class Limit(NamedTuple):
@@ -198,33 +201,58 @@ def locate(
     ends: tuple[float, float] | None = None,
 ) -> Point:
     """The zero of `function`, whose values `ends` at two neighbours differ in sign."""
+    first, last = ends or (function(before), function(after))
+    tried = [0.0]
+
+    def on_curve(fraction: float) -> Point:
+        tried.append(fraction)
+        return between(before, after, fraction)
+
+    try:
+        return _zero(function, on_curve, (first, before), (last, after))
+    except NumericalError:
+        # Where another curve crosses, Newton's method fails at the zero itself but not beside it.
+        for gap in _BESIDE:
+            with contextlib.suppress(NumericalError):
+                sides = np.clip([tried[-1] - gap, tried[-1] + gap], 0, 1)
+                return _bridged_zero(function, *(between(before, after, side) for side in sides))
+        raise
+
+
+def _bridged_zero(function: Callable[[Point], float], left: Point, right: Point) -> Point:
+    """The zero on the cubic between two close points, without Newton's method."""
+
+    def on_cubic(fraction: float) -> Point:
+        tangent = left.tangent + fraction * (right.tangent - left.tangent)
+        return Point(interpolate(left, right, fraction), tangent, right.problem)
+
+    return _zero(function, on_cubic, (function(left), left), (function(right), right))
+
+
+def _zero(
+    function: Callable[[Point], float],
+    path: Callable[[float], Point],
+    start: tuple[float, Point],
+    end: tuple[float, Point],
+) -> Point:
+    """The zero of `function` along `path`, given its value and the point at fractions 0 and 1."""
     from scipy.optimize import brentq
 
-    first, last = ends or (function(before), function(after))
-    seen = {0.0: (first, before), 1.0: (last, after)}
-    tried = [0.0]
+    seen = {0.0: start, 1.0: end}
 
     def value(fraction: float) -> float:
         if fraction not in seen:
-            tried.append(fraction)
-            point = between(before, after, fraction)
+            point = path(fraction)
             seen[fraction] = function(point), point
         if np.isnan(seen[fraction][0]):
             raise NumericalError("a test function is undefined between two points of the curve")
         return seen[fraction][0]
 
-    try:
-        zero: Any = brentq(value, 0.0, 1.0, xtol=1e-14, disp=False)
-        value(zero)
-        return seen[zero][1]
-    except NumericalError:
-        # Where another curve crosses, Newton's method fails at the zero itself but not beside it.
-        sides = tried[-1] - _BESIDE, tried[-1] + _BESIDE
-        low, high = (value(side) for side in sides)
-        if low * high >= 0:
-            raise
-        left, right = (seen[side][1] for side in sides)
-        return Point(left.u + (right.u - left.u) * low / (low - high), left.tangent, left.problem)
+    if np.sign(start[0]) * np.sign(end[0]) > 0:
+        raise NumericalError("a test function keeps its sign between two points of the curve")
+    zero: Any = brentq(value, 0.0, 1.0, xtol=1e-14, disp=False)
+    value(zero)
+    return seen[zero][1]
 
 
 def passage(before: Point, after: Point, target: Point) -> Point | None:
