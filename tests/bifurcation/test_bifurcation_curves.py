@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from bifurcation_models import BogdanovTakens, Oscillators, Pair, Polynomial
+from equations import case
 
 import ecoepi_jax as ee
 
@@ -109,3 +110,12 @@ def test_bad_arguments(zhou_cui):
             ee.bifurcation_curve(model, start, plane)
     with pytest.raises(ee.NumericalError, match="other parameters"):
         ee.bifurcation_curve(model.replace(K=900), point, ranges)
+
+
+def test_a_hopf_curve_passes_a_zero_hopf_point_where_two_branches_cross():
+    model = case("two-units")
+    (point,) = ee.hopf_points(model, "a", (0.33, 0.36))
+    curve = ee.bifurcation_curve(model, point, {"a": (0, 0.4), "c": (0, 1)})
+    (found,) = [each for each in curve.points if each.kind == "zero-hopf"]
+    assert found.values == pytest.approx({"a": 0.00380017, "c": 0.83966695}, abs=1e-8)
+    assert curve.complete

@@ -116,7 +116,7 @@ def test_immigration_leaves_no_empty_community():
 
 def test_a_continuum_is_reported():
     with pytest.warns(ee.ResultWarning, match="x form a continuum"):
-        diagram = ee.branches(Pair(r=0), "s", (-2, -1))
+        diagram = ee.branches(Pair(r=0, xy=-1), "s", (-2, -1))
     assert [branch.community for branch in diagram] == ["none"]
 
 

@@ -7,11 +7,10 @@ import numpy as np
 
 from .._roots.blocks import split
 from .._roots.circles import CLEARANCE, root_slopes
-from .._roots.linear import Linearisation, magnitudes, neighbourhood
+from .._roots.linear import Linearisation, magnitudes, neighbourhood, restrict
 from .._roots.rightmost import rightmost_roots
 from .._roots.totals import total_count
 from .._support.errors import NumericalError
-from .chart import Chart
 from .continuation import Point
 from .taylor import Taylor
 
@@ -80,25 +79,21 @@ def sample(point: Point, neighbour: Sample | None = None) -> Sample:
     """The roots at `point`, the critical one of a bifurcation curve apart."""
     chart = point.problem.chart
     expansion = chart.expand(point.u)
-    part, own = _linearisable(chart, expansion)
+    own = chart.present | expansion.smooth
+    linear = expansion.linear if expansion.smooth else expansion.block(own)
     nothing = np.zeros(0, dtype=complex)
-    if not (own.any() and np.isfinite(part.gradient).all()):
+    if not (own.any() and np.isfinite(magnitudes(linear)).all()):
         return Sample(point, expansion, nothing, nothing, 0.0, verified=False)
-    size = np.abs(np.linalg.eigvals(magnitudes(part.linear))).max()
+    size = np.abs(np.linalg.eigvals(magnitudes(linear))).max()
     try:
-        roots = _watched_roots(part.linear, neighbour.unstable if neighbour else 0)
+        roots = _watched_roots(linear, neighbour.unstable if neighbour else 0)
     except NumericalError:
         return Sample(point, expansion, nothing, nothing, 0.0, verified=False, failed=True)
-    motion = (chart.stretch(point.u) @ point.tangent[: chart.size])[own]
-    slopes = _slopes(part.linear, part.change(motion, chart.values(point.tangent)), roots, size)
+    motion = chart.stretch(point.u) @ point.tangent[: chart.size]
+    change = restrict(expansion.change(motion, chart.values(point.tangent)), np.flatnonzero(own))
+    slopes = _slopes(linear, change, roots, size)
     found = Sample(point, expansion, roots, slopes, _NOISE * size)
     return found.without(point.problem.critical_root(point))
-
-
-def _linearisable(chart: Chart, expansion: Taylor) -> tuple[Taylor, np.ndarray]:
-    if expansion.smooth:
-        return expansion, np.ones_like(chart.present)
-    return expansion.restricted(chart.present), chart.present
 
 
 def _watched_roots(linear: Linearisation, expected: int) -> np.ndarray:

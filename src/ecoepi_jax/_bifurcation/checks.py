@@ -12,6 +12,8 @@ from .._equilibria.parameter_sets import require_double_precision
 from .._equilibria.steady import is_traced
 from .._model import system
 from .._model.base import Model
+from .._model.laws import general_laws
+from .._model.reduced import reduced
 from .._support.errors import InputError, unknown_name
 from .taylor import Family
 
@@ -29,8 +31,8 @@ def checked_family(model: Model, ranges: Mapping[str, Any]) -> tuple[Family, np.
         if name not in model.parameters:
             raise InputError(unknown_name("parameter", name, model.parameters))
     bounds = np.array([_checked_range(name, given) for name, given in ranges.items()])
-    family = Family(model, list(ranges))
-    state = np.ones(len(model.states))
+    family = Family(reduced(model, general_laws(model, tuple(ranges))), list(ranges))
+    state = np.ones(len(family.model.states))
     for corner in itertools.product(*bounds):
         delays = family.expand(state, np.array(corner), state == 0).delays
         # An infinite delay, such as 1/rate at a rate of zero, only ends the branches there.

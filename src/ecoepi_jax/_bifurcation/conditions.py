@@ -95,7 +95,7 @@ class ImaginaryPair(Steady):
     def first_lyapunov(self, u: Vector, expansion: Taylor) -> tuple[float, str, Mask]:
         """l1, the criticality, and the states that the cycle moves."""
         omega, transverse = self.omega(u), bool(np.any(self.own & ~self.chart.present))
-        pair = normal_form.mode(self.chart, expansion, 1j * omega, transverse)
+        pair = normal_form.mode(self.chart, expansion.free, 1j * omega, transverse)
         return *normal_form.first_lyapunov(self.chart, expansion, omega, pair), pair.moved
 
     def omega(self, u: Vector) -> float:
@@ -129,12 +129,10 @@ def _determinant(
 ) -> tuple[complex, np.ndarray]:
     """The block's determinant at `root`, and its gradient in coordinates and parameters."""
     matrix = block(expansion.matrix(root), own)
-    weights, stretch = cofactors(matrix), chart.stretch(u)
-    changes = [
-        expansion.matrix_change(root, stretch @ step[: chart.size], chart.values(step))
-        for step in np.eye(chart.size + len(chart.ranges))
-    ]
-    return np.linalg.det(matrix), np.array([np.sum(weights * block(c, own)) for c in changes])
+    moves = np.eye(chart.size + len(chart.ranges))
+    states, values = moves[:, : chart.size] @ chart.stretch(u).T, moves[:, chart.size :]
+    changes = expansion.matrix_changes(root, states, values)[:, own][:, :, own]
+    return np.linalg.det(matrix), (cofactors(matrix) * changes).sum(axis=(1, 2))
 
 
 def _second_zero_root(chart: Chart, u: Vector, own: Mask) -> dict[str, float]:

@@ -71,7 +71,7 @@ class Step:
 
         def root(point: Point) -> complex:
             guess = complex(track.at(self.fraction(point.u)))
-            return nearest_root(chart.expand(point.u).restricted(own).linear, guess)
+            return nearest_root(chart.expand(point.u).block(own), guess)
 
         ends = track.first.real, track.last.real
         point = core.locate(before, after, lambda p: root(p).real, ends)

@@ -36,14 +36,14 @@ def scan_curve(origin: SpecialPoint, path: Trace) -> tuple[BifurcationCurve, lis
         community=origin.community,
         invaders=origin.invaders,
         values=dict(zip(names, table.T, strict=True)),
-        states=np.array([chart.state(row.point.u) for row in rows]),
+        states=np.array([_state(row.point) for row in rows]),
         omega=np.array([_omega(row.point) for row in rows]),
         l1=np.array([math.nan if row.kind == "zero-hopf" else _l1(row.point) for row in rows]),
         unstable_roots=np.array([row.unstable for row in rows]),
         points=[_curve_point(row) for row in rows if row.kind],
         ends=path.ends,
         complete=all(path.complete),
-        state_names=chart.family.model.states,
+        state_names=chart.state_names,
     )
     notes = [f"On the {origin.kind} curve of {origin.community}, {doubt}." for doubt in doubts]
     return curve, notes + path.failures()
@@ -130,6 +130,11 @@ def _cofactor_size(point: Point) -> float:
     return float(np.abs(cofactors(block(matrix, point.problem.own))).max())
 
 
+def _state(point: Point) -> np.ndarray:
+    chart = point.problem.chart
+    return chart.whole_state(chart.state(point.u), chart.values(point.u))
+
+
 def _omega(point: Point) -> float:
     return point.problem.omega(point.u) if isinstance(point.problem, ImaginaryPair) else math.nan
 
@@ -145,8 +150,8 @@ def _curve_point(row: _Row) -> CurvePoint:
     return CurvePoint(
         kind=str(row.kind),
         values=dict(zip(chart.family.names, chart.values(u).tolist(), strict=True)),
-        state=chart.state(u),
+        state=_state(row.point),
         community=chart.community,
         omegas=tuple(omega for omega in (_omega(row.point), row.second_omega) if omega > 0),
-        states=chart.family.model.states,
+        states=chart.state_names,
     )

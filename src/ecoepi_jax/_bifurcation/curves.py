@@ -9,6 +9,8 @@ import numpy as np
 from .._equilibria import community_mask
 from .._equilibria.parameter_sets import ParameterSets
 from .._model.base import Model
+from .._model.laws import general_laws
+from .._model.reduced import kept, totals
 from .._support.errors import InputError, NumericalError, ResultWarning, briefly
 from .._support.progress import progress_bar
 from .._support.results import (
@@ -50,7 +52,13 @@ def bifurcation_curve(
     """
     family, bounds = _checked_plane(model, ranges)
     values = _checked_values(model, point, family.names, bounds)
-    typical = typical_sizes(ParameterSets.of(model), np.asarray(point.state)[:, None])
+    if len(totals(family.model)) < len(general_laws(model, (point.parameter,)).totals):
+        (other,) = set(family.names) - {point.parameter}
+        raise InputError(
+            f"{model.name} conserves a total only at the present value of {other}, so the point "
+            f"starts no curve in {other}. Choose another second parameter."
+        )
+    typical = typical_sizes(ParameterSets.of(family.model), point.state[kept(family.model), None])
     start = _start(family, bounds, typical, point, values)
     with progress_bar(f"Curve of {point.kind} points", None, progress) as advance:
         curve, notes = scan_curve(point, trace(start, lambda _: advance(1)))
@@ -72,7 +80,7 @@ def bifurcation_curves(
     family, bounds = _checked_plane(model, ranges)
     points, notes = _points_on_slices(family, bounds, community, progress)
     states = np.array([point.state for point, _ in points]).reshape(-1, len(model.states))
-    typical = typical_sizes(ParameterSets.of(model), states.T)
+    typical = typical_sizes(ParameterSets.of(family.model), states.T[kept(family.model)])
     curves: list[BifurcationCurve] = []
     known: dict[tuple, list[Trace]] = {}
     with progress_bar("Bifurcation curves", len(points), progress) as advance:
@@ -150,7 +158,7 @@ def _start(
     model, along = family.model, family.names.index(point.parameter)
     chart = Chart(family, community_mask(model, point.community), typical, bounds)
     own = np.isin(model.states, point.invaders) if point.invaders else chart.present
-    u = np.append(chart.coordinates(np.asarray(point.state)), values)
+    u = np.append(chart.coordinates(point.state[kept(model)]), values)
     if isinstance(point, HopfPoint):
         u = np.insert(u, chart.size, point.omega**2)
         problem = ImaginaryPair(chart, u, own)
@@ -159,14 +167,14 @@ def _start(
     else:
         problem = CrossingCurve(chart, u, along)
         u = problem.guess
-    start = core.correct(problem, u, np.eye(len(u))[-1 - along])
     where = f"The {point.kind} point of {point.community} at {point.parameter} = {point.value:.8g}"
+    if not chart.lasts(u):
+        raise NumericalError(f"{where} starts no curve: the second parameter adds a population.")
+    start = core.correct(problem, u, np.eye(len(u))[-1 - along])
     if start is None or np.linalg.norm(chart.plain((start.u - u) / problem.scale)) > 1e-5:
         raise NumericalError(
             f"{where} starts no curve: it is degenerate, or was found with other parameters."
         )
-    if not chart.holds(chart.expand(start.u)):
-        raise NumericalError(f"{where} starts no curve: the second parameter adds a population.")
     return start
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._equilibria import community_mask, community_name, community_names
 from .._model.base import Model
+from .._model.reduced import kept
 from .._support.errors import ResultWarning
 from .._support.progress import progress_bar
 from . import continuation as core
@@ -78,15 +79,15 @@ def find_diagram(
 ) -> Diagram:
     """`branches` without the warnings; with `every_crossing`, also the idle Hopf points."""
     family, ranges = checked_family(model, {checked_name(parameter): span})
-    wanted = None if community is None else community_names(model, community)
+    wanted = None if community is None else community_names(family.model, community)
     search = _Search(family, ranges, wanted)
     # A range may end where the field is 0/0. Values that are not finite are checked for.
     with progress_bar(f"Branches in {parameter}", 1.0, show) as advance, np.errstate(all="ignore"):
         search.run(advance)
-    kept = [each for each in search.found if each.chart.is_wanted]
-    kept.sort(key=lambda each: (each.chart.size, list(~each.chart.present), each.rows[0].u[-1]))
+    asked = [each for each in search.found if each.chart.is_wanted]
+    asked.sort(key=lambda each: (each.chart.size, list(~each.chart.present), each.rows[0].u[-1]))
     points = [row.special for each in search.found for row in each.rows if row.special]
-    finished = [_branch(each, points, every_crossing) for each in kept]
+    finished = [_branch(each, points, every_crossing) for each in asked]
     shown = _distinct([point for branch in finished for point in branch.points], search)
     notes = [text for label, text in search.notes if not wanted or label in ("", *wanted)]
     low, high = ranges[0].tolist()
@@ -114,10 +115,11 @@ class _Search:
         self._offshoots: deque[Point] = deque()
 
     def run(self, advance: Callable[[float], None]) -> None:
-        seeds = self.seeds
+        seeds, charts = self.seeds, {}
         communities = len(np.unique(seeds.present, axis=0))
         for value, state, present in zip(seeds.values, seeds.states, seeds.present, strict=True):
-            chart = Chart(self.family, present, seeds.typical, self.ranges, self.wanted)
+            new = Chart(self.family, present, seeds.typical, self.ranges, self.wanted)
+            chart = charts.setdefault(present.tobytes(), new)
             u = np.append(chart.coordinates(state), value)
             is_new = not self._known(chart)
             self._visit(Point(u, np.eye(len(u))[-1], Steady(chart, u)))
@@ -142,7 +144,7 @@ class _Search:
         if start is None:
             return self._note_lost(guess)
         (low, high), is_known = self.ranges[0], any(each.contains(start) for each in known)
-        if is_known or not low <= start.u[-1] <= high or not chart.holds(chart.expand(start.u)):
+        if is_known or not low <= start.u[-1] <= high or not chart.lasts(start.u):
             return
         path = trace(start)
         if len(path.points) < 2 or _is_vertical(path):
@@ -187,7 +189,7 @@ def _branch(found: _Found, points: list[SpecialPoint], every_crossing: bool) -> 
     chart = found.chart
     rows = [row for row in found.rows if every_crossing or not _is_idle(row.special)]
     ends = list(found.trace.ends)
-    states = [chart.state(row.u) for row in rows]
+    states = [chart.whole_state(chart.state(row.u), chart.values(row.u)) for row in rows]
     for side, end in ((0, found.trace.points[0].reversed()), (-1, found.trace.points[-1])):
         if junction := _junction(chart, end, points):
             at = 0 if side == 0 else len(rows)
@@ -203,7 +205,7 @@ def _branch(found: _Found, points: list[SpecialPoint], every_crossing: bool) -> 
         ends=(ends[0], ends[1]),
         complete=not found.trace.failures(),
         parameter=chart.family.names[0],
-        state_names=chart.family.model.states,
+        state_names=chart.state_names,
     )
 
 
@@ -225,7 +227,7 @@ def _junction(chart: Chart, end: Point, points: list[SpecialPoint]) -> SpecialPo
         if point.community != smaller or point.kind in ("hopf", "fold"):
             continue
         near = abs(point.value - end.u[-1]) < 1e-5 * unit
-        if near and _alike(point.state, state, chart.typical, 1e-3):
+        if near and _alike(point.state[kept(chart.family.model)], state, chart.typical, 1e-3):
             return point
     return None
 
@@ -236,18 +238,18 @@ def _alike(first: np.ndarray, second: np.ndarray, typical: np.ndarray, tolerance
 
 def _distinct(points: list[SpecialPoint], search: _Search) -> list[SpecialPoint]:
     """`points` by value. One where branches meet is on each of them, and is listed once."""
-    width, typical = np.ptp(search.ranges), search.seeds.typical
+    width, typical, own = np.ptp(search.ranges), search.seeds.typical, kept(search.family.model)
 
     def same(first: SpecialPoint, second: SpecialPoint) -> bool:
         return (
             first.kind not in ("hopf", "fold")
             and (first.kind, first.invaders) == (second.kind, second.invaders)
             and abs(first.value - second.value) < 1e-10 * width
-            and _alike(first.state, second.state, typical, 1e-7)
+            and _alike(first.state[own], second.state[own], typical, 1e-7)
         )
 
-    kept: list[SpecialPoint] = []
+    listed: list[SpecialPoint] = []
     for point in sorted(points, key=lambda point: point.value):
-        if not any(same(point, other) for other in kept):
-            kept.append(point)
-    return kept
+        if not any(same(point, other) for other in listed):
+            listed.append(point)
+    return listed

@@ -11,15 +11,20 @@ import numpy as np
 from jaxtyping import Array
 
 from .._equilibria import community_mask, linearise
+from .._equilibria.following import undefined_slope
 from .._equilibria.steady import is_traced
 from .._model.base import Model, without_derivative
-from .._model.system import steady_field, structure
+from .._model.derivatives import rates_at, sources
+from .._model.laws import general_laws
+from .._model.reduced import conserved, kept, lift, reduced, totals
+from .._model.system import structure
 from .._roots.linear import characteristic_matrix
 from .._support.results import (
     ResultList,
 )
 from .diagram import Communities, find_diagram, with_warnings
 from .results import HopfPoint
+from .tied import combinations_without, pull_for
 
 _EXACT_ORDERS = 4
 
@@ -55,24 +60,48 @@ def hopf_points(
     constant = jax.tree.map(without_derivative, model)
     diagram = find_diagram(constant, parameter, range, community, progress, every_crossing=True)
     points = [point for point in with_warnings(diagram).points if isinstance(point, HopfPoint)]
-    points = [_moving(model, point) for point in points] if is_traced(model) else points
+    points = [_moving(model, constant, point) for point in points] if is_traced(model) else points
     return ResultList.of(HopfPoint, points, model.states)
 
 
-def _moving(model: Model, point: HopfPoint) -> HopfPoint:
-    present = tuple(community_mask(model, point.community).tolist())
+def _moving(model: Model, constant: Model, point: HopfPoint) -> HopfPoint:
+    name = point.parameter
+    laws = general_laws(constant, (name,))
+    inner, there = reduced(model, laws), reduced(constant, laws).replace(**{name: point.value})
+    present, own = community_mask(there, point.community), kept(there)
+    state, vector = point.state[own], point.eigenvector[own]
+    pull = _pull(there, state, vector, present, point.omega)
     numbers = np.array([point.value, point.omega, point.transversality, point.l1])
-    state, (value, omega, transversality, l1) = _attach(
-        model, point.parameter, present, point.state, point.eigenvector, numbers
-    )
+    state, numbers = _attach(inner, name, tuple(present.tolist()), state, vector, numbers, pull)
+    state = lift(inner.replace(**{name: numbers[0]}), state)
+    # The least change in a parameter whose special value a total depends on leaves no such point.
+    for other, x in model.parameters.items():
+        if is_traced(x) and len(general_laws(constant, (name, other)).totals) < len(laws.totals):
+            state, numbers = jax.tree.map(lambda y, x=x: y + undefined_slope(x), (state, numbers))
+    value, omega, transversality, l1 = numbers
     return dataclasses.replace(
         point, value=value, omega=omega, state=state, transversality=transversality, l1=l1
     )
 
 
+def _pull(model: Model, state: Any, vector: Any, present: Any, speed: float) -> np.ndarray:
+    """(present, total): how the totals' excesses enter the equations of the present states."""
+    if not totals(model):
+        return np.zeros((present.sum(), 0))
+    weights, units = np.asarray(conserved(model)), np.abs(state) + np.abs(vector) * (state == 0)
+    rank = len(weights) - len(combinations_without(present, weights))
+    return pull_for(weights[:, present], np.where(units, units, 1)[present], speed, rank)
+
+
 @eqx.filter_jit
 def _attach(
-    model: Model, name: str, present: tuple[bool, ...], state: Any, vector: Any, numbers: Any
+    model: Model,
+    name: str,
+    present: tuple[bool, ...],
+    state: Any,
+    vector: Any,
+    numbers: Any,
+    pull: Any,
 ) -> tuple[Array, tuple[Array, ...]]:
     """The point's numbers, with the derivatives that its defining equations imply."""
     index = np.flatnonzero(present)
@@ -84,7 +113,8 @@ def _attach(
         varied = model.replace(**{name: value})
         linear = jax.tree.map(jnp.nan_to_num, linearise(varied, y))
         null = jnp.append(characteristic_matrix(linear, 1j * omega) @ v, jnp.vdot(vector, v) - 1)
-        return jnp.concatenate([steady_field(varied, y)[index], null.real, null.imag])
+        rates = rates_at(varied, y[sources(model)])
+        return jnp.concatenate([rates[index] - pull @ rates[len(y) :], null.real, null.imag])
 
     start = jnp.concatenate([state[index], vector.real, vector.imag, numbers[:2]])
     constant = jax.tree.map(without_derivative, model)
@@ -96,16 +126,5 @@ def _attach(
         return u - (step - jax.lax.stop_gradient(step)), None
 
     u, _ = jax.lax.scan(chord_step, start, length=_EXACT_ORDERS)
-    unknown = (_with_unknown_derivative(number, u[-2]) for number in numbers[2:])
+    unknown = (number + undefined_slope(u[-2]) for number in numbers[2:])
     return state.at[index].set(u[: len(index)]), (u[-2], u[-1], *unknown)
-
-
-@jax.custom_jvp
-def _with_unknown_derivative(number: Array, source: Array) -> Array:
-    """`number`, whose derivative is NaN rather than a zero that would pass for an answer."""
-    return number
-
-
-@_with_unknown_derivative.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _with_unknown_derivative(*primals), jnp.nan * tangents[1]

@@ -6,13 +6,20 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from .._equilibria import linearise
+from .._model.reduced import whole
+from .._roots.linear import characteristic_matrix, on_host
+from .._support.batches import concretely
 from .chart import Chart
 from .results import HopfPoint, SpecialPoint
 from .taylor import Taylor
 
 Mask = Bool[np.ndarray, " state"]
 
-_CANCELLED = 1e-9  # a sum this much smaller than its terms counts as zero
+_CANCELLED = 1e-9  # a sum this much smaller than its terms is zero: a branch point is no more exact
+_L1_CANCELLED = 1e-12  # the same at a Hopf point, which is regular and so located to rounding
+_RESOLUTION = 1e-12  # in a parameter's unit: the least change that a branch can show
+_NOT_MOVED = 1e-13  # an entry of a null vector this small beside the largest is rounding error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,18 +69,18 @@ def mode(chart: Chart, expansion: Taylor, root: complex, transverse: bool) -> Mo
 
 
 def first_lyapunov(chart: Chart, expansion: Taylor, omega: float, pair: Mode) -> tuple[float, str]:
-    """l1, and the criticality that it implies."""
-    hessian, moved = expansion.hessian, pair.moved
-    cubic = chart.family.cubic(expansion, ~chart.present)
+    """l1, and the criticality that it implies, for a `pair` of the model's own rates."""
+    free, moved = expansion.free, pair.moved
+    hessian, cubic = free.hessian, chart.family.cubic(expansion, ~chart.present)[: len(moved)]
     wave = expansion.readings(1j * omega) @ pair.right
 
-    def response(root: complex, forcing: np.ndarray) -> np.ndarray:
-        shape = np.zeros(len(moved), dtype=complex)
-        shape[moved] = _solve(block(expansion.matrix(root), moved), forcing[moved])
-        return expansion.readings(root) @ shape
+    def response(equations: Taylor, root: complex, other: np.ndarray) -> np.ndarray:
+        shape, forcing = np.zeros(len(moved), dtype=complex), equations.hessian @ wave @ other
+        shape[moved] = _solve(block(equations.matrix(root), moved), forcing[moved])
+        return equations.readings(root) @ shape
 
-    doubled = response(2j * omega, hessian @ wave @ wave)
-    mean = response(0j, hessian @ wave @ wave.conj())
+    # The rates alone leave the cycle's mean open where there is a total: it must keep that too.
+    doubled, mean = response(free, 2j * omega, wave), response(expansion, 0j, wave.conj())
     total, size = _contract(
         pair.left,
         (hessian, wave.conj(), doubled),
@@ -81,7 +88,7 @@ def first_lyapunov(chart: Chart, expansion: Taylor, omega: float, pair: Mode) ->
         (cubic, wave, wave, wave.conj()),
     )
     l1 = float(total.real / (2 * omega))
-    if not abs(total.real) > 1e-3 * _CANCELLED * size:
+    if not abs(total.real) > _L1_CANCELLED * size:
         return l1, "degenerate"
     return l1, "supercritical" if l1 < 0 else "subcritical"
 
@@ -89,12 +96,13 @@ def first_lyapunov(chart: Chart, expansion: Taylor, omega: float, pair: Mode) ->
 def hopf_point(chart: Chart, expansion: Taylor, omega: float, unstable_roots: int) -> HopfPoint:
     """The Hopf point of a branch where the roots ±i `omega` are."""
     root = 1j * omega
-    pair = mode(chart, expansion, root, is_transverse(chart, expansion, root))
+    pair = mode(chart, expansion.free, root, is_transverse(chart, expansion, root))
     drift = np.zeros(len(chart.present))
     drift[chart.present] = -_solve(
         block(expansion.jacobian, chart.present), expansion.forcing[chart.present, 0]
     )
-    speed = -pair.left @ expansion.matrix_change(root, drift, np.ones(1)) @ pair.right
+    (change,) = expansion.free.matrix_changes(root, drift[None], np.ones((1, 1)))
+    speed = -pair.left @ change @ pair.right
     l1, criticality = first_lyapunov(chart, expansion, omega, pair)
     return HopfPoint(
         **location(chart, expansion),
@@ -103,7 +111,7 @@ def hopf_point(chart: Chart, expansion: Taylor, omega: float, unstable_roots: in
         transversality=float(np.real(speed)),
         l1=l1,
         criticality=criticality,
-        eigenvector=pair.right,
+        eigenvector=_with_counters(chart, expansion, root, pair.right),
         unstable_roots=unstable_roots,
     )
 
@@ -114,7 +122,7 @@ def branch_point(chart: Chart, expansion: Taylor, transverse: bool) -> SpecialPo
     hessian, direction = expansion.hessian, expansion.lift @ null.right
     response = _steady_response(expansion, null)
     quadratic, quadratic_size = _contract(null.left, (hessian, direction, direction))
-    third = chart.family.cubic(expansion, ~chart.present), direction, direction, direction
+    third = expansion.tie(chart.family.cubic(expansion, ~chart.present)), *[direction] * 3
     shift = response @ (hessian @ direction @ direction)
     largest_shift = np.abs(response) @ (np.abs(hessian) @ np.abs(direction) @ np.abs(direction))
     cubic, _ = _contract(null.left, third, (3 * hessian, direction, shift))
@@ -122,7 +130,7 @@ def branch_point(chart: Chart, expansion: Taylor, transverse: bool) -> SpecialPo
     drift = response @ expansion.forcing[:, 0]
     speed, _ = _contract(null.left, (hessian, direction, drift), (expansion.mixed[:, 0], direction))
     # The cubic term turns the new branch after quadratic² / (cubic speed) in the parameter.
-    resolution = 1e-12 * chart.value_units(expansion.values)[0]
+    resolution = _RESOLUTION * chart.value_units(expansion.values)[0]
     turns_at_once = quadratic**2 < abs(cubic * speed) * resolution
     if abs(quadratic) > _CANCELLED * quadratic_size and not turns_at_once:
         kind = "transcritical"
@@ -138,10 +146,25 @@ def location(chart: Chart, expansion: Taylor) -> dict:
     return {
         "parameter": chart.family.names[0],
         "value": float(expansion.values[0]),
-        "state": expansion.state,
+        "state": chart.whole_state(expansion.state, expansion.values),
         "community": chart.community,
-        "states": chart.family.model.states,
+        "states": chart.state_names,
     }
+
+
+def _with_counters(chart: Chart, expansion: Taylor, root: complex, vector: Any) -> np.ndarray:
+    """The null `vector`, with the oscillation that it drives in each counter."""
+    model = chart.family.at(expansion.values)
+    own = np.isin(chart.state_names, model.states)
+    if own.all():
+        return vector
+    state = chart.whole_state(expansion.state, expansion.values)
+    with concretely():
+        matrix = characteristic_matrix(on_host(linearise(whole(model), state)), root)
+    result = np.zeros(len(own), dtype=complex)
+    result[own] = vector
+    result[~own] = -_solve(block(matrix, ~own), matrix[~own] @ result)
+    return result
 
 
 def _steady_response(expansion: Taylor, null: Mode) -> np.ndarray:
@@ -182,7 +205,7 @@ def _null_vector(matrix: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     vector = vectors[:, np.argmin(np.abs(values))]
     relative = np.abs(vector) / sizes
     largest = vector[np.argmax(relative)]
-    vector = np.where(relative > 1e-13 * relative.max(), vector * abs(largest) / largest, 0.0)
+    vector = np.where(relative > _NOT_MOVED * relative.max(), vector * abs(largest) / largest, 0.0)
     return vector if np.iscomplexobj(matrix) else np.real(vector)
 
 

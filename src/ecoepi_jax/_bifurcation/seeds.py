@@ -44,7 +44,7 @@ def find_seeds(family: Family, span: np.ndarray, within: np.ndarray) -> Seeds:
         # The last three slices are at round numbers, where a rate may be zero or two rates equal.
         mine = (community[found.problem] == index) & (cell[found.problem] < len(values) - 3)
         if np.any(mine & found.continuum):
-            text = "form a continuum, which is not followed. Remove any conserved total"
+            text = "form a continuum, which is not followed"
             notes.append((label, f"The equilibria of {label} {text}."))
         if np.bincount(found.problem[mine], minlength=1).max() >= MAX_EQUILIBRIA:
             text = f"has {MAX_EQUILIBRIA} or more equilibria; some branches are left out"

@@ -11,16 +11,11 @@ from jaxtyping import Bool, Float
 
 from .._model.base import Model
 from .._model.derivatives import second_order, sources, third_order, with_limits
-from .._roots.linear import (
-    Linearisation,
-    characteristic_change,
-    characteristic_matrix,
-    characteristic_slope,
-)
+from .._model.reduced import conserved
+from .._roots.linear import Linearisation, restrict
 from .._support.batches import concretely
 from .._support.skeleton import split
 
-Roots = complex | np.ndarray
 T = TypeVar("T")
 
 
@@ -48,62 +43,68 @@ class Taylor:
         """The derivative of the rates in a state that is constant in time."""
         return self.gradient @ self.lift
 
+    @property
+    def free(self) -> "Taylor":
+        """The expansion of the model's own rates, with no regard to its totals."""
+        return self
+
+    def tie(self, table: np.ndarray) -> np.ndarray:
+        """Further derivatives, with a row for each rate and total, as those of these equations."""
+        return table
+
     def without_delays(self) -> "Taylor":
         """The expansion of the same equations with every delay at zero."""
         delays, slopes = np.zeros_like(self.delays), np.zeros_like(self.delay_slopes)
         return dataclasses.replace(self, delays=delays, delay_slopes=slopes)
 
-    def restricted(self, kept: Bool[np.ndarray, " state"]) -> "Taylor":
-        """The expansion of the `kept` states' equations, with the other states held fixed."""
-        read = self.lift @ kept > 0
-        return Taylor(
-            self.state[kept],
-            self.values,
-            self.rates[kept],
-            self.gradient[kept][:, read],
-            self.forcing[kept],
-            self.hessian[kept][:, read][:, :, read],
-            self.mixed[kept][:, :, read],
-            self.delays[read],
-            self.delay_slopes[read],
-            self.lift[read][:, kept],
-            self.smooth,
-        )
+    def with_rows(self, combine: Callable[[np.ndarray], np.ndarray]) -> "Taylor":
+        """The expansion of other equations, which `combine` makes of the rows of these."""
+        names = "rates", "gradient", "forcing", "hessian", "mixed"
+        return dataclasses.replace(self, **{name: combine(getattr(self, name)) for name in names})
 
-    def readings(self, root: Roots) -> np.ndarray:
+    def readings(self, root: complex) -> np.ndarray:
         """The matrix that takes v to the readings of v exp(root t) at t = 0."""
-        return np.exp(-np.multiply.outer(root, self.delays))[..., None] * self.lift
+        return np.exp(-root * self.delays)[:, None] * self.lift
 
     @functools.cached_property
     def linear(self) -> Linearisation:
         """The linearised equations, with a matrix for each lagged reading."""
         return self._by_delay(self.gradient, self.delays)
 
+    def block(self, kept: Bool[np.ndarray, " state"]) -> Linearisation:
+        """The linearised equations of the present states or the absent ones, by themselves."""
+        return restrict(self.linear, np.flatnonzero(kept))
+
     def change(self, state: np.ndarray, values: np.ndarray) -> Linearisation:
         """The derivative of `linear` as the state and the parameters move."""
-        gradient = self.hessian @ (self.lift @ state) + values @ self.mixed
+        (gradient,) = self.gradient_changes(state[None], values[None])
         return self._by_delay(gradient, self.delay_slopes @ values)
 
-    def matrix(self, root: Roots) -> np.ndarray:
+    def gradient_changes(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(move, state, reading): the gradient's change along each row of `state`, `values`."""
+        return (state @ self.lift.T @ self.hessian + values @ self.mixed).swapaxes(0, 1)
+
+    def matrix(self, root: complex) -> np.ndarray:
         """The characteristic matrix."""
-        return characteristic_matrix(self.linear, root)
+        return root * self.lift[: len(self.state)] - self.gradient @ self.readings(root)
 
-    def matrix_slope(self, root: Roots) -> np.ndarray:
+    def matrix_slope(self, root: complex) -> np.ndarray:
         """The derivative of the characteristic matrix in the root."""
-        return characteristic_slope(self.linear, root)
+        return self.lift[: len(self.state)] + (self.gradient * self.delays) @ self.readings(root)
 
-    def matrix_change(self, root: Roots, state: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The derivative of the characteristic matrix as the state and the parameters move."""
-        return characteristic_change(self.linear, self.change(state, values), root)
+    def matrix_changes(self, root: complex, state: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(move, state, state): how the characteristic matrix changes, as `gradient_changes`."""
+        by_delays = root * self.gradient * (values @ self.delay_slopes.T)[:, None]
+        return (by_delays - self.gradient_changes(state, values)) @ self.readings(root)
 
     def _by_delay(self, gradient: np.ndarray, delays: np.ndarray) -> Linearisation:
         n = len(self.state)
-        delayed = gradient.T[n:, :, None] * self.lift[n:, None]
+        delayed = np.where(self.lift[n:, None], gradient.T[n:, :, None], 0.0)
         return Linearisation(gradient[:, :n], delayed, delays[n:])
 
 
 class Family:
-    """`model` as a function of the parameters `names`."""
+    """A reduced `model` as a function of the parameters `names`."""
 
     def __init__(self, model: Model, names: Sequence[str]) -> None:
         self.model, self.names = model, tuple(names)
@@ -120,10 +121,14 @@ class Family:
         """The model at these values of the varied parameters."""
         return self.model.replace(**dict(zip(self.names, values, strict=True)))
 
+    def weights(self, values: np.ndarray) -> Float[np.ndarray, "total state"]:
+        """The weights of the states in each conserved total."""
+        return np.asarray(conserved(self.model, dict(zip(self.names, values, strict=True))))
+
     def expand(
         self, state: np.ndarray, values: np.ndarray, absent: Bool[np.ndarray, " state"]
     ) -> Taylor:
-        """The expansion to second order."""
+        """The expansion to second order, of the rates and then of each total's excess."""
         derive, readings = self._deriver(second_order, values), state[self._read]
         with concretely():
             found = derive(readings)
@@ -147,7 +152,7 @@ class Family:
     def cubic(
         self, expansion: Taylor, absent: Bool[np.ndarray, " state"]
     ) -> Float[np.ndarray, "state reading reading reading"]:
-        """The third derivatives of the rates in the readings."""
+        """The third derivatives in the readings, with the rows of `expand`."""
         derive, readings = self._deriver(third_order, expansion.values), expansion.state[self._read]
         with concretely():
             cubic = derive(readings)

@@ -22,15 +22,15 @@ def follow(model: Model, state: State) -> State:
     equal deaths: the least change in it leaves no equilibrium nearby.
     """
     special = (model.parameters[name] for name in special_parameters(whole(model)))
-    return sum((_undefined_slope(x) for x in special if is_traced(x)), _follow(model, state))
+    return sum((undefined_slope(x) for x in special if is_traced(x)), _follow(model, state))
 
 
 @jax.custom_jvp
-def _undefined_slope(x: Scalar) -> Scalar:
+def undefined_slope(x: Scalar) -> Scalar:
     return jnp.zeros_like(x)
 
 
-_undefined_slope.defjvps(lambda change, result, x: jnp.nan * change)
+undefined_slope.defjvps(lambda change, result, x: jnp.nan * change)
 
 
 @eqx.filter_jit
