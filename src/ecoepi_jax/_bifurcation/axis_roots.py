@@ -11,6 +11,7 @@ from .._roots.linear import Linearisation, magnitudes, neighbourhood, restrict
 from .._roots.rightmost import rightmost_roots
 from .._roots.totals import total_count
 from .._support.errors import NumericalError
+from .._support.newton import solve_linear
 from .continuation import Point
 from .taylor import Taylor
 
@@ -20,6 +21,7 @@ _NOISE = 1e-14  # the rounding error of a small root, relative to the fastest ra
 _ROOT_NOISE = 1e-12  # ... and that of a large root, relative to itself
 _RESTING = 1e-7  # a pair that leaves the axis more slowly than this, beside its frequency, stays
 _CLEARLY_STABLE = 1e-9  # a real part, relative to the largest root, that is no rounding error
+_SEPARATE = 1e-3  # eigenvalues this far apart, relative to the fastest rate, keep their digits
 _TOGETHER = 1e-5  # roots relatively nearer than this move as one repeated root
 
 
@@ -38,6 +40,7 @@ class Sample:
     noise: float  # the rounding error of a small root
     verified: bool = True
     failed: bool = False
+    memory: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict)  # for its neighbours
 
     @property
     def noises(self) -> np.ndarray:
@@ -85,23 +88,46 @@ def sample(point: Point, neighbour: Sample | None = None) -> Sample:
     if not (own.any() and np.isfinite(magnitudes(linear)).all()):
         return Sample(point, expansion, nothing, nothing, 0.0, verified=False)
     size = np.abs(np.linalg.eigvals(magnitudes(linear))).max()
-    try:
-        roots = _watched_roots(linear, neighbour.unstable if neighbour else 0)
-    except NumericalError:
-        return Sample(point, expansion, nothing, nothing, 0.0, verified=False, failed=True)
-    motion = chart.stretch(point.u) @ point.tangent[: chart.size]
-    change = restrict(expansion.change(motion, chart.values(point.tangent)), np.flatnonzero(own))
-    slopes = _slopes(linear, change, roots, size)
-    found = Sample(point, expansion, roots, slopes, _NOISE * size)
+    change = expansion.change(
+        chart.stretch(point.u) @ point.tangent[: chart.size], chart.values(point.tangent)
+    )
+    change = change if expansion.smooth else restrict(change, np.flatnonzero(own))
+    memory = dict(neighbour.memory) if neighbour else {}
+    if simple := _simple_eigenvalues(linear, change, size):
+        roots, slopes = simple
+    else:
+        try:
+            roots = _watched_roots(linear, neighbour.unstable if neighbour else 0, memory)
+        except NumericalError:
+            return Sample(point, expansion, nothing, nothing, 0.0, verified=False, failed=True)
+        slopes = _slopes(linear, change, roots, size)
+    found = Sample(point, expansion, roots, slopes, _NOISE * size, memory=memory)
     return found.without(point.problem.critical_root(point))
 
 
-def _watched_roots(linear: Linearisation, expected: int) -> np.ndarray:
+def _simple_eigenvalues(
+    linear: Linearisation, change: Linearisation, size: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The roots and their slopes from one decomposition, if they are well separated eigenvalues."""
+    if linear.delays.any() or change.delays.any() or linear.conserved is not None:
+        return None
+    roots, vectors = np.linalg.eig(linear.A0 + linear.As.sum(axis=0))
+    if np.count_nonzero(np.abs(roots[:, None] - roots) <= _SEPARATE * size) > len(roots):
+        return None
+    moved = solve_linear(vectors, (change.A0 + change.As.sum(axis=0)) @ vectors)
+    if moved is None:
+        return None
+    upper = np.imag(roots) >= 0
+    slopes = np.where(np.imag(roots), moved.diagonal(), moved.diagonal().real)
+    return roots[upper].astype(complex), slopes[upper].astype(complex)
+
+
+def _watched_roots(linear: Linearisation, expected: int, memory: dict) -> np.ndarray:
     """Every unstable root and the next few, with Im >= 0."""
     delayed = linear.delays.any()
     count = expected + _STABLE_ROOTS if delayed else len(linear.A0)
     while count <= _MOST_ROOTS:
-        roots = rightmost_roots(linear, count)
+        roots = rightmost_roots(linear, count, memory)
         clearly_stable = np.count_nonzero(np.real(roots) < -_CLEARLY_STABLE * np.abs(roots).max())
         if not delayed or len(roots) < count or clearly_stable >= 2:
             return roots[np.imag(roots) >= 0]
@@ -118,7 +144,8 @@ def _slopes(
     gap = np.where(gaps > least[:, None], gaps, np.inf).min(axis=1)
     # The roots beyond those watched are unknown, so a circle is small beside its neighbourhood.
     radius = CLEARANCE * np.minimum(gap, CLEARANCE * neighbourhood(linear, roots) + least)
-    totals = sum(total_count(block) for _, block in split(linear)[0])
+    parts = [] if linear.conserved is None else split(linear)[0]
+    totals = sum(total_count(block) for _, block in parts)
     with np.errstate(all="ignore"):
         try:
             (slopes,) = root_slopes(linear, [change], roots, radius, totals)

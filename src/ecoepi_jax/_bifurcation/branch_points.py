@@ -13,7 +13,6 @@ from .normal_form import mode
 
 _DIFFERENCE = 1e-5  # in the chart's units: about the best step for a central difference
 _NO_GAP = 1e-10  # branches that pass closer than Newton's tolerance cannot be told from crossing
-_DETOUR = 1.5  # a point between two neighbours makes the way between them at most this much longer
 
 
 class Crossing(Steady):
@@ -84,7 +83,7 @@ def locate_crossing(before: Point, after: Point, fraction: float) -> Vector | No
     found = problem.chart.plain(u)
     away = sum(np.linalg.norm((found - end.u) / after.problem.scale) for end in (before, after))
     length = np.linalg.norm(after.problem.offset(after, before))
-    return found if away < _DETOUR * length + core.SAME_POINT else None
+    return found if away < core.DETOUR * length + core.SAME_POINT else None
 
 
 def crossing_starts(chart: Chart, u: Vector, tangent: Vector) -> list[Point]:

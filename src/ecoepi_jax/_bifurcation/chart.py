@@ -8,6 +8,7 @@ runs to zero or to infinity straightens out instead of becoming singular.
 import copy
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Self
 
 import numpy as np
@@ -34,6 +35,7 @@ _LONGEST_UNIT = 8.0  # e-folds, for a state that is far from its typical size
 _NEAR_ZERO = 1e-3  # of a range that holds zero: below this, steps stop shrinking with the value
 _AT_EDGE = 1e-6  # in a parameter's unit; Newton's method gets about this near a singular point
 _INSIDE = np.array([0.0013, 0.3719, 0.6871, 0.9987])  # shares of a range, away from round numbers
+_REMEMBERED = 4  # expansions; a large model's take megabytes
 _FROM_TRACE = 1e-25  # of a state's typical size: as much as the root of a trace can feed it
 
 
@@ -51,12 +53,12 @@ class Chart:
     ranges: Float[np.ndarray, "varied 2"]
     wanted: list[str] | None = None
 
-    @property
+    @functools.cached_property
     def is_wanted(self) -> bool:
         """Whether this community's bifurcations are asked for."""
         return self.wanted is None or self.community in self.wanted
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """The number of states that are present."""
         return int(np.count_nonzero(self.present))
@@ -100,7 +102,7 @@ class Chart:
         """The derivative of the state in the coordinates."""
         own = u[: self.size]
         slopes = np.where(self.logarithmic, np.exp(own), np.cosh(own))
-        return np.diag(self.typical)[:, self.present] * slopes
+        return self._units * slopes
 
     def values(self, u: Vector) -> Float[np.ndarray, " varied"]:
         """The varied parameters at `u`."""
@@ -112,6 +114,14 @@ class Chart:
 
     def expand(self, u: Vector) -> Taylor:
         """The model's expansion at `u`."""
+        return self._expansions(self.plain(u).tobytes())
+
+    @functools.cached_property
+    def _expansions(self) -> Callable[[bytes], Taylor]:
+        """A point is expanded for Newton's method, for its tests, its roots and its normal form."""
+        return functools.lru_cache(_REMEMBERED)(lambda u: self._expanded(np.frombuffer(u)))
+
+    def _expanded(self, u: Vector) -> Taylor:
         state, model = self.state(u), self.family.model
         expansion = self.family.expand(state, self.values(u), ~self.present)
         if not totals(model):
@@ -185,6 +195,10 @@ class Chart:
 
     def _feeds(self, rates: np.ndarray) -> bool:
         return not np.all((np.abs(rates) < _FROM_TRACE * self.typical)[~self.present])
+
+    @functools.cached_property
+    def _units(self) -> Float[np.ndarray, "state present"]:
+        return np.diag(self.typical)[:, self.present]
 
     @functools.cached_property
     def _has_counters(self) -> bool:

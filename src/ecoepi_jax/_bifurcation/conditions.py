@@ -4,6 +4,7 @@ The condition is the characteristic determinant of the block that holds the root
 own, or that of the invaders. It needs no eigenvector, and is regular at the special points.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -18,6 +19,10 @@ from .taylor import Taylor
 
 ZERO_FREQUENCY = "the frequency falls to zero"
 PARTING = "the branches cross only at isolated values of the second parameter"
+
+# Shares of a Hopf curve's first frequency, which stand for less on the way to zero. Im det / omega
+# keeps its digits however small omega is, but its derivative is a difference that loses omega².
+_LEAST_OMEGA, _LEAST_FOR_SLOPE = 1e-10, 1e-4
 
 
 class ZeroRoot(Steady):
@@ -68,15 +73,18 @@ class ImaginaryPair(Steady):
 
     def __init__(self, chart: Chart, u: Vector, own: Mask) -> None:
         self.own, self._first_omega = own, math.sqrt(u[-3])
+        self._coefficients: dict[bytes, tuple[float, str, Mask]] = {}  # shared by the whole curve
         super().__init__(chart, u)
         self.limits = [*self.limits, Limit(-3, 0.0, np.inf, ZERO_FREQUENCY)]
 
     def equations(self, u: Vector) -> tuple[np.ndarray, np.ndarray]:
         expansion, size = self.chart.expand(u), self.chart.size
         rates, jacobian = self.chart.steady(u, expansion)
-        omega = max(self.omega(u), 1e-10 * self._first_omega)
+        omega = max(self.omega(u), _LEAST_OMEGA * self._first_omega)
         value, gradient = _determinant(self.chart, u, expansion, self.own, 1j * omega)
-        by_square = self._slope_in_square(expansion, max(omega, 1e-4 * self._first_omega))
+        by_square = self._slope_in_square(
+            expansion, max(omega, _LEAST_FOR_SLOPE * self._first_omega)
+        )
         conditions = np.array([value.real, value.imag / omega]) + min(u[-3], 0.0) * by_square
         table = np.vstack([jacobian, np.real(gradient), np.imag(gradient) / omega])
         column = np.append(np.zeros(size), by_square)
@@ -86,17 +94,21 @@ class ImaginaryPair(Steady):
         if not self.omega(point.u):
             return {"zero-hopf": math.nan, "bautin": math.nan}
         expansion = self.chart.expand(point.u)
-        l1, criticality, moved = self.first_lyapunov(point.u, expansion)
+        l1, criticality, moved = self.first_lyapunov(point.u)
         everything = self.chart.present | expansion.smooth
         whole, part = (np.linalg.det(block(expansion.jacobian, m)) for m in (everything, moved))
         # The determinant cancels the pole that l1 has at a zero-Hopf point.
         return {"zero-hopf": whole, "bautin": 0.0 if criticality == "degenerate" else l1 * part}
 
-    def first_lyapunov(self, u: Vector, expansion: Taylor) -> tuple[float, str, Mask]:
+    def first_lyapunov(self, u: Vector) -> tuple[float, str, Mask]:
         """l1, the criticality, and the states that the cycle moves."""
-        omega, transverse = self.omega(u), bool(np.any(self.own & ~self.chart.present))
-        pair = normal_form.mode(self.chart, expansion.free, 1j * omega, transverse)
-        return *normal_form.first_lyapunov(self.chart, expansion, omega, pair), pair.moved
+        if (key := u.tobytes()) not in self._coefficients:
+            chart, omega, expansion = self.chart, self.omega(u), self.chart.expand(u)
+            transverse = bool(np.any(self.own & ~chart.present))
+            pair = normal_form.mode(chart, expansion.free, 1j * omega, transverse)
+            l1, criticality = normal_form.first_lyapunov(chart, expansion, omega, pair)
+            self._coefficients[key] = l1, criticality, pair.moved
+        return self._coefficients[key]
 
     def omega(self, u: Vector) -> float:
         """The frequency at `u`."""
@@ -118,10 +130,15 @@ class ImaginaryPair(Steady):
 
 def cofactors(matrix: np.ndarray) -> np.ndarray:
     """The derivative of the determinant in each entry. It needs no inverse, as there is none."""
-    size = len(matrix)
+    others, signs = _minors(len(matrix))
+    return np.linalg.det(matrix[others[:, None, :, None], others[None, :, None, :]]) * signs
+
+
+@functools.cache
+def _minors(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the other rows; and the sign of each entry's cofactor."""
     others = np.array([np.delete(np.arange(size), index) for index in range(size)])
-    minors = matrix[others[:, None, :, None], others[None, :, None, :]]
-    return np.linalg.det(minors) * (-1.0) ** np.add.outer(np.arange(size), np.arange(size))
+    return others, (-1.0) ** np.add.outer(np.arange(size), np.arange(size))
 
 
 def _determinant(

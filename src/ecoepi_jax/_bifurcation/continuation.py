@@ -22,6 +22,7 @@ CLOSED = "the curve closes on itself"
 STALLED = "Newton's method fails however short the step"
 
 SAME_POINT = 1e-6  # a distance in the problem's scale: far above Newton's error, far below a step
+DETOUR = 1.5  # a point between two neighbours makes the way between them at most this much longer
 # Beside a crossing curve, rounding errors grow as one over the distance. These shares of a step
 # are far enough from it, widest first, and short enough for a cubic to bridge.
 _BESIDE = (1e-2, 1e-3, 1e-4, 1e-5)
@@ -153,7 +154,7 @@ def follow(
             if reason := _leaving(before):
                 return Curve(points, events, reason, True)
             after, size = _advance(before, size, steps)
-            home = passage(before, after, start) if len(points) > 2 else None
+            home = _passage(before, after, start) if len(points) > 2 else None
             after = home or after
             tests, previous = after.problem.tests(after), tests
             found = _events(before, after, previous, tests)
@@ -255,7 +256,7 @@ def _zero(
     return seen[zero][1]
 
 
-def passage(before: Point, after: Point, target: Point) -> Point | None:
+def _passage(before: Point, after: Point, target: Point) -> Point | None:
     """The point between two neighbours that coincides with `target`, if there is one."""
     offset = after.problem.offset
     first, last = offset(before, target), offset(after, target)

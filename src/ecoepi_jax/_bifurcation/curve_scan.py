@@ -142,7 +142,7 @@ def _omega(point: Point) -> float:
 def _l1(point: Point) -> float:
     if not _omega(point) > 0:
         return math.nan
-    return point.problem.first_lyapunov(point.u, point.problem.chart.expand(point.u))[0]
+    return point.problem.first_lyapunov(point.u)[0]
 
 
 def _curve_point(row: _Row) -> CurvePoint:

@@ -25,7 +25,7 @@ from .curve_results import BifurcationCurve
 from .curve_scan import scan_curve
 from .diagram import Communities, find_diagram
 from .results import HopfPoint, SpecialPoint
-from .seeds import typical_sizes
+from .seeds import moves_equilibria, seeds_on, typical_sizes
 from .taylor import Family
 from .tracing import Trace, trace
 
@@ -135,12 +135,15 @@ def _points_on_slices(
     family: Family, bounds: np.ndarray, community: Communities, show: bool | None
 ) -> tuple[list[tuple[SpecialPoint, np.ndarray]], list[str]]:
     """The bifurcations along lines parallel to each axis, each with both parameters' values."""
-    points, notes = [], {}
+    points, notes, seeds = [], {}, {}
     with progress_bar("Starting points", 2 * len(_SLICES), show) as advance:
         for fraction, varied in itertools.product(_SLICES, (0, 1)):
             values = bounds @ [1 - fraction, fraction]
             name = family.names[varied]
-            diagram = find_diagram(family.at(values), name, bounds[varied], community, False)
+            model, known = family.at(values), seeds.get(name)
+            diagram = find_diagram(model, name, bounds[varied], community, False, seeds=known)
+            if not (known or diagram.notes or moves_equilibria(model, family.names[1 - varied])):
+                seeds[name] = seeds_on(diagram, model)
             for point in diagram.points:
                 if point.kind != "degenerate":
                     points.append((point, np.where(np.arange(2) == varied, point.value, values)))

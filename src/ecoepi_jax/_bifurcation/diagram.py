@@ -19,7 +19,7 @@ from .checks import checked_family, checked_name
 from .continuation import Point
 from .results import Branch, Diagram, HopfPoint, SpecialPoint
 from .scan import Row, intervals, opened_at_a_bifurcation, scan
-from .seeds import find_seeds
+from .seeds import Seeds, find_seeds
 from .taylor import Family
 from .tracing import Trace, trace
 
@@ -76,11 +76,12 @@ def find_diagram(
     community: Communities,
     show: bool | None,
     every_crossing: bool = False,
+    seeds: Seeds | None = None,
 ) -> Diagram:
     """`branches` without the warnings; with `every_crossing`, also the idle Hopf points."""
     family, ranges = checked_family(model, {checked_name(parameter): span})
     wanted = None if community is None else community_names(family.model, community)
-    search = _Search(family, ranges, wanted)
+    search = _Search(family, ranges, wanted, seeds)
     # A range may end where the field is 0/0. Values that are not finite are checked for.
     with progress_bar(f"Branches in {parameter}", 1.0, show) as advance, np.errstate(all="ignore"):
         search.run(advance)
@@ -104,12 +105,14 @@ class _Found:
 class _Search:
     """Follows a branch from each seed, and from each branch point, that is not on a known one."""
 
-    def __init__(self, family: Family, ranges: np.ndarray, wanted: list[str] | None) -> None:
+    def __init__(
+        self, family: Family, ranges: np.ndarray, wanted: list[str] | None, seeds: Seeds | None
+    ) -> None:
         self.family, self.ranges, self.wanted = family, ranges, wanted
         # A branch may exist only briefly, so the smaller communities show where it starts.
         masks = [community_mask(family.model, name) for name in wanted or ()]
         self.within = np.any(masks, axis=0) if masks else np.ones(len(family.model.states), bool)
-        self.seeds = find_seeds(family, ranges[0], self.within)
+        self.seeds = seeds or find_seeds(family, ranges[0], self.within, wanted)
         self.found: list[_Found] = []
         self.notes = list(self.seeds.notes)
         self._offshoots: deque[Point] = deque()
@@ -137,6 +140,8 @@ class _Search:
         known = self._known(chart)
         if np.any(chart.present & ~self.within) or any(each.contains(guess) for each in known):
             return
+        if not (chart.is_wanted or chart.expand(guess.u).smooth):
+            return  # without a linearisation it cannot show where larger communities begin
         if len(self.found) >= MOST_BRANCHES:
             self.notes.append(("", f"Only the first {MOST_BRANCHES} branches are followed."))
             return

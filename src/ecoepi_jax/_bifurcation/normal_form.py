@@ -192,7 +192,7 @@ def _contract(left: np.ndarray, *terms: tuple[np.ndarray, ...]) -> tuple[complex
 def _reached(expansion: Taylor, start: Mask) -> Mask:
     """The states that those in `start` feed, through linear or quadratic terms."""
     reached = start
-    for _ in start:
+    for _ in start if start.any() else ():
         read = expansion.lift @ reached
         fed = np.abs(expansion.gradient) @ read + np.abs(expansion.hessian) @ read @ read
         reached = reached | (fed > 0)

@@ -1,16 +1,26 @@
 """Equilibria across a range, from which its branches are followed."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 
 from .._equilibria.communities import community_mask, listed_communities
 from .._equilibria.parameter_sets import ParameterSets
+from .._equilibria.possible import can_rest
 from .._equilibria.search import MAX_EQUILIBRIA, Problems
+from .._model.base import Model
+from .._model.reduced import kept, totals, whole
+from .._model.system import populations, structure
+from .results import Branch, Diagram
 from .taylor import Family
 
 _EVEN_SLICES = 16
 _SLICES_A_DECADE = 2
+_STARTS = 512  # of the search on one slice, shared between the communities
+_FEWEST_STARTS, _MOST_STARTS = 16, 96  # for one community
+_ONE_SLICE = 4  # times as many if there is no other slice to make up for a miss, as in `equilibria`
+_AT_ZERO = 1e-10  # of its typical size: a signed state that rests at zero is found within this
 _OFFSET = 0.4301  # bifurcations favour round numbers, and a branch cannot start on one
 
 
@@ -24,25 +34,40 @@ class Seeds(NamedTuple):
     notes: list[tuple[str, str]]  # a community, and a sentence about it
 
 
-def find_seeds(family: Family, span: np.ndarray, within: np.ndarray) -> Seeds:
+def moves_equilibria(model: Model, name: str) -> bool:
+    """False for a parameter that only sets delays, and no total."""
+    return name in structure(model).rate_parameters or bool(totals(model))
+
+
+def find_seeds(
+    family: Family, span: np.ndarray, within: np.ndarray, wanted: list[str] | None
+) -> Seeds:
     """The equilibria, on slices of the range, of each community made of the states `within`."""
     model, (name,) = family.model, family.names
     values = _slices(span[0], span[1], model.parameters[name])
-    sets = ParameterSets.of(model, {name: values})
     names = listed_communities(model, {name: values[:-2]})
     names = [each for each in names if not np.any(community_mask(model, each) & ~within)]
+    count = int(np.clip(_STARTS // max(len(names), 1), _FEWEST_STARTS, _MOST_STARTS))
+    usual = len(values) - 3  # the last are round numbers, where a rate may be zero or two equal
+    if not moves_equilibria(model, name):  # so no branch starts from another, or within the range
+        values, usual, count = values[:1], 1, _ONE_SLICE * count
+        names = [each for each in names if wanted is None or each in wanted]
+    sets = ParameterSets.of(model, {name: values})
     masks = np.array([community_mask(model, each) for each in names], dtype=bool)
     masks = masks.reshape(len(names), len(within))
+    if names:
+        possible = can_rest(sets, masks) & _defined(sets, masks)
+        names, masks = list(itertools.compress(names, possible)), masks[possible]
     if not names:
         return Seeds(np.zeros(0), np.zeros(masks.shape), masks, sets.typical, [])
-    cell, community = np.divmod(np.arange(len(values) * len(names)), len(names))
+    # Lanes wait for their slowest, so each community's are kept together.
+    community, cell = np.divmod(np.arange(len(values) * len(names)), len(values))
     problems = Problems(sets, cell, masks[community].T)
-    found = problems.search(np.arange(len(cell)), int(np.clip(512 // len(names), 16, 96)))
-    found = found.take(np.argsort(found.problem, kind="stable"))
+    found = problems.search(np.arange(len(cell)), count)
+    found = found.take(np.lexsort((community[found.problem], cell[found.problem])))
     notes = []
     for index, label in enumerate(names):
-        # The last three slices are at round numbers, where a rate may be zero or two rates equal.
-        mine = (community[found.problem] == index) & (cell[found.problem] < len(values) - 3)
+        mine = (community[found.problem] == index) & (cell[found.problem] < usual)
         if np.any(mine & found.continuum):
             text = "form a continuum, which is not followed"
             notes.append((label, f"The equilibria of {label} {text}."))
@@ -53,6 +78,31 @@ def find_seeds(family: Family, span: np.ndarray, within: np.ndarray) -> Seeds:
     typical = typical_sizes(sets, found.state)
     index = found.problem
     return Seeds(values[cell[index]], found.state.T, masks[community[index]], typical, notes)
+
+
+def _defined(sets: ParameterSets, masks: np.ndarray) -> np.ndarray:
+    """False for a community with a rate that divides by an absent population, on every slice."""
+    slices = sets.parameters.shape[1]
+    states = np.repeat((masks * sets.typical).T, slices, axis=1)
+    rates = sets.examine(np.tile(np.arange(slices), len(masks)), states).rates
+    return ~np.isinf(rates).any(axis=0).reshape(len(masks), slices).all(axis=1)
+
+
+def seeds_on(diagram: Diagram, model: Model) -> Seeds:
+    """A point of each branch of `diagram`, for the same equilibria under other delays."""
+    rows = [_ordinary_row(branch) for branch in diagram]
+    values = np.array([branch.values[row] for branch, row in zip(diagram, rows, strict=True)])
+    states = np.array([branch.states[row] for branch, row in zip(diagram, rows, strict=True)])
+    states = states.reshape(-1, len(whole(model).states))[:, kept(model)]
+    typical = typical_sizes(ParameterSets.of(model), states.T)
+    return Seeds(values, states, (states != 0) | ~populations(model), typical, [])
+
+
+def _ordinary_row(branch: Branch) -> int:
+    """The row about which the parameter moves most: far from folds, and from running away."""
+    moves = np.abs(np.diff(branch.values))
+    usual = ~np.isin(branch.values[1:-1], [point.value for point in branch.points])
+    return 1 + int(np.argmax(np.minimum(moves[:-1], moves[1:]) * usual)) if len(usual) else 0
 
 
 def _slices(low: float, high: float, own: float) -> np.ndarray:
@@ -70,7 +120,6 @@ def _slices(low: float, high: float, own: float) -> np.ndarray:
 def typical_sizes(sets: ParameterSets, states: np.ndarray) -> np.ndarray:
     """The median size of each state (a row of `states`), or else its initial size."""
     initial = sets.typical
-    # A signed state that rests at zero may be found at a rounding error instead.
-    seen = np.abs(states) > 1e-10 * sets.floor
+    seen = np.abs(states) > _AT_ZERO * sets.floor
     rows = zip(np.abs(states), seen, initial, strict=True)
     return np.array([np.median(row[use]) if use.any() else size for row, use, size in rows])

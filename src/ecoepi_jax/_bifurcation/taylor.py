@@ -38,7 +38,7 @@ class Taylor:
     lift: Float[np.ndarray, "reading state"]  # which state each reading is of
     smooth: bool
 
-    @property
+    @functools.cached_property
     def jacobian(self) -> Float[np.ndarray, "state state"]:
         """The derivative of the rates in a state that is constant in time."""
         return self.gradient @ self.lift
@@ -132,8 +132,9 @@ class Family:
         derive, readings = self._deriver(second_order, values), state[self._read]
         with concretely():
             found = derive(readings)
-            smooth = bool(np.isfinite(found.gradient).all() and np.isfinite(found.rates).all())
-            if absent.any() and not all(np.isfinite(part).all() for part in found[:5]):
+            finite = all(np.isfinite(part).all() for part in found[:5])
+            smooth = finite or all(np.isfinite(part).all() for part in found[:2])
+            if not finite and absent.any():
                 found = with_limits(found, derive, readings, absent[self._read])
         return Taylor(
             state=state,

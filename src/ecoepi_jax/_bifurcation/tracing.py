@@ -10,7 +10,9 @@ from . import continuation as core
 from .chart import RANGE_END
 from .continuation import Curve, Event, Point, Steps
 
+# The first step is no round number, since bifurcations favour those.
 _STEPS = Steps(first=0.0731, count=3000, skew=1e-3, corner=1e-7)
+_UPRIGHT = 1e-4  # a tangent with less than this share in the parameters leaves them where they are
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,8 +29,10 @@ class Trace:
         chart = target.problem.chart
         offsets = chart.plain(self._table - target.u) / chart.plain(target.problem.scale)
         distances, chords = (np.linalg.norm(x, axis=1) for x in (offsets, np.diff(offsets, axis=0)))
-        near = np.flatnonzero(distances[:-1] + distances[1:] < 1.5 * chords + 1e-5)
-        return any(core.passage(self.points[i], self.points[i + 1], target) for i in near)
+        near = np.flatnonzero(
+            distances[:-1] + distances[1:] < core.DETOUR * chords + 10 * core.SAME_POINT
+        )
+        return any(_passes(self.points[i], self.points[i + 1], target) for i in near)
 
     def failures(self) -> list[str]:
         """A sentence for each end at which the continuation gave up."""
@@ -58,6 +62,27 @@ def trace(start: Point, on_step: Callable[[Point], None] | None = None) -> Trace
     return Trace(points, events, (first, last), (first_complete, last_complete))
 
 
+def _passes(before: Point, after: Point, target: Point) -> bool:
+    """Whether the curve meets `target` where it crosses the plane through it, across this step."""
+    problem = after.problem
+
+    def is_target(point: Point | None) -> bool:
+        return point is not None and bool(
+            np.linalg.norm(problem.offset(point, target)) < core.SAME_POINT
+        )
+
+    across = np.zeros_like(after.u)
+    plain = problem.chart.plain(np.arange(len(across)))
+    across[plain] = (after.u - before.u)[plain]
+    along = across / problem.scale**2 / np.sum((across / problem.scale) ** 2)
+    fraction = along @ (target.u - before.u)
+    if not 0 < fraction < 1:
+        return is_target(before) or is_target(after)
+    u = core.interpolate(before, after, fraction)
+    guess = Point(u + across * (along @ (target.u - u)), across, problem)
+    return is_target(guess) or is_target(core.correct(problem, guess.u, across))
+
+
 def _ending(curve: Curve) -> tuple[str, bool]:
     """Why the curve ends. A stall at a singular edge of the range or states is no failure."""
     end = curve.points[-1]
@@ -66,6 +91,6 @@ def _ending(curve: Curve) -> tuple[str, bool]:
         return curve.reason, curve.complete
     if chart.is_at_edge(end.u):
         return RANGE_END, True
-    settled = np.all(np.abs(chart.values(end.tangent)) < 1e-4 * chart.value_units(end.u))
+    settled = np.all(np.abs(chart.values(end.tangent)) < _UPRIGHT * chart.value_units(end.u))
     reason = chart.runaway_reason(end) if settled else ""
     return reason or curve.reason, bool(reason)

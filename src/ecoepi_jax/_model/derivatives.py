@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._support.batches import namespace, run_lanes
+from .._support.kernel import one_kernel
 from .._support.skeleton import Skeleton, join
 from .base import Model, Scalar, State, is_traced
 from .reduced import excesses
@@ -83,17 +84,25 @@ def second_order(skeleton: Skeleton, arrays: list[Any], values: Any, readings: A
 
     They are taken in all parameters at once, so one compilation serves whichever are varied.
     """
-    first, second, lags = _on_host(_second_order(skeleton, arrays, values, readings))
-    n = len(readings)
-    by_reading, by_parameter = first[:, 1 : 1 + n], first[:, 1 + n :]
+    n, width = len(readings), len(readings) + len(values)
+    table = _at_point(_second_order, skeleton, arrays, values, readings)
+    lags, table = table[: n * (1 + len(values))], table[n * (1 + len(values)) :]
+    lags, table = lags.reshape(n, -1), table.reshape(-1, 1 + width * (1 + n))
+    first, second = table[:, 1 : 1 + width], table[:, 1 + width :].reshape(-1, width, n)
     return Derivatives(
-        first[:, 0], by_reading, by_parameter, second[:, :n], second[:, n:], lags[:, 0], lags[:, 1:]
+        table[:, 0],
+        first[:, :n],
+        first[:, n:],
+        second[:, :n],
+        second[:, n:],
+        lags[:, 0],
+        lags[:, 1:],
     )
 
 
 def third_order(skeleton: Skeleton, arrays: list[Any], values: Any, readings: Any) -> Any:
     """The third derivatives (state, reading, reading, reading), with `second_order`'s arguments."""
-    return _on_host([_third_order(skeleton, arrays, values, readings)])[0]
+    return _at_point(_third_order, skeleton, arrays, values, readings)
 
 
 def with_limits(
@@ -112,9 +121,24 @@ def with_limits(
     return jax.tree.map(chosen, exact, inside)
 
 
-def _on_host(arrays: Any) -> list[Any]:
-    """NumPy arrays where they are concrete: slicing one of JAX's compiles a program."""
-    return list(arrays) if is_traced(arrays[0]) else [np.asarray(array) for array in arrays]
+def _at_point(order: Any, skeleton: Skeleton, arrays: list[Any], values: Any, readings: Any) -> Any:
+    """One array in and one out, and one kernel between: a branch makes thousands of these calls.
+
+    The result is NumPy's where it is concrete, since slicing one of JAX's compiles a program.
+    """
+    point = namespace(values, readings).concatenate([values, readings])
+    concrete = isinstance(point, np.ndarray)
+    table = order(skeleton, concrete, arrays, point)
+    return table if is_traced(table) else np.asarray(table)
+
+
+def _compiled_at_point(derive: Callable[[Model, Array, Readings], Array]) -> Any:
+    def at(skeleton: Skeleton, concrete: bool, arrays: list[Array], point: Array) -> Array:
+        model = join(skeleton, arrays)
+        values, readings = jnp.split(point, [len(model.parameters)])
+        return (one_kernel(derive) if concrete else derive)(model, values, readings)
+
+    return jax.jit(at, static_argnums=(0, 1))
 
 
 def _with_parameters(model: Model, values: Any) -> Model:
@@ -152,12 +176,8 @@ def _parameter_slopes(shared: tuple[Model, str], readings: Any) -> tuple[Array, 
     return jax.jacfwd(outputs)(model.parameters[name])
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _second_order(
-    skeleton: Skeleton, arrays: list[Array], values: Array, readings: Readings
-) -> tuple[Array, Array, Array]:
-    model = join(skeleton, arrays)
-
+@_compiled_at_point
+def _second_order(model: Model, values: Array, readings: Readings) -> Array:
     def rates(readings: Readings, values: Array) -> tuple[State, State]:
         result = rates_at(_with_parameters(model, values), readings)
         return result, result
@@ -172,16 +192,15 @@ def _second_order(
         return jnp.hstack(parts), jnp.column_stack([value, *parts])
 
     def lags(values: Array) -> Array:
-        lagged = delays(_with_parameters(model, values))[np.array(structure(model).lag_delays, int)]
-        return jnp.concatenate([jnp.zeros(len(model.states)), lagged])
+        each = list(delays(_with_parameters(model, values)))
+        return jnp.array([0.0] * len(model.states) + [each[k] for k in structure(model).lag_delays])
 
     second, first = jax.jacfwd(slopes, has_aux=True)(readings)
-    return first, second, jnp.column_stack([lags(values), jax.jacrev(lags)(values)])
+    table = jnp.hstack([first, second.reshape(len(first), -1)])
+    return jnp.append(jnp.column_stack([lags(values), jax.jacrev(lags)(values)]), table)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _third_order(
-    skeleton: Skeleton, arrays: list[Array], values: Array, readings: Readings
-) -> Array:
-    model = _with_parameters(join(skeleton, arrays), values)
+@_compiled_at_point
+def _third_order(model: Model, values: Array, readings: Readings) -> Array:
+    model = _with_parameters(model, values)
     return jax.jacfwd(jax.jacfwd(functools.partial(gradient, model)))(readings)

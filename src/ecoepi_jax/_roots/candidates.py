@@ -69,10 +69,15 @@ def far_guesses(block: Linearisation, count: int) -> Points:
     return (lattice.ravel() / block.delays[:, None]).ravel()
 
 
-def polish(block: Linearisation, guesses: Points, iterations: int = 40) -> Points:
-    """Newton's method on det Delta: the upper-half-plane points that came close to a root."""
+def polish(
+    block: Linearisation, guesses: Points, iterations: int = 40, converged: bool = False
+) -> Points:
+    """Newton's method on det Delta: the upper-half-plane points that came close to a root.
+
+    Those that are `converged` are simple roots to rounding.
+    """
     points, steps = _newton(block, guesses, iterations)
-    close = steps < _CLOSE * neighbourhood(block, points)
+    close = steps < (_RESOLUTION if converged else _CLOSE) * neighbourhood(block, points)
     return np.where(np.imag(points) < 0, points.conj(), points)[close]
 
 

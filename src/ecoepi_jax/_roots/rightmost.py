@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._support.errors import NumericalError
-from .blocks import blocks, simplified
+from .blocks import simplified, split
 from .candidates import (
     DISC_RADII,
     far_guesses,
@@ -29,13 +29,25 @@ from .totals import divided, integrals, total_count
 ROUNDING = 4e-15  # the relative error allowed for in an entry of a Jacobian
 NO_ROOTS = True, 0, complex(-np.inf)  # the verdict on states that only hold totals
 _ATTEMPTS = 8  # each doubles the discretisation
+_NEARBY_STEPS = 10  # of Newton's method; a root that needs more has moved too far to be trusted
+_BEYOND = 0.2  # of its neighbourhood: a line this far from the last root is cheap to count on
 _LARGEST_GENERATOR = 1200  # rows; its eigenvalues take about a second
 _MOST_GUESSES = 20_000  # from the samples of one count, which can be millions
 
 
-def rightmost_roots(linear: Linearisation, count: int = 6) -> Points:
-    """The `count` rightmost roots, or all if there are fewer. A count proves none is missed."""
-    found = [_block_roots(block, count) for block in blocks(finite(linear))]
+def rightmost_roots(
+    linear: Linearisation, count: int = 6, memory: dict[bytes, Points] | None = None
+) -> Points:
+    """The `count` rightmost roots, or all if there are fewer. A count proves none is missed.
+
+    Along a curve, `memory` carries each block's roots to the next call as its first guesses.
+    """
+    found, memory = [], {} if memory is None else memory
+    for states, part in split(finite(linear))[0]:
+        block, key = simplified(part), np.sort(states).tobytes()
+        roots = _from_nearby(block, count, memory.get(key))
+        memory[key] = roots = _block_roots(block, count) if roots is None else roots
+        found.append(roots)
     return ordered(np.concatenate(found))[:count]
 
 
@@ -114,6 +126,22 @@ def _block_roots(block: Linearisation, count: int) -> Points:
                 guesses = np.concatenate([guesses, far_guesses(block, count)])
         intervals *= 2
     raise NumericalError(_unverified(block))
+
+
+def _from_nearby(block: Linearisation, count: int, nearby: Points | None) -> Points | None:
+    """`_block_roots` from the roots of a similar equation, or None if they do not lead to all.
+
+    As many distinct roots as the count says are all simple, so no disc has to examine them.
+    """
+    if nearby is None or not len(block.delays):
+        return None
+    points = polish(block, nearby[nearby.imag >= 0], _NEARBY_STEPS, converged=True)
+    roots = ordered(points)
+    apart = np.abs(roots[:, None] - roots) > DISC_RADII[0] * neighbourhood(block, roots)
+    if len(roots) < count or np.count_nonzero(~apart) > len(roots):
+        return None
+    line = roots[-1].real - _BEYOND * float(neighbourhood(block, roots[-1]))
+    return roots if count_right_of(block, line).roots == len(roots) else None
 
 
 def _eigenvalues(block: Linearisation) -> Points:
