@@ -1,5 +1,6 @@
 """The `ecoepi` command. Nothing that is imported here at the top may import JAX."""
 
+import gc
 import importlib
 import os
 import sys
@@ -17,7 +18,13 @@ from .output import note
 COMMANDS = ("models", "simulate", "analyze", "map", "sweep", "branch", "fit", "reproduce")
 
 
+# Python looks for reference cycles after every 700 new objects. Importing JAX and tracing a model
+# make millions that all stay in use, so those searches take much of a short command's time.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
+
+
 def main() -> NoReturn:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     use_disk_cache()
     for stream in (sys.stdout, sys.stderr):  # a Greek name must not end a run on a legacy console
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
@@ -26,6 +33,7 @@ def main() -> NoReturn:
         sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    gc.freeze()  # nor need the interpreter search them all as it exits
     sys.exit(code)
 
 

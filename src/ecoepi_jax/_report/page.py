@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from .._support.errors import InputError
 from .._support.printing import Symbol, cell_text, is_number
 from .._version import __version__
+from ..plot._style import plain_ticks
 from . import pictures
 from .analysis import Analysis
 from .summary import sentences
@@ -107,6 +108,7 @@ def _pictures(analysis: Analysis) -> dict[str, list[_Picture]]:
 
 def _encoded(figure: Figure) -> str:
     image = io.BytesIO()
+    plain_ticks(figure)
     figure.savefig(image, format="svg", metadata={"Date": None})
     return base64.b64encode(image.getvalue()).decode()
 

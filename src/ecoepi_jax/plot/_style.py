@@ -14,6 +14,7 @@ from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.backends.registry import BackendFilter, backend_registry
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from .._model_file.names import symbol_parts
 from .._support.export import PICTURE_SUFFIXES, check_suffix
@@ -117,6 +118,18 @@ def figure_and_axes(
     figure = ax.get_figure(root=True)
     assert isinstance(figure, Figure)
     return figure, ax
+
+
+def plain_ticks(figure: Figure) -> None:
+    """Set the numbers on a finished figure's axes as text, where they need no power of ten.
+
+    They look the same, and parsing each as mathematics is a third of the time to save a figure.
+    """
+    smallest, largest = (10.0**power for power in STYLE["axes.formatter.limits"])
+    for axis in (axis for ax in figure.axes for axis in (ax.xaxis, ax.yaxis)):
+        formatter, size = axis.get_major_formatter(), max(map(abs, axis.get_view_interval()))
+        if isinstance(formatter, ScalarFormatter) and 100 * smallest < size < largest:
+            formatter.set_useMathText(False)
 
 
 def literal(text: str) -> str:
