@@ -1,7 +1,8 @@
-"""The whole-process time of three commands, with an empty disk cache and with a full one.
+"""The whole-process time of four commands, with an empty disk cache and with a full one.
 
 "Run" is the cached time, and "Compile" is what the first run takes beyond it. The peer is a bare
-`import jax, diffrax`, so a target of 0.2 means at most five times that.
+`import jax, diffrax`, so a target of 0.2 means at most five times that. If `ECOEPI_BASELINE` names
+the `src` folder of another version, that version is a peer of the report.
 """
 
 import os
@@ -17,6 +18,9 @@ from harness import Line, Peer, Timing, main
 
 import ecoepi_jax as ee
 
+HERE = Path(__file__).resolve().parent
+BASELINE = os.environ.get("ECOEPI_BASELINE")
+REPORT = ["analyze", str(HERE / "si.toml"), "--vary", "tau=0:3", "--report", "report.html"]
 COMMAND = "import _ecoepi_command; _ecoepi_command.main()"
 # A child's own high-water mark: the one that the system reports includes its parent's.
 REPORT_PEAK = (
@@ -25,10 +29,10 @@ REPORT_PEAK = (
 )
 
 
-def run_once(code, arguments, folder):
+def run_once(code, arguments, folder, source=None):
     """Seconds, and peak megabytes, of one new Python process with its cache in `folder`."""
     environment = {k: v for k, v in os.environ.items() if "CACHE" not in k or "JAX" not in k}
-    paths = [str(Path(__file__).resolve().parent), os.environ.get("PYTHONPATH", "")]
+    paths = [source and os.path.abspath(source), str(HERE), os.environ.get("PYTHONPATH", "")]
     environment |= {"ECOEPI_CACHE_DIR": folder, "PYTHONPATH": os.pathsep.join(filter(None, paths))}
     line = [sys.executable, "-c", REPORT_PEAK + code, *arguments]
     start = time.perf_counter()
@@ -44,6 +48,21 @@ def cold_and_cached(code, arguments, repeats):
         (cold, _), *cached = [run_once(code, arguments, folder) for _ in range(1 + repeats)]
     seconds, peak = min(cached)
     return Timing(seconds, max(cold - seconds, 0.0), peak)
+
+
+def report_line(repeats, bare):
+    """The README's report, in turn with the baseline's if there is one."""
+    sources = [None, BASELINE] if BASELINE else [None]
+    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
+        pairs = list(zip((ours, theirs), sources, strict=False))
+        runs = [[run_once(COMMAND, REPORT, *pair) for pair in pairs] for _ in range(1 + repeats)]
+    timings = []
+    for (cold, _), *cached in zip(*runs, strict=True):
+        seconds, peak = min(cached)
+        timings.append(Timing(seconds, max(cold - seconds, 0.0), peak))
+    peers = [Peer("import jax, diffrax", bare)]
+    peers += [Peer("baseline", t.seconds, None, 2, t.compile_seconds) for t in timings[1:]]
+    return Line("the README's report, whole process", timings[0], peers=peers)
 
 
 def workloads(folder, quick):
@@ -68,7 +87,7 @@ def measure(quick: bool) -> list[Line]:
     repeats = 1 if quick else 3
     bare = cold_and_cached("import jax, diffrax", [], repeats).seconds
     with tempfile.TemporaryDirectory() as folder:
-        return [
+        lines = [
             Line(
                 f"{label}, whole process",
                 cold_and_cached(COMMAND, arguments, repeats),
@@ -76,6 +95,7 @@ def measure(quick: bool) -> list[Line]:
             )
             for label, arguments, target in workloads(folder, quick)
         ]
+    return [*lines, report_line(repeats, bare)]
 
 
 if __name__ == "__main__":
