@@ -5,7 +5,9 @@ import pandas as pd
 import xarray as xr
 
 _SAME = 0.05  # of a state's size on the attractor: members this close have reached the same one
-_FLOOR = 1e-3  # of its largest size in the sweep: a state that tends to zero is never exactly there
+_FLOOR = (
+    1e-3  # of its largest settled size: a signed state that tends to zero is never exactly there
+)
 _MOST = 8  # attractors of one kind; more are a continuum, and share one name
 _SETTLED = ("steady", "cycle", "extinct")
 
@@ -44,12 +46,13 @@ def attractors(result: xr.Dataset) -> xr.DataArray:
     )
     resting = np.isnan(period)[:, None]
     extent = np.stack([np.where(resting, final, low), np.where(resting, final, high)], axis=1)
-    floor = _FLOOR * np.nan_to_num(np.fmax(np.abs(low), np.abs(high))).max(axis=0)
+    settled = np.isin(outcome, _SETTLED)  # the others may be growing without bound
+    floor = _FLOOR * np.fmax(np.abs(low), np.abs(high))[settled].max(axis=0, initial=0)
     kinds, labels = pd.factorize(names)
     for kind, label in enumerate(labels):
         members = np.flatnonzero(kinds == kind)
         left = np.isin(states, str(survivors[members[0]]).split("+"))
-        if outcome[members[0]] in _SETTLED and left.any():
+        if settled[members[0]] and left.any():
             for group in _groups(extent[members][..., left], floor[left]):
                 typical = np.median(extent[members[group]], axis=0).T
                 where = ", ".join(_describe(states[i], *typical[i]) for i in np.flatnonzero(left))

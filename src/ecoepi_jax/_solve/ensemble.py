@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._model import Model
-from .._model.system import populations, structure
+from .._model.system import structure
 from .._support.errors import InputError
 from .._support.skeleton import split
 from .lanes import Lane, compiled_kernel
 from .methods import method
 from .options import Options, ring_sizes
-from .outcomes import Outcome, classify
+from .outcomes import Outcome, Runs, classify
 from .posing import Inputs, Members, Plan, Start, read_start
 from .problem import pack_limits
 from .roles import roles
@@ -77,7 +77,7 @@ def run_members(
     # A member's failure is reported by its status, and padding is NaN.
     with jax.default_device(device), jax.debug_nans(False):
         result = solve(np.arange(count), plan, alone=False)
-    return _describe(model, result, options, (ts[-1] - ts[0]) * (1 - discard))
+    return _describe(Runs(model, values, options, ts[-1], (ts[-1] - ts[0]) * (1 - discard)), result)
 
 
 def check_run(ts: np.ndarray, options: Options, discard: float, dtype: str) -> None:
@@ -141,14 +141,14 @@ def _pack(keys: list[np.ndarray], count: int, alone: bool) -> Int[np.ndarray, "l
     return lanes.reshape(-1, width)
 
 
-def _describe(model: Model, lane: Lane, options: Options, window: float) -> dict[str, np.ndarray]:
+def _describe(runs: Runs, lane: Lane) -> dict[str, np.ndarray]:
     summary, failed = lane.summary, np.asarray(lane.status > Status.NEGATIVE)
-    verdict = classify(summary, populations(model), options.rtol, options.atol)
+    verdict = classify(runs, summary, lane.final)
     figures = {
         "final": lane.final,
         "minimum": summary.low.min(axis=0),
         "maximum": summary.high.max(axis=0),
-        "mean": summary.integral / float(window),
+        "mean": summary.integral / float(runs.window),
         "period": verdict.period,
     }
     result = {name: np.where(failed, np.nan, value) for name, value in figures.items()}

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._model.laws import general_laws
 from .._support.kernel import one_kernel
 from .._support.skeleton import Skeleton, join
 from .loop import integrate
@@ -19,7 +20,7 @@ from .problem import Problem, Values
 from .ring import Time
 from .status import Status
 from .step import Step
-from .summary import Summary, blank_summary, record_summary
+from .summary import Summary, blank_summary, part_starts, record_summary, with_depths
 
 
 class Lane(NamedTuple):
@@ -51,16 +52,18 @@ def lane_kernel(
 
     def run(lane: tuple[dict[str, Array], Members]) -> Lane:
         inputs = join(skeleton, arrays).varied(lane[0])
-        window = (inputs.ts[-1] - inputs.ts[0]) * jnp.stack([discard, (1 + discard) / 2])
+        window = (inputs.ts[-1] - inputs.ts[0]) * part_starts(discard)
         problem = pose(inputs, plan, lane[1], window)
-        return _solve(plan, problem, problem.times[0] + window)
+        return _solve(plan, problem, problem.times[0] + window, general_laws(inputs.model).counters)
 
     if plan.platform == "cpu":
         return lax.map(one_kernel(run, "cpu"), (shared, members))
     return jax.vmap(run)((shared, members))
 
 
-def _solve(plan: Plan, problem: Problem, window: Float[Array, " 2"]) -> Lane:
+def _solve(
+    plan: Plan, problem: Problem, window: Float[Array, " part"], counters: tuple[int, ...]
+) -> Lane:
     def recorder(record: Any, step: Step, end: Time, accepted: Array, alive: Array) -> Any:
         summary, undershoot, outputs = record
         summary = record_summary(problem, window, summary, step, accepted)
@@ -70,12 +73,12 @@ def _solve(plan: Plan, problem: Problem, window: Float[Array, " 2"]) -> Lane:
         return summary, undershoot, outputs
 
     outputs = blank_outputs(problem) if plan.trajectories else None
-    blank = blank_summary(problem.y0), no_undershoot(problem), outputs
+    blank = blank_summary(problem, counters), no_undershoot(problem), outputs
     run = integrate(problem, recorder, blank)
     summary, undershoot, outputs = run.record
     negative = (run.status == Status.OK) & undershoot.blamed.any(axis=0)
     status = jnp.where(negative, Status.NEGATIVE.value, run.status)
     shown = functools.partial(without_undershoot, problem, undershoot)
-    scales, summary = run.watch.scales, summary._replace(low=shown(summary.low))
+    scales, summary = run.watch.scales, with_depths(summary._replace(low=shown(summary.low)))
     final = run.y if scales is None else run.y * jnp.exp(scales.scale).astype(run.y.dtype)
     return Lane(shown(final), status, summary, shown(outputs.ys) if outputs else None)

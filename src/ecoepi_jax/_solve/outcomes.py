@@ -1,112 +1,150 @@
 """Telling from a run's summary where it is heading, or that it is too early to say."""
 
 import enum
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Int
 
-from .summary import PEAKS, Summary
+from .._model import Model
+from .._model.laws import laws_by_cell
+from .._model.system import populations, structure
+from .._model.terms import terms
+from . import trends
+from .options import Options
+from .peaks import read_peaks
+from .summary import PARTS, Summary
+from .trends import Extremes, Mask, Masks, PerMember, PerState
 
-Mask = Bool[np.ndarray, " member"]
-PerMember = Float[np.ndarray, " member"]
-PerState = Float[np.ndarray, "state member"]
-
-_SETTLED = 1e-3  # of its size: what is left of a state's motion, or of a dying population
-_NEAR_CYCLE = 0.01  # of the amplitude: how far the peaks may still have to go
-_MOST_PEAKS_A_PERIOD = 8
+_SETTLED = 1e-3  # of its size: what may be left of a steady state's motion
+_NEARLY_SETTLED = 0.02  # the same for a cycle's extremes, and beside a population that dies out
+# By this share a state's range may differ between the window's halves: on a cycle, and in chaos.
+_CYCLE_CHANGE, _IRREGULAR_CHANGE = 0.1, 0.5
 
 
 class Outcome(enum.IntEnum):
     UNDECIDED = 0
     STEADY = 1
-    CYCLE = 2
+    CYCLE = 2  # of the survivors, as is IRREGULAR
     IRREGULAR = 3
-    EXTINCT = 4  # at least one population that was present dies out
+    EXTINCT = 4  # at least one population that was present dies out, and the rest come to rest
     FAILED = 5
+
+
+class Runs(NamedTuple):
+    """What was run: the model with each member's `values`, to the time `end`."""
+
+    model: Model
+    values: Mapping[str, PerMember]
+    options: Options
+    end: float
+    window: float  # the length of time that is summarised
 
 
 class Verdict(NamedTuple):
     outcome: Int[np.ndarray, " member"]
     period: PerMember
-    present: Bool[np.ndarray, "state member"]
+    present: Masks
 
 
-def classify(
-    summary: Summary, population: Bool[np.ndarray, " state"], rtol: float, atol: float
-) -> Verdict:
+class _Kinds(NamedTuple):
+    """What each state is in each member; see `Laws`."""
+
+    population: Masks
+    counter: Masks
+    ledger: Masks
+    follower: Masks
+
+
+@np.errstate(all="ignore")
+def classify(runs: Runs, summary: Summary, final: PerState) -> Verdict:
     """The outcome of each member, from a summary of NumPy arrays."""
-    low, high, size = (np.asarray(x, float) for x in (summary.low, summary.high, summary.size))
-    is_population, swing = population[:, None], high - low
-    level = np.maximum(np.abs(low), np.abs(high)).max(axis=0)
-    with np.errstate(all="ignore"):
-        dying = is_population & _dying(low, high, np.maximum(size, level), summary.low.dtype)
-        noise = 100 * (rtol * level + atol * ~is_population)
-        scale = np.where(is_population, level, np.maximum(level, size))
-        # A population that climbs from a tiny density is far from steady, however flat it looks.
-        quiet = dying | (swing[1] <= noise)
-        calming = quiet | (swing[1] <= swing[0] / 2)
-        steady = (quiet | (calming & (swing[1] <= _SETTLED * scale))).all(axis=0)
-        change = np.where(quiet, 0, np.abs(swing[1] - swing[0]) / swing.max(axis=0)).max(axis=0)
-        weights = summary.weights
-        period, wandering = _read_peaks(
-            summary, (weights * swing[1] * ~dying).sum(axis=0), (weights * noise).sum(axis=0)
+    kinds = _kinds(runs, final.shape)
+    tolerances = runs.options.rtol, runs.options.atol
+    seen = trends.read_extremes(summary, kinds.population, *tolerances)
+
+    # First the guess that the survivors come to rest; only forcing can then shake a decline.
+    smooth = np.full(final.shape[1], 0.0 if structure(runs.model).autonomous else np.nan)
+    dying, pace = _dying(runs, seen, kinds, final, smooth)
+    extinct = (dying & ~kinds.counter).any(axis=0)
+    near = trends.motion_left(seen, pace) <= np.where(extinct, _NEARLY_SETTLED, _SETTLED)
+    resting = (dying | seen.absent | kinds.counter | near | trends.quiet(seen)).all(axis=0)
+
+    # Then the guess that they keep moving.
+    period, wandering, change = _oscillation(summary, seen, kinds)
+    blur = period / (runs.window / PARTS)
+    if (long := ~resting & (blur > 1)).any():
+        halves = trends.read_extremes(
+            trends.over_halves(summary, long), kinds.population, *tolerances
         )
-    cycle = ~steady & np.isfinite(period) & (change <= 0.1)
-    irregular = ~steady & wandering & (change <= 0.5)
-    extinct = dying.any(axis=0) & (cycle | irregular | calming.all(axis=0))
+        highs, lows = (np.where(long, x[1], x) for x in (halves.highs, halves.lows))
+        seen = seen._replace(highs=highs, lows=lows)
+    fading, pace = _dying(runs, seen, kinds, final, np.minimum(blur, 1))
+    judged = ~(fading | seen.absent | kinds.counter)
+    growth, change = trends.trend(seen), np.where(judged, change, 0).max(axis=0)
+    unsettled = trends.trend_left(seen, blur, pace) > _NEARLY_SETTLED
+    one_way = (np.abs(np.sign(growth).sum(axis=0)) == len(growth)) & ~trends.quiet(seen)
+    cycle = ~resting & np.isfinite(period) & (change <= _CYCLE_CHANGE)
+    cycle &= ~(judged & kinds.population & unsettled).any(axis=0) & judged.any(axis=0)
+    irregular = ~resting & wandering & (change <= _IRREGULAR_CHANGE)
+    irregular &= ~(judged & kinds.population & one_way).any(axis=0) & judged.any(axis=0)
+
     outcome = np.select(
-        [extinct, steady, cycle, irregular],
+        [resting & extinct, resting, cycle, irregular],
         [Outcome.EXTINCT, Outcome.STEADY, Outcome.CYCLE, Outcome.IRREGULAR],
         Outcome.UNDECIDED,
     )
-    present = ~is_population | ((level > 0) & ~(dying & extinct))
+    lost = np.select([resting, cycle | irregular], [dying, fading], seen.gone) | seen.absent
+    present = ~lost & (kinds.ledger | ~kinds.counter)
     return Verdict(outcome.astype(np.int8), np.where(cycle, period, np.nan), present)
 
 
-def _dying(low: np.ndarray, high: np.ndarray, size: PerState, dtype: np.dtype) -> np.ndarray:
-    """Far down, and falling at a rate that does not slacken as it does in a cycle's trough."""
-    gone = np.maximum(high[1], -low[1]) < 1e6 * float(np.finfo(dtype).tiny / np.finfo(dtype).eps)
-    earlier, later = np.log(high[0] / high[1]), np.log(low[0] / np.maximum(low[1], 0))
-    falling = (earlier > np.log(2)) & (later > 0.7 * earlier) & (high[1] < _SETTLED * size)
-    return (size > 0) & (gone | falling)
+def _kinds(runs: Runs, shape: tuple[int, ...]) -> _Kinds:
+    counter, ledger, follower = np.zeros((3, *shape), bool)
+    for laws, members in laws_by_cell(runs.model, runs.values, shape[1]).items():
+        counter[list(laws.counters)] |= members
+        ledger[list(laws.ledgers)] |= members
+        follower[list(laws.followers)] |= members
+    return _Kinds(populations(runs.model)[:, None], counter, ledger, follower)
 
 
-def _read_peaks(summary: Summary, amplitude: PerMember, noise: PerMember) -> tuple[PerMember, Mask]:
-    """The period where the peaks repeat or soon will; and where they wander without end."""
-    count = np.asarray(summary.peaks)
-    age = np.arange(PEAKS)[:, None]
-    values, times = (
-        np.where(age < count, np.take_along_axis(log, (count - 1 - age) % PEAKS, 0), np.nan)
-        for log in (np.asarray(summary.peak_values, float), np.asarray(summary.peak_times, float))
-    )
-    noise = np.maximum(noise, 1e-5 * amplitude)
-    period = np.full(count.shape, np.nan)
-    trending = np.zeros(count.shape, bool)
-    nearest_shorter = np.full(count.shape, np.inf)
-    for peaks in range(1, min(_MOST_PEAKS_A_PERIOD, (count.max() - 1) // 2) + 1):
-        shifts = values[:-peaks] - values[peaks:]
-        latest, before = shifts[:peaks], shifts[peaks : 2 * peaks]
-        ratio = latest / before
-        # The distance that a geometric approach has left to go.
-        left = np.where((ratio > 0) & (ratio < 1), np.abs(latest) * ratio / (1 - ratio), np.inf)
-        still = np.maximum(np.abs(latest), np.abs(before)) <= noise
-        left = np.where(still, 0, np.maximum(left, np.abs(latest))).max(axis=0)
-        length, previous = times[0] - times[peaks], times[peaks] - times[2 * peaks]
-        found = (left <= _NEAR_CYCLE * amplitude) & (np.abs(length / previous - 1) <= _NEAR_CYCLE)
-        # Peaks that alternate as they converge look like a cycle of twice the period.
-        one_way = _steady_approach(shifts, peaks, noise)
-        found &= (nearest_shorter > 10 * left) & one_way
-        period = np.where(found & np.isnan(period), length, period)
-        trending |= one_way & (peaks <= 4)
-        nearest_shorter = np.minimum(nearest_shorter, np.abs(latest).max(axis=0))
-    newer, older = (np.ptp(half, axis=0) for half in np.split(values, 2))
-    wandering = (count >= PEAKS) & ~trending & np.isnan(period) & (newer > 0.6 * older)
-    return period, wandering & (newer > _NEAR_CYCLE * amplitude)
+def _dying(
+    runs: Runs, seen: Extremes, kinds: _Kinds, final: PerState, blur: PerMember
+) -> tuple[Masks, PerMember]:
+    """The populations that die out, and the factor by which the slowest shrinks in a part."""
+    there = kinds.population & ~seen.absent
+    dying, pace = trends.dying(seen, there & ~kinds.counter, blur)
+    dying |= there & seen.gone
+    # What only fills and decays has no growth rate of its own: it goes when its inflow does.
+    stock = there & kinds.follower & dying.any(axis=0)
+    dying |= stock & ~kinds.counter & (seen.highs[-1] < 0)
+    emptied = (seen.depth < np.log(seen.noise)) | trends.dying(seen, stock, blur)[0]
+    dying |= stock & kinds.counter & emptied
+    while (fed := dying & _fed(runs, final, dying)).any():
+        dying &= ~fed
+    return dying, np.where(dying.any(axis=0), pace, 0)
 
 
-def _steady_approach(shifts: np.ndarray, peaks: int, noise: PerMember) -> Mask:
-    """Whether each peak of the period moves one way over the last few periods."""
-    recent = shifts[: 4 * peaks]
-    reverses = (recent[:-peaks] * recent[peaks:] < 0) & (np.abs(recent[:-peaks]) > noise)
-    return ~np.asarray(reverses.any(axis=0))
+def _fed(runs: Runs, final: PerState, removed: Masks) -> Masks:
+    """The states that still gain something, such as immigrants, once the `removed` are gone."""
+    fed, members = np.zeros_like(removed), np.flatnonzero(removed.any(axis=0))
+    if len(members) and (read := terms(runs.model)):
+        y = np.where(removed, 0, np.asarray(final, float))[:, members]
+        columns = {name: column[members] for name, column in runs.values.items()}
+        values = read.values(runs.model, runs.end, y, columns=columns)
+        for state in np.flatnonzero(removed.any(axis=1)):
+            fed[state, members] = values.of(read.rates[state]) > 0
+    return fed
+
+
+def _oscillation(
+    summary: Summary, seen: Extremes, kinds: _Kinds
+) -> tuple[PerMember, Mask, PerState]:
+    """The period, whether the peaks wander, and by what share each state's range changes."""
+    low, high = (np.asarray(x, float) for x in (summary.low, summary.high))
+    before, after = np.maximum(high[::2], high[1::2]) - np.minimum(low[::2], low[1::2])
+    noise = seen.noise * np.where(kinds.population, seen.level, np.fmax(seen.level, summary.size))
+    amplitude, signal_noise = ((summary.weights * x).sum(axis=0) for x in (after, noise))
+    change = np.where(after <= noise, 0, np.abs(after - before) / np.maximum(before, after))
+    return *read_peaks(summary, amplitude, signal_noise), change
