@@ -20,7 +20,8 @@ Sum = dict[Product, Number]  # never changed once made; no coefficient is zero
 
 ONE: Sum = {(): 1}
 
-MOST_PRODUCTS = 50_000  # in one piece of work: about half a second's worth
+MOST_PRODUCTS = 30_000  # in one piece of work: under half a second's worth
+_COST_OF_FRACTION = 4  # in products; fractions of long decimals soon have hundreds of digits
 _HIGHEST_EXPANDED = 4  # a higher power of a bracket has many terms, and they never cancel
 _FOLDING_ERROR = 1e-14  # constants such as 1 - 0.7 and 1/3 arrive with a few roundings in them
 
@@ -151,6 +152,7 @@ class Algebra:
             if self.atoms[atom].kind == "bracket" and 0 < power <= _HIGHEST_EXPANDED:
                 rest = self._multiplied(product, ((atom, -1),))
                 for inner, factor in self.atoms[atom].arguments[0].items():
+                    self._products_left -= _COST_OF_FRACTION * isinstance(coefficient, Fraction)
                     yield from self._terms(self._multiplied(rest, inner), coefficient * factor)
                 return
         yield product, coefficient

@@ -57,6 +57,8 @@ def _stability(found: list[Findings]) -> Iterator[str]:
         yield "No equilibrium was found."
     elif not stable:
         yield "No equilibrium is shown to be stable at these parameters."
+    elif stable == ["none"]:
+        yield "Only total extinction is stable: small populations die out."
     elif len(stable) == 1:
         yield f"The equilibrium {stable[0]} is stable: small disturbances die away."
     else:
