@@ -8,6 +8,7 @@ from stability_models import lambert_roots
 
 import ecoepi_jax as ee
 from ecoepi_jax._roots.rightmost import rightmost_roots
+from ecoepi_jax._roots.verdict import judge
 
 
 @settings(max_examples=60)
@@ -108,3 +109,13 @@ def test_roots_on_the_axis_decide_nothing(b, stable, unstable, judge):
 def test_roots_that_cannot_be_counted_are_an_error():
     with pytest.raises(ee.NumericalError, match="could not be verified"):
         rightmost_roots(linear(-0.5, -1, [1e8]), 1)
+
+
+def test_a_failure_of_lapack_is_the_error_that_a_map_survives(monkeypatch):
+    def fail(matrix):
+        raise np.linalg.LinAlgError("Singular matrix")
+
+    monkeypatch.setattr(np.linalg, "eigvals", fail)
+    for function in (rightmost_roots, judge):
+        with pytest.raises(ee.NumericalError, match="could not be verified"):
+            function(linear([[0, 1], [-1, -1]]))

@@ -1,5 +1,7 @@
 """The verified rightmost roots of one linear delay equation, from its characteristic matrix."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -35,6 +37,19 @@ _LARGEST_GENERATOR = 1200  # rows; its eigenvalues take about a second
 _MOST_GUESSES = 20_000  # from the samples of one count, which can be millions
 
 
+@contextlib.contextmanager
+def _lapack_failure_as_error() -> Iterator[None]:
+    """So that one singular matrix costs a map one cell, and does not end it."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise NumericalError(
+            f"The characteristic roots could not be verified ({error}). The rates span too many "
+            "orders of magnitude here; check the parameters, or rescale the model."
+        ) from None
+
+
+@_lapack_failure_as_error()
 def rightmost_roots(
     linear: Linearisation, count: int = 6, memory: dict[bytes, Points] | None = None
 ) -> Points:
@@ -62,6 +77,7 @@ def finite(linear: Linearisation) -> Linearisation:
     return linear
 
 
+@_lapack_failure_as_error()
 def judge_block(linear: Linearisation, sizes: Linearisation, error: Any) -> tuple[Any, ...]:
     """The fields of a `Verdict` on states that all act on each other."""
     block = simplified(linear)
