@@ -69,10 +69,10 @@ def line(name, model, cells, communities, sample, target=None, with_qpmr=False):
     community = communities or "+".join(model.states)
     result = first.result.sel(community=community)
     points, roots = sampled(result, list(cells), sample)
-    linear = [matrices(model.replace(**point), community) for point in points]
+    linear = matrices([model.replace(**point) for point in points], community)
     arrays = [jnp.asarray(np.stack(part)) for part in zip(*linear, strict=True)]
     baseline = timed(lambda: np.asarray(dense_roots(*arrays)), repeats=1)
-    timing, theirs = in_turn([ours, lambda: np.asarray(dense_roots(*arrays))], rounds=2)
+    timing, theirs = in_turn([ours, lambda: np.asarray(dense_roots(*arrays))], 3, repeats=0)
     timing.compile_seconds, size = first.compile_seconds, result["abscissa"].size
     seconds = theirs.seconds * size / sample
     peers = [Peer("dense baseline", seconds, None, target, baseline.compile_seconds)]
@@ -115,12 +115,12 @@ def worst(roots, reference):
     return float(np.abs(roots - reference[: len(roots)]).max())
 
 
-def matrices(model, community):
+def matrices(models, community):
     """A0, As and the delays: in closed form for zhou-cui, and otherwise from this package."""
-    if isinstance(model, ee.models.ZhouCui):
-        return zhou_cui_matrices(**model.parameters)
-    (equilibrium,) = ee.equilibria(model, community)
-    return tuple(map(np.asarray, linearise(model, equilibrium.state)[:3]))
+    if isinstance(models[0], ee.models.ZhouCui):
+        return [zhou_cui_matrices(**model.parameters) for model in models]
+    (guess,) = ee.equilibria(models[0], community)
+    return [linearise(model, ee.steady_state(model, guess))[:3] for model in models]
 
 
 def zhou_cui_matrices(r, K, beta, alpha, d, c, m, delta, h, tau, mu1):

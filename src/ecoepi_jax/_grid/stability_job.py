@@ -22,7 +22,9 @@ from .._support.batches import where
 from .stability_layout import Layout, layout
 from .stability_tracking import track
 
-_WORTH_COMPILING = 2048  # cells times communities
+# From this many cells, or random starts, in all communities together, running the search's kernels
+# in NumPy takes about as long as compiling them.
+_CELLS_WORTH_COMPILING, _STARTS_WORTH_COMPILING = 2048, 16_384
 
 
 class MapStatus(enum.IntEnum):
@@ -74,11 +76,10 @@ def _map_cells(
     count = sets.parameters.shape[1]
     masks = np.array([community_mask(model, name) for name in communities])
     searched = can_rest(sets, masks) & _stand_for_their_masks(model, communities, masks)
-    sets = dataclasses.replace(
-        sets, device=device, compiled=count * searched.sum() >= _WORTH_COMPILING
-    )
-    nearby = layout(list(values.values()) or [np.zeros(1)])
     starts = _random_starts(count, len(model.states), max(searched.sum(), 1))
+    work = max(count / _CELLS_WORTH_COMPILING, starts / _STARTS_WORTH_COMPILING) * searched.sum()
+    sets = dataclasses.replace(sets, device=device, compiled=work >= 1)
+    nearby = layout(list(values.values()) or [np.zeros(1)])
     columns = []
     for mask, wanted in zip(masks, searched, strict=True):
         present = np.broadcast_to(mask[:, None], (len(mask), count))

@@ -92,7 +92,7 @@ def _of_points(points: np.ndarray) -> Layout:
     # Points that follow each other in the tree's order are near, so searches stay in the cache.
     ordered, position = points[order], np.empty_like(order)
     position[order] = np.arange(count)
-    nearest_anchor = KDTree(points[anchors]).query(ordered)[1][position]
+    nearest_anchor = np.take(KDTree(points[anchors]).query(ordered)[1], position)
     patches = nearest_anchor, position // min(spacing, _FINE_PATCH)
     if count >= _FEWEST_ANCHORS * _REGION:
         patches = position // _REGION, *patches

@@ -90,7 +90,7 @@ def _newton(
     with np.errstate(all="ignore"):
         for _ in range(iterations):
             step = 1 / log_slope(block, points[moving])[0]
-            step = np.where(points[moving].imag == 0, np.real(step), step)
+            step = np.where(np.imag(points[moving]) == 0, np.real(step), step)
             steps[moving] = np.abs(step)
             points[moving] -= np.where(np.abs(step) < longest, step, 0)
             moving = moving[np.abs(step) > _RESOLUTION * np.abs(points[moving])]

@@ -117,7 +117,7 @@ def _entries(block: Linearisation, sizes: Linearisation) -> dict[_Place, tuple[A
         own += [(k, 0, -values, terms) for k, (values, terms) in past]
     entries = {}
     for factor, first, values, terms in own:
-        diagonal = np.eye(*terms.shape[:2], first, dtype=bool) & (factor == 0)
+        diagonal = np.eye(len(terms), len(block.A0), first, dtype=bool) & (factor == 0)
         for row, column in np.argwhere(nonzero(terms) | diagonal).tolist():
             entries[factor, first + row, column] = values[row, column], terms[row, column]
     return entries

@@ -56,7 +56,7 @@ def judge_lanes(
             prove, recipe, guesses, *arrays, device=device, scratch=scratch
         )
         verdict[0][index], verdict[1][index] = stable, unstable
-        verdict[2].real[index], verdict[2].imag[index] = x, y
+        verdict[2][index] = x + 1j * y
         pending = pending[np.isnan(x)]
         if not len(pending):
             break

@@ -102,6 +102,6 @@ def mean_decay(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of exp(-u s) over s from 0 to 1, which is (1 - exp(-u)) / u; and its derivative."""
     small, series = np.abs(u) < SERIES_RADIUS, np.polynomial.Polynomial(SERIES)
     near, far = np.where(small, u, 0), np.where(small, 1, u)
-    decay = np.exp(np.where(-far.real > LARGEST_EXPONENT, LARGEST_EXPONENT, -far))
+    decay = np.exp(np.where(-np.real(far) > LARGEST_EXPONENT, LARGEST_EXPONENT, -far))
     mean = np.where(small, series(near), (1 - decay) / far)
     return mean, np.where(small, series.deriv()(near), (decay - mean) / far)

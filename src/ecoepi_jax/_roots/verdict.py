@@ -51,7 +51,7 @@ def judge(
     if (rows := linear.conserved) is not None and rows.ndim == 2:
         linear = linear._replace(conserved=np.repeat(rows[..., None], len(error), axis=-1))
     verdict = _judge_many(linear, sizes, error, labels, device)
-    if rows is not None:
+    if linear.conserved is not None:
         verdict.rightmost[~np.isfinite(linear.conserved).all(axis=(0, 1))] = np.nan
     for lane in np.flatnonzero(np.isnan(verdict.rightmost)):
         verdict.stable[lane] = False
@@ -100,6 +100,6 @@ def _by_blocks(how: Any, parts: list[Any], sizes: Linearisation) -> Verdict:
         part = Verdict(*how(block, restrict(sizes, states)))
         stable &= part.stable
         unstable += part.unstable_roots
-        further = (part.rightmost.real > root.real) | np.isnan(part.rightmost)
+        further = (part.rightmost.real > np.real(root)) | np.isnan(part.rightmost)
         root = np.where(further, part.rightmost, root)
     return Verdict(stable, unstable, root)
