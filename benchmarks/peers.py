@@ -61,23 +61,27 @@ def compile_jitcdde(dde):
         dde.compile_C(simplify=False)
 
 
-def jitcdde_solver(equations, reads, other_delays, y0, end):
-    """Compiled once, with beta and tau as control parameters. `reads` are (state, delay) pairs."""
-    beta, tau = symengine.symbols("beta tau")
-    delays = [tau, *other_delays]
-    past = [jitcdde.y(state, jitcdde.t - delays[delay]) for state, delay in reads]
-    field = equations([jitcdde.y(i) for i in range(len(y0))], past, beta)
-    dde = jitcdde.jitcdde(list(field), control_pars=[beta, tau], max_delay=3.0, verbose=False)
+# A delay solver takes a beta, a row of delays and a row of initial values for each member, and
+# gives their final states. `reads` are the (state, delay) pairs that `equations` get as `past`.
+
+
+def jitcdde_solver(equations, reads, size, end):
+    """Compiled once, with beta and the delays as control parameters."""
+    beta = symengine.Symbol("beta")
+    symbols = [symengine.Symbol(f"tau{i}") for i in sorted({delay for _, delay in reads})]
+    past = [jitcdde.y(state, jitcdde.t - symbols[delay]) for state, delay in reads]
+    field = equations([jitcdde.y(i) for i in range(size)], past, beta)
+    dde = jitcdde.jitcdde(list(field), control_pars=[beta, *symbols], max_delay=3.0, verbose=False)
     compile_jitcdde(dde)
 
-    def solve(betas, taus, rtol):
+    def solve(betas, lags, starts, rtol):
         finals = []
         dde.set_integration_parameters(rtol=rtol, atol=1e-12, first_step=0.01)
-        for values in zip(betas, taus, strict=True):
+        for value, delays, y0 in zip(betas, lags, starts, strict=True):
             dde.purge_past()
             dde.constant_past(y0, time=0.0)
-            dde.set_parameters(*values)
-            dde.delays = [values[1], *other_delays]
+            dde.set_parameters(value, *delays)
+            dde.delays = list(delays)
             dde.step_on_discontinuities()
             finals.append(dde.integrate(end))
         return np.array(finals)
@@ -85,22 +89,19 @@ def jitcdde_solver(equations, reads, other_delays, y0, end):
     return solve
 
 
-def numba_solver(equations, reads, other_delays, y0, end):
+def numba_solver(equations, reads, size, end):
     """A scalar Tsit5 loop with its dense output in a ring, stepping on the break points."""
     field = numba.njit(equations, inline="always", error_model="numpy")
-    size, start, count = len(y0), np.array(y0, float), len(reads)
-    states, delay_of = (np.array(column) for column in zip(*reads, strict=True))
-    others = np.array([0.0, *other_delays])
-    sums = np.array([s for s in np.ndindex(*[6] * len(others)) if 0 < sum(s) <= 5], float)
+    count, (states, delay_of) = len(reads), (np.array(x) for x in zip(*reads, strict=True))
+    sums = np.array([s for s in np.ndindex(*[6] * len(set(delay_of))) if 0 < sum(s) <= 5], float)
 
     @numba.njit(error_model="numpy")
-    def solve(betas, taus, rtol):
+    def solve(betas, lags, initial, rtol):
         finals = np.empty((len(betas), size))
         starts, widths, ring = np.empty(RING), np.empty(RING), np.empty((RING, count, 5))
         k, stage, past = np.empty((7, size)), np.empty(size), np.empty(count)
         for member in range(len(betas)):
-            delays = others.copy()
-            delays[0] = taus[member]
+            delays, start = lags[member], initial[member]
             stops = np.append(np.sort((sums * delays).sum(axis=1)), end)
             y, t, wanted, stop, pieces, fresh = start.copy(), 0.0, 0.01, 0, 0, 0
             cursors, shortest = np.zeros(count, np.int64), delays.min()

@@ -7,8 +7,10 @@ worst error is that of the sample, which favours them.
 
 import dataclasses
 import functools
+import time
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -16,19 +18,17 @@ import peers
 from harness import Line, Peer, in_turn, main, timed
 
 import ecoepi_jax as ee
+from ecoepi_jax._model.system import initial_state
+from ecoepi_jax._solve import ensemble
 
 HERE = Path(__file__).parent
 ACCURACY = 1e-5
 LADDER = 10.0 ** -np.arange(4, 10.1, 0.25)
 END = 500.0
-ZHOU_CUI = peers.zhou_cui, [(1, 0)], [], [50.0, 80.0, 100.0], END
-TWO_PATCHES = (
-    peers.two_patches,
-    [(3, 0), (8, 0), (3, 1), (4, 1), (8, 1), (9, 1)],
-    [2.3],
-    [6, 3, 1, 1, 1, 5, 4, 0.5, 0.5, 0.5],
-    END,
-)
+ZHOU_CUI = peers.zhou_cui, [(1, 0)], 3, END
+TWO_PATCHES = peers.two_patches, [(3, 0), (8, 0), (3, 1), (4, 1), (8, 1), (9, 1)], 10, END
+BETA, TAU = (0.0008, 0.002), (0.5, 2)
+SLOW_MEMBERS = 16  # that jitcdde runs
 
 
 def worst(values, reference, floor=0.0):
@@ -73,38 +73,131 @@ def compared(work, ours, others, rounds=5, repeats=1):
     return Line(work, timing, ours.error, compared_with, f"rtol {ours.rtol:.1e}", curves)
 
 
+def shapes():
+    """Sweeps of zhou-cui, each of about 2,000 members."""
+    return {
+        "64 by 32": {"beta": np.linspace(*BETA, 64), "tau": np.linspace(*TAU, 32)},
+        "37 by 55": {"beta": np.linspace(*BETA, 37), "tau": np.linspace(*TAU, 55)},
+        "2,000 delays": {"tau": np.linspace(*TAU, 2000)},
+        "2,048 Sobol points": ee.sobol({"beta": BETA, "tau": TAU}, 2048),
+        "45 by 45 initial values": {
+            "S(0)": np.linspace(20, 400, 45),
+            "I(0)": np.linspace(20, 400, 45),
+        },
+    }
+
+
 def columns(grid):
-    return [axis.ravel() for axis in np.meshgrid(*grid.values(), indexing="ij")]
+    if not isinstance(grid, dict):
+        return {name: np.asarray(grid[name]) for name in grid}
+    return dict(zip(grid, map(np.ravel, np.meshgrid(*grid.values(), indexing="ij")), strict=True))
 
 
-def finals(model, grid, rtol, end=END):
-    final = ee.sweep(model, grid, [0.0, end], rtol=rtol)["final"].values
+def members(model, grid):
+    """The cells of `grid` as the peers take them: betas, delays and initial values."""
+    starts = {f"{state}(0)": x for state, x in zip(model.states, initial_state(model), strict=True)}
+    values = {**model.parameters, **starts, **columns(grid)}
+    values = dict(
+        zip(values, np.broadcast_arrays(*map(np.atleast_1d, values.values())), strict=True)
+    )
+    lags = [values[name] for name in ("tau", "theta") if name in values]
+    return np.array(values["beta"]), np.stack(lags, 1), np.stack([values[s] for s in starts], 1)
+
+
+def finals(model, grid, rtol, end=END, **options):
+    final = ee.sweep(model, grid, [0.0, end], rtol=rtol, **options)["final"].values
     return final.reshape(-1, len(model.states))
 
 
-def delay_sweep(work, model, grid, solvers, targets, quick):
-    betas, taus = columns(grid)
-    by_numba, by_jitcdde = solvers
-    reference = by_numba(betas, taus, 1e-13)
-    sample = slice(None, None, 93 if quick else 31)
-    few = betas[sample], taus[sample]
-    agreement = worst(by_jitcdde(*(x[-2:] for x in few), 1e-11), reference[sample][-2:])
-    assert agreement < 1e-6, f"the two peers disagree by {agreement:.0e}"
-    scale = len(betas) / len(few[0])
-    slow = at_accuracy(lambda rtol: by_jitcdde(*few, rtol), reference[sample], scale)
-    fast = at_accuracy(lambda rtol: by_numba(betas, taus, rtol), reference)
-    ours = at_accuracy(lambda rtol: finals(model, grid, rtol), reference)
-    others = {"jitcdde": (slow, targets[0]), "numba loop": (fast, targets[1])}
-    return compared(work, ours, others, rounds=10)
+def by_vmap(model, grid):
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(0, None))
+    def solve(changes, rtol):
+        return ee.simulate(model.replace(**changes), np.array([0.0, END]), rtol=rtol).ys[-1]
+
+    changes = columns(grid)
+    return lambda rtol: np.asarray(solve(changes, rtol))
 
 
-def single_run(work, model, solvers, targets):
-    values = [np.array([model.parameters[name]]) for name in ("beta", "tau")]
-    reference, ts = solvers[0](*values, 1e-13)[0], np.array([0.0, END])
-    slow = at_accuracy(lambda rtol: solvers[1](*values, rtol)[0], reference)
-    fast = at_accuracy(lambda rtol: solvers[0](*values, rtol)[0], reference)
-    ours = at_accuracy(lambda rtol: np.asarray(ee.simulate(model, ts, rtol=rtol).ys)[-1], reference)
-    return compared(work, ours, {"jitcdde": (slow, targets), "numba loop": (fast, None)}, 20, 5)
+class Rivals:
+    """The reference and the peers for the cells of one grid."""
+
+    def __init__(self, model, grid, by_numba, by_jitcdde=None):
+        given = members(model, grid)
+        self.reference = by_numba(*given, 1e-13)
+        self.entries = {"numba loop": at_accuracy(lambda x: by_numba(*given, x), self.reference)}
+        if by_jitcdde:
+            sample = slice(None, None, -(-len(given[0]) // SLOW_MEMBERS))
+            few, expected = [x[sample] for x in given], self.reference[sample]
+            agreement = worst(by_jitcdde(*(x[-2:] for x in few), 1e-11), expected[-2:])
+            assert agreement < 1e-6, f"the two peers disagree by {agreement:.0e}"
+            scale = len(given[0]) / len(expected)
+            self.entries["jitcdde"] = at_accuracy(lambda x: by_jitcdde(*few, x), expected, scale)
+
+    def against(self, work, solve, numba=None, jitcdde=None, rounds=4, repeats=1):
+        """The line of `solve(rtol)`, with these targets."""
+        targets = {"numba loop": numba, "jitcdde": jitcdde}
+        others = {name: (entry, targets[name]) for name, entry in self.entries.items()}
+        return compared(work, at_accuracy(solve, self.reference), others, rounds, repeats)
+
+
+def single_run(work, model, solvers, numba=None, jitcdde=None):
+    ts = np.array([0.0, END])
+
+    def solve(rtol):
+        return np.asarray(ee.simulate(model, ts, rtol=rtol).ys)[-1]
+
+    return Rivals(model, {}, *solvers).against(work, solve, numba, jitcdde, rounds=20, repeats=5)
+
+
+def sweeps_of_every_shape(model, solvers, quick):
+    for shape, grid in shapes().items():
+        sobol = "Sobol" in shape
+        if quick and not sobol:
+            continue
+        rivals = Rivals(model, grid, *solvers[: 1 + sobol])
+        solve = functools.partial(finals, model, grid)
+        yield rivals.against(f"sweep, zhou-cui, {shape}", solve, 3.5)
+        bare = functools.partial(solve, summaries=False)
+        yield rivals.against(f"sweep without summaries, zhou-cui, {shape}", bare, 5, 1000)
+        if sobol:
+            yield rivals.against(f"jit(vmap(simulate)), {shape}", by_vmap(model, grid), 2.5)
+
+
+def ten_state_sweeps(model, solvers, quick):
+    ranges = {"beta": (0.1, 0.3), "tau": TAU, "theta": (1.5, 3)}
+    grids = {
+        "2,048 Sobol points in beta and both delays": ee.sobol(ranges, 2048),
+        "45 by 45 in both delays": {x: np.linspace(*ranges[x], 45) for x in ("tau", "theta")},
+    }
+    for shape, grid in list(grids.items())[: 1 if quick else 2]:
+        solve = functools.partial(finals, model, grid)
+        yield Rivals(model, grid, solvers[0]).against(f"sweep, ten states, {shape}", solve, 2)
+
+
+def host_share(model, quick):
+    """A large sweep against the time that its kernels take. A ratio of 0.9 leaves the host 10%."""
+    grid = ee.sobol({"beta": BETA, "tau": TAU}, 2**13 if quick else 2**16)
+    compiled, inside = ensemble.compiled_kernel, []
+
+    def clocked(platform):
+        def kernel(*arguments):
+            start = time.perf_counter()
+            result = jax.block_until_ready(compiled(platform)(*arguments))
+            inside.append(time.perf_counter() - start)
+            return result
+
+        return kernel
+
+    def run():
+        inside.clear()
+        return finals(model, grid, 1e-7)
+
+    with mock.patch.object(ensemble, "compiled_kernel", clocked):
+        timing = timed(run, repeats=1)
+    note = f"the host's share is {1 - sum(inside) / timing.seconds:.1%}"
+    peer = Peer("its kernels alone", sum(inside), target=0.9)
+    return Line(f"sweep, zhou-cui, {len(grid):,} Sobol points", timing, None, [peer], note)
 
 
 def gradient(work, model, names, target):
@@ -129,22 +222,22 @@ def gradient(work, model, names, target):
 def ode_sweep(quick):
     model, end = ee.models.HaqueChattopadhyay(), 100.0
     grid = {"K": np.linspace(25, 35, 64), "lam": np.linspace(0.01, 0.06, 64)}
-    members = columns(grid)
+    cells = list(columns(grid).values())
     by_diffrax = peers.diffrax_solver(model, list(grid), end)
-    reference = by_diffrax(*members, rtol=1e-12)
+    reference = by_diffrax(*cells, rtol=1e-12)
     sample = slice(None, None, 511 if quick else 127)
-    few = [column[sample] for column in members]
+    few = [column[sample] for column in cells]
     scale = len(reference) / len(few[0])
 
     def solved(solve, reference, scale=1.0):
         # Populations die out here, and the peers do not follow those in relative terms.
         return at_accuracy(solve, reference, scale, floor=1e-3)
 
-    vmapped = solved(lambda rtol: by_diffrax(*members, rtol=rtol), reference)
+    vmapped = solved(lambda rtol: by_diffrax(*cells, rtol=rtol), reference)
     scipy = solved(lambda rtol: peers.scipy_haque(*few, end, rtol), reference[sample], scale)
     ours = solved(lambda rtol: finals(model, grid, rtol, end), reference)
     others = {"vmapped diffeqsolve": (vmapped, 3), "SciPy DOP853": (scipy, None)}
-    return compared("sweep, haque-chattopadhyay, 64 by 64", ours, others)
+    return compared("sweep, haque-chattopadhyay (no delay), 64 by 64", ours, others)
 
 
 def file_twin(grid):
@@ -161,20 +254,19 @@ def file_twin(grid):
 
 def measure(quick):
     model, ten = ee.models.ZhouCui(), ee.load_model(HERE / "ten_states.toml")
-    grid = {"beta": np.linspace(0.0008, 0.002, 32), "tau": np.linspace(0.5, 2, 32)}
-    ten_grid = {"beta": np.linspace(0.1, 0.3, 32), "tau": np.linspace(0.5, 2, 32)}
     small, large = (
         (peers.numba_solver(*problem), peers.jitcdde_solver(*problem))
         for problem in (ZHOU_CUI, TWO_PATCHES)
     )
     return [
-        delay_sweep("sweep, zhou-cui, 32 by 32", model, grid, small, (300, 2), quick),
-        single_run("simulate, zhou-cui", model, small, 20),
+        *sweeps_of_every_shape(model, small, quick),
+        host_share(model, quick),
+        single_run("simulate, zhou-cui", model, small, 0.5, 20),
         gradient("gradient, zhou-cui", model, ["beta", "tau", "r", "K", "d"], 1 / 6),
         ode_sweep(quick),
-        file_twin(grid),
-        delay_sweep("sweep, ten states, 32 by 32", ten, ten_grid, large, (None, None), quick),
-        single_run("simulate, ten states", ten, large, None),
+        file_twin(shapes()["64 by 32"]),
+        *ten_state_sweeps(ten, large, quick),
+        single_run("simulate, ten states", ten, large),
         gradient("gradient, ten states", ten, ["beta", "tau", "theta", "K", "d"], None),
     ]
 

@@ -107,9 +107,10 @@ def test_a_stiff_lane():
 def test_the_gpu_kernel_lowers_for_cuda_and_gives_the_same_numbers():
     limits = np.array([1e-9, 0, 1e6, np.inf, 0])
     skeleton, arrays = split(Inputs(ZHOU_CUI, np.array([0, 500.0]), read_start(ZHOU_CUI), limits))
-    members = Members({"beta": np.full((2, 8), 0.0015)}, np.ones((2, 8), bool))
-    arguments = arrays, {"tau": np.array([1.0, 0.0])}, members, np.float64(0.5)
-    plan = Plan(method("tsit5"), 64, platform="gpu")
+    taus = np.repeat([[1.0], [0.0]], 8, axis=1)
+    members = Members({"beta": np.full((2, 8), 0.0015), "tau": taus}, np.ones((2, 8), bool))
+    arguments = arrays, members, np.float64(0.5)
+    plan = Plan(method("tsit5"), 64, platform="gpu", mixed=True)
     kernel = jax.jit(lambda *arguments: lane_kernel(plan, skeleton, *arguments).final)
     text = jax.export.export(kernel, platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in text

@@ -96,6 +96,14 @@ def test_the_commands_take_a_history(tmp_path, monkeypatch, capsys):
     assert_allclose(final[:, 0], exact(3, RATES, 1, HISTORIES["constant"][1]), rtol=1e-7)
 
 
+def test_the_command_without_summaries(tmp_path, capsys):
+    (tmp_path / "m.toml").write_text(HUTCHINSON_FILE)
+    command = ["sweep", str(tmp_path / "m.toml"), "--vary", "r=0.2:1:8", "--time", "1"]
+    assert run([*command, "--no-summaries"]) == 0
+    row = capsys.readouterr().out.splitlines()[-1].split()
+    assert_allclose([float(x) for x in row[1:]], 2 * np.exp([0.16, 0.8]), rtol=1e-4)
+
+
 def test_healthy_runs_pass_debug_nans():
     def final(r):
         return ee.simulate(Hutchinson(r=r), [0, 1])["N"][-1]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from .._support.errors import InputError
 from . import grids
 from .options import (
     AtolOption,
@@ -57,6 +58,9 @@ def command(
     trajectories: Annotated[
         bool, typer.Option("--trajectories", help="Keep whole trajectories, for --out or --json.")
     ] = False,
+    no_summaries: Annotated[
+        bool, typer.Option("--no-summaries", help="Give only the final states, which is faster.")
+    ] = False,
     log: grids.LogOption = None,
     sobol: grids.SobolOption = None,
     table: grids.TableOption = None,
@@ -87,6 +91,8 @@ def command(
     reading = given(decimal=decimal, encoding=encoding, sheet=sheet)
     grid = grids.chosen_grid(model, vary, log, sobol, table, _DEFAULT_CELLS, **reading)
     grids.check_drawable(grid, plot)
+    if no_summaries and plot:
+        raise InputError("--plot draws the summaries. Leave out --no-summaries, or --plot.")
     import numpy as np
 
     from .._grid import sweep
@@ -94,12 +100,19 @@ def command(
     ts = np.linspace(start, end, count if trajectories else 2)
     options = given(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, dtype=dtype)
     options |= given(max_step=max_step, first_step=first_step, ring_size=ring_size)
-    options |= chosen_start(model, history)
+    options |= chosen_start(model, history) | {"summaries": not no_summaries}
     with grids.placement(out, workers, scheduler, memory) as place:
         result = sweep(
             model, grid, ts, discard=discard, trajectories=trajectories, **options, **place
         )
     grids.save(result, out)
+    if no_summaries and as_json:
+        print_json(model, **grids.as_data(result, out))
+    elif no_summaries:
+        print_model(model)
+        _print_finals(result, f"At t = {end:g}")
+    if no_summaries:
+        return
     outcomes: Counter[tuple[str, ...]] = Counter()
     for block in grids.blocks(result, "outcome", "survivors"):
         outcomes += grids.count_words(block["outcome"], block["survivors"])
@@ -118,6 +131,19 @@ def command(
         from ..plot import maps
 
         save_plot((maps.basins if _only_starts(result) else maps.overview)(result), plot)
+
+
+def _print_finals(result: "xr.Dataset", title: str) -> None:
+    import numpy as np
+
+    grids.print_cells(result, "status")
+    states = result["state"].to_numpy().tolist()
+    lowest = highest = np.full(len(states), np.nan)
+    for block in grids.blocks(result, "status", "final"):
+        finals = block["final"].to_numpy().reshape(-1, len(states))
+        lowest = np.fmin(lowest, np.fmin.reduce(finals))
+        highest = np.fmax(highest, np.fmax.reduce(finals))
+    print_table(title, ("state", "lowest", "highest"), zip(states, lowest, highest, strict=True))
 
 
 def _print_details(result: "xr.Dataset") -> None:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import itertools
-import math
 import os
 from typing import Any
 
@@ -35,7 +34,6 @@ from .words import UNKNOWN, name_rows
 _TOLERANCES = {"float64": (1e-7, 1e-10), "float32": (1e-5, 1e-7)}
 _OUTCOMES = np.array([in_words(Outcome(code)) for code in range(len(Outcome))], dtype=object)
 _HISTORY_PROBES = 4096
-_LANE = 32  # members with equal delays run side by side, this many at a time
 
 
 def sweep(
@@ -54,6 +52,7 @@ def sweep(
     ring_size: int | None = None,
     discard: float = 0.5,
     trajectories: bool = False,
+    summaries: bool = True,
     dtype: Any = "float64",
     store: str | os.PathLike[str] | None = None,
     client: Client | None = None,
@@ -78,6 +77,7 @@ def sweep(
         max_steps: How many steps a run may try; a million by default.
         discard: The share of each run that is left out of the summaries, as a transient.
         trajectories: Also return `trajectory`, the states at each of `ts`.
+        summaries: False leaves out all but `final` and `status`, and is faster.
         dtype: "float64", or "float32" for speed at the cost of accuracy.
         store: The path of a zarr store to write tile by tile, or to resume.
         client: A dask.distributed client whose workers compute the tiles.
@@ -105,7 +105,7 @@ def sweep(
     check_run(times, options, discard, dtype)
     check_known(cells, [*model.parameters, *initial_axes(model)])
     _check_starts(model, cells)
-    run = _Run(times, options, start, float(discard), bool(trajectories), dtype)
+    run = _Run(times, options, start, float(discard), bool(trajectories), bool(summaries), dtype)
     return run_grid(_job(model, cells, run), cells, store, client, memory, progress)
 
 
@@ -116,6 +116,7 @@ class _Run:
     start: Start
     discard: float
     trajectories: bool
+    summaries: bool
     dtype: str
 
     def compute(self, model: Model, values: Columns, device: Device) -> Columns:
@@ -127,9 +128,12 @@ class _Run:
             self.start,
             discard=self.discard,
             trajectories=self.trajectories,
+            summaries=self.summaries,
             dtype=self.dtype,
             device=device,
         )
+        if not self.summaries:
+            return results
         survivors = name_rows(results["present"], functools.partial(_community, model.states))
         survivors[results["outcome"] == Outcome.FAILED] = UNKNOWN
         return {**results, "outcome": _OUTCOMES[results["outcome"]], "survivors": survivors}
@@ -139,6 +143,7 @@ class _Run:
         solver = {name: value for name, value in vars(self.options).items() if value is not None}
         span = {"start": float(self.ts[0]), "end": float(self.ts[-1]), "discard": self.discard}
         outputs = {"trajectories": digest([self.ts])[:16]} if self.trajectories else {}
+        outputs |= {} if self.summaries else {"summaries": "off"}
         return {**span, **solver, **self._record_start(), "dtype": self.dtype, **outputs}
 
     def _record_start(self) -> dict[str, Any]:
@@ -179,32 +184,27 @@ def _variables(run: _Run) -> tuple[Variable, ...]:
         return Variable(name, run.dtype, {"long_name": meaning}, after=after)
 
     trajectory = numbers("trajectory", "state at each time", "time", "state")
-    return (
-        numbers("final", "state at the end", "state"),
+    summaries = (
         numbers("minimum", "minimum after the transient", "state"),
         numbers("maximum", "maximum after the transient", "state"),
         numbers("mean", "mean after the transient", "state"),
         numbers("period", "period of the cycle"),
         Variable("outcome", "object", {"long_name": "long-term behaviour"}),
         Variable("survivors", "object", {"long_name": "states that do not die out"}),
+    )
+    return (
+        numbers("final", "state at the end", "state"),
+        *(summaries if run.summaries else ()),
         status_variable(Status),
         *([trajectory] if run.trajectories else []),
     )
 
 
 def _tile_rule(model: Model, cells: Cells) -> TileRule:
-    """Tiles that keep members with equal delays together, and hold at least eight lanes."""
+    """Tiles that are narrow in the delays, and large enough for each member to find its like."""
     in_delays = tuple(name for name in structure(model).delay_parameters if name in cells.axes)
-    sharing = math.prod(len(axis) for name, axis in cells.axes.items() if name not in in_delays)
-    if cells.is_table:
-        sharing = 1 if in_delays else cells.size
     return TileRule(
-        growth=4,
-        smallest=8 * min(sharing, _LANE),
-        largest=4096,
-        on_accelerator=2**16,
-        short_axes=in_delays,
-        even=False,
+        growth=20, smallest=256, largest=4096, on_accelerator=2**16, short_axes=in_delays
     )
 
 

@@ -7,15 +7,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .past import View
 from .problem import Problem, Values
 from .ring import Time
-from .step import Step, View
+from .step import Step
 
 Mask = Bool[Array, "state *lane"]
 
 _FIRST_STEP = 1e-6  # of the run; steps grow tenfold, so too short a start costs little
 _TANGENT_SLACK = 10.0  # tangents shorten the steps only where the solution leaves them unresolved
 _FAINT_RTOL = 1e-3  # keeps the signs and ratios of dying populations that have no scale
+_BREAK_POINT_CAUTION = 30.0  # across one, the error estimate can be this much too small
 _JUMP_RTOL = 1e-8  # what the shortest step can achieve across a jump in the equations
 
 
@@ -70,12 +72,23 @@ def error_ratios(problem: Problem, view: View, step: Step, errors: tuple[Values,
     return lax.stop_gradient(jnp.where(jnp.isfinite(step.y1) & (ratio >= 0), ratio, jnp.inf))
 
 
-def worst(problem: Problem, ratios: Values) -> Float[Array, ""]:
+def by_member(problem: Problem, ratios: Values) -> Float[Array, "*lane"]:
+    """Each member's largest ratio."""
+    return problem.once(functools.reduce(jnp.maximum, ratios)) if ratios.ndim > 1 else worst(ratios)
+
+
+def worst(ratios: Array) -> Float[Array, ""]:
     """The largest ratio. Positive floats are ordered like their bits, and those vectorise."""
     bits = lax.bitcast_convert_type(ratios, jnp.dtype(f"int{8 * ratios.dtype.itemsize}"))
-    if ratios.ndim > 1:
-        bits = problem.once(functools.reduce(jnp.maximum, bits))
     return lax.bitcast_convert_type(bits.max(), ratios.dtype)
+
+
+def caution(problem: Problem, step: Step) -> Float[Array, ""] | float:
+    """What the error ratio is multiplied by, where a step may cross some member's break point."""
+    if not problem.mixed:
+        return 1.0
+    near = problem.stops.may_cross(step.t, step.t + step.h) & ~is_shortest(problem, step)
+    return jnp.where(near, _BREAK_POINT_CAUTION, 1.0).astype(step.y0.dtype)
 
 
 def growth(problem: Problem, ratio: Float[Array, ""]) -> Float[Array, ""]:

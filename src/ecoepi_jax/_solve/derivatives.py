@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -27,15 +28,20 @@ MOST_TANGENTS = 48
 Solve = Callable[..., tuple[Any, Any]]
 
 
-def differentiable(solve: Solve, order: int = 0) -> Callable[[list[Array]], tuple[Any, Any]]:
-    """`solve` with its derivative rule. `order` counts the Jacobians already taken."""
+def differentiable(
+    solve: Solve, with_vmap: Callable[[Solve], Solve] = sequential_vmap, order: int = 0
+) -> Callable[[list[Array]], tuple[Any, Any]]:
+    """`solve` with its derivative rule. `order` counts the Jacobians already taken.
+
+    On a CPU, JAX's own batched loop would copy every ring in each step. `with_vmap` gives the
+    kernel another rule for `vmap`: by default, one member at a time.
+    """
 
     @jax.custom_jvp
     def function(inputs: list[Array]) -> tuple[Any, Any]:
         if jax.default_backend() != "cpu":
             return solve(inputs)
-        # A batched loop copies every ring in each step; one member at a time is much faster.
-        return jax.custom_batching.sequential_vmap(one_kernel(lambda *x: solve(list(x))))(*inputs)
+        return with_vmap(one_kernel(lambda *x: solve(list(x))))(*inputs)
 
     def rule(primals: tuple[list[Array]], tangents: tuple[list[Any]]) -> tuple[Any, Any]:
         (inputs,), (changes,) = primals, tangents
@@ -49,7 +55,7 @@ def differentiable(solve: Solve, order: int = 0) -> Callable[[list[Array]], tupl
                 has_aux=True,
             )
         else:
-            with_jacobian = differentiable(_with_jacobian(solve, moved, order), order + 1)
+            with_jacobian = differentiable(_with_jacobian(solve, moved, order), order=order + 1)
             (values, jacobian), rest = with_jacobian(inputs)
             relative = change / _sizes(point)
             change = jax.tree.map(lambda rows: jnp.tensordot(relative, rows, 1), jacobian)

@@ -1,5 +1,6 @@
 """Many runs of one model: packed into lanes, solved, and summarised."""
 
+import functools
 import numbers
 from collections.abc import Mapping
 from typing import Any
@@ -10,14 +11,16 @@ from jaxtyping import Float, Int
 
 from .._model import Model
 from .._model.system import structure
+from .._model.terms import terms
 from .._support.errors import InputError
 from .._support.skeleton import split
 from .lanes import Lane, compiled_kernel
 from .methods import method
 from .options import Options, ring_sizes
 from .outcomes import Outcome, Runs, classify
+from .packing import LANE_COSTS, pack
 from .posing import Inputs, Members, Plan, Start, read_start
-from .problem import pack_limits
+from .problem import pack_limits, stored_states
 from .roles import roles
 from .simulate import read_times
 from .status import Status
@@ -26,9 +29,9 @@ _MAX_STEPS = 1_000_000
 _RING_SIZE = 128
 _LARGEST_SHARED_RING = 4096  # beyond it members run alone, to bound the memory
 _FLOAT32_RTOL = 1e-6
-# What a lane of each width costs, relative to a single member.
-_LANE_COSTS = {1: 1.0, 8: 2.0, 32: 4.0}
-_CPU_LANES, _GPU_LANES = 8, 256  # in one call
+_CPU_LANES = 8  # in one call
+_GPU_RUNS, _GPU_BYTES = 2**16, 2**31  # in one call, at the most: runs, and bytes of their rings
+_RUNNING_OUT_WIDTH = 8  # each member that runs out costs its lane a hundred steps
 
 
 def run_members(
@@ -40,6 +43,7 @@ def run_members(
     *,
     discard: float = 0.5,
     trajectories: bool = False,
+    summaries: bool = True,
     dtype: str = "float64",
     device: Any = None,
 ) -> dict[str, np.ndarray]:
@@ -47,8 +51,11 @@ def run_members(
     ts = read_times(ts)
     check_run(ts, options, discard, dtype)
     device = device or jax.local_devices()[0]
+    mixed = any(name in values for name in structure(model).delay_parameters)
     ring_size = ring_sizes(options.ring_size or _RING_SIZE)[0]
-    plan = Plan(method(options.solver), ring_size, trajectories, dtype, device.platform)
+    plan = Plan(
+        method(options.solver), ring_size, trajectories, dtype, device.platform, summaries, mixed
+    )
     limits = pack_limits(model, ts, options, _MAX_STEPS)
     inputs = Inputs(model, ts, start or read_start(model), limits)
     values = {name: np.asarray(column, float) for name, column in values.items()}
@@ -77,6 +84,8 @@ def run_members(
     # A member's failure is reported by its status, and padding is NaN.
     with jax.default_device(device), jax.debug_nans(False):
         result = solve(np.arange(count), plan, alone=False)
+    if not summaries:
+        return _endings(result)
     return _describe(Runs(model, values, options, ts[-1], (ts[-1] - ts[0]) * (1 - discard)), result)
 
 
@@ -99,23 +108,17 @@ def _solve_in_lanes(
     discard: float,
 ) -> Lane:
     """The kernel's results as NumPy arrays, with the members along the last axis."""
-    shared = [name for name in structure(inputs.model).delay_parameters if name in values]
-    lanes = _pack([values[name] for name in shared], count, alone)
-    used = len(lanes)
-    batch = _CPU_LANES if plan.platform == "cpu" else min(_GPU_LANES, 1 << (used - 1).bit_length())
-    lanes = np.pad(lanes, ((0, -used % batch), (0, 0)), constant_values=-1)
+    model, widest = inputs.model, 1 if alone else max(LANE_COSTS)
+    if plan.careful and roles(model).exhaustible.any():
+        widest = min(widest, _RUNNING_OUT_WIDTH)
+    lanes = pack(_delays(model, values, count), float(np.ptp(inputs.ts)), widest)
+    batch = _lanes_in_a_call(plan, model, *lanes.shape)
+    lanes = np.pad(lanes, ((0, -len(lanes) % batch), (0, 0)), constant_values=-1)
     active = lanes >= 0
     filled = np.where(active, lanes, lanes[:, :1])
-    skeleton, arrays = split(inputs)
+    kernel = functools.partial(compiled_kernel(plan.platform), plan, *split(inputs))
     parts = [
-        compiled_kernel(plan.platform)(
-            plan,
-            skeleton,
-            arrays,
-            {name: values[name][rows[:, 0]] for name in shared},
-            Members({name: x[rows] for name, x in values.items() if name not in shared}, on),
-            np.float64(discard),
-        )
+        kernel(Members({name: x[rows] for name, x in values.items()}, on), np.float64(discard))
         for rows, on in zip(*(np.split(x, len(x) // batch) for x in (filled, active)), strict=True)
     ]
     places = np.flatnonzero(active)[np.argsort(lanes[active])]
@@ -128,24 +131,41 @@ def _solve_in_lanes(
     return jax.tree.map(gather, *parts)
 
 
-def _pack(keys: list[np.ndarray], count: int, alone: bool) -> Int[np.ndarray, "lane member"]:
-    """Lanes of members that agree in `keys`, of the cheapest width, padded with -1."""
-    order = np.lexsort(keys) if keys else np.arange(count)
-    differs = np.any([np.diff(key[order]) != 0 for key in keys] or [np.zeros(count - 1)], axis=0)
-    starts = np.append(0, np.flatnonzero(differs) + 1)
-    sizes = np.diff(starts, append=count)
-    width = 1 if alone else min(_LANE_COSTS, key=lambda w: _LANE_COSTS[w] * (-(-sizes // w)).sum())
-    room = -(-sizes // width) * width
-    lanes = np.full(room.sum(), -1)
-    lanes[np.arange(count) + np.repeat(room.cumsum() - room - starts, sizes)] = order
-    return lanes.reshape(-1, width)
+def _delays(
+    model: Model, values: dict[str, np.ndarray], count: int
+) -> Float[np.ndarray, "delay member"]:
+    """Each member's delays; for equations that cannot be read, the parameters that set them."""
+    rows = [values[name] for name in structure(model).delay_parameters if name in values]
+    if rows and (read := terms(model)):
+        sums = read.values(model, columns=values)
+        rows = [sums.of(read.algebra.atoms[atom].arguments[0]) for atom in read.lagged]
+    return np.nan_to_num([np.broadcast_to(row, count) for row in rows]).reshape(-1, count)
+
+
+def _lanes_in_a_call(plan: Plan, model: Model, lanes: int, width: int) -> int:
+    """A CPU takes lanes in turn. Any other device takes them at once, and needs many."""
+    if plan.platform == "cpu":
+        return _CPU_LANES
+    rows = (len(plan.method.dense) + 3) * max(len(stored_states(structure(model))), 1)
+    runs = min(_GPU_RUNS, _GPU_BYTES // (8 * rows * plan.ring_size))
+    # Powers of two, so that few sizes are compiled.
+    return min(1 << (lanes - 1).bit_length(), 1 << max((runs // width).bit_length() - 1, 0))
+
+
+def _endings(lane: Lane) -> dict[str, np.ndarray]:
+    """What every sweep gives, with or without summaries."""
+    final = np.where(lane.status > Status.NEGATIVE, np.nan, lane.final)
+    result = {"final": final, "status": np.asarray(lane.status, np.int8)}
+    if lane.trajectory is not None:
+        result["trajectory"] = np.asarray(lane.trajectory)
+    return {name: np.moveaxis(value, -1, 0) for name, value in result.items()}
 
 
 def _describe(runs: Runs, lane: Lane) -> dict[str, np.ndarray]:
     summary, failed = lane.summary, np.asarray(lane.status > Status.NEGATIVE)
+    assert summary is not None
     verdict = classify(runs, summary, lane.final)
     figures = {
-        "final": lane.final,
         "minimum": summary.low.min(axis=0),
         "maximum": summary.high.max(axis=0),
         "mean": summary.integral / float(runs.window),
@@ -154,7 +174,4 @@ def _describe(runs: Runs, lane: Lane) -> dict[str, np.ndarray]:
     result = {name: np.where(failed, np.nan, value) for name, value in figures.items()}
     result["outcome"] = np.where(failed, np.int8(Outcome.FAILED), verdict.outcome)
     result["present"] = verdict.present & ~failed
-    result["status"] = np.asarray(lane.status, np.int8)
-    if lane.trajectory is not None:
-        result["trajectory"] = np.asarray(lane.trajectory)
-    return {name: np.moveaxis(value, -1, 0) for name, value in result.items()}
+    return _endings(lane) | {name: np.moveaxis(value, -1, 0) for name, value in result.items()}

@@ -1,4 +1,4 @@
-"""The sweep's kernel: members with equal delays share their steps, side by side in a lane."""
+"""The sweep's kernel: members share their steps, side by side in a lane."""
 
 import functools
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from .summary import Summary, blank_summary, part_starts, record_summary, with_d
 class Lane(NamedTuple):
     final: Values
     status: Int[Array, " lane"]
-    summary: Summary
+    summary: Summary | None
     trajectory: Float[Array, "time state lane"] | None
 
 
@@ -41,24 +41,23 @@ def lane_kernel(
     plan: Plan,
     skeleton: Skeleton,
     arrays: list[Any],
-    shared: dict[str, Float[Array, " batch"]],
     members: Members,
     discard: Float[Array, ""],
 ) -> Lane:
-    """Run a batch of lanes, each with its `shared` values and its `members`.
+    """Run a batch of lanes; the arrays of `members` are (batch, lane).
 
     `skeleton` and `arrays` are the `Inputs`, as `split` gives them.
     """
 
-    def run(lane: tuple[dict[str, Array], Members]) -> Lane:
-        inputs = join(skeleton, arrays).varied(lane[0])
+    def run(lane: Members) -> Lane:
+        inputs = join(skeleton, arrays)
         window = (inputs.ts[-1] - inputs.ts[0]) * part_starts(discard)
-        problem = pose(inputs, plan, lane[1], window)
+        problem = pose(inputs, plan, lane, window if plan.summaries else ())
         return _solve(plan, problem, problem.times[0] + window, general_laws(inputs.model).counters)
 
     if plan.platform == "cpu":
-        return lax.map(one_kernel(run, "cpu"), (shared, members))
-    return jax.vmap(run)((shared, members))
+        return lax.map(one_kernel(run, "cpu"), members)
+    return jax.vmap(run)(members)
 
 
 def _solve(
@@ -66,19 +65,24 @@ def _solve(
 ) -> Lane:
     def recorder(record: Any, step: Step, end: Time, accepted: Array, alive: Array) -> Any:
         summary, undershoot, outputs = record
-        summary = record_summary(problem, window, summary, step, accepted)
+        if summary is not None:
+            summary = record_summary(problem, window, summary, step, accepted)
         undershoot = record_undershoot(problem, undershoot, step, accepted)
         if outputs is not None:
             outputs = record_outputs(problem, outputs, step, end, accepted, alive)
         return summary, undershoot, outputs
 
     outputs = blank_outputs(problem) if plan.trajectories else None
-    blank = blank_summary(problem, counters), no_undershoot(problem), outputs
+    summary = blank_summary(problem, counters) if plan.summaries else None
+    blank = summary, no_undershoot(problem), outputs
     run = integrate(problem, recorder, blank)
     summary, undershoot, outputs = run.record
     negative = (run.status == Status.OK) & undershoot.blamed.any(axis=0)
     status = jnp.where(negative, Status.NEGATIVE.value, run.status)
     shown = functools.partial(without_undershoot, problem, undershoot)
-    scales, summary = run.watch.scales, with_depths(summary._replace(low=shown(summary.low)))
+    scales, summary = (
+        run.watch.scales,
+        summary and with_depths(summary._replace(low=shown(summary.low))),
+    )
     final = run.y if scales is None else run.y * jnp.exp(scales.scale).astype(run.y.dtype)
     return Lane(shown(final), status, summary, shown(outputs.ys) if outputs else None)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from . import control, faint
+from . import control, faint, pacing
+from .past import View
 from .problem import Problem, Values, stored_states
 from .ring import Index, Ring, Time
 from .rows import put_row, take_rows
 from .status import Status
-from .step import Step, View, attempt
+from .step import Step, attempt
 
 # A step longer than a delay is repeated until it agrees with itself, so it pays only when it
 # is this many times longer; one that has not settled after `_MOST_PASSES` is shortened.
@@ -43,6 +44,7 @@ class Run(NamedTuple):
     steps: Index
     running: Bool[Array, ""]
     status: Int[Array, "*lane"]
+    pace: pacing.Pace | None
     record: Any
 
 
@@ -71,8 +73,7 @@ def _begin(problem: Problem, record: Any) -> Run:
     at_rest = take_rows(y0, stored_states(problem.shape))[None]
     ring = memory.ring.open(memory.count, t, 0 * t).fill(memory.count, at_rest)
     in_domain = (jnp.isfinite(y0) & ((y0 >= 0) | ~problem.population)).all(axis=0)
-    delays_valid = ((problem.delays >= 0) & jnp.isfinite(problem.delays)).all()
-    valid = problem.valid & in_domain & delays_valid
+    valid = problem.valid & in_domain
     return Run(
         t=t,
         y=y0,
@@ -90,6 +91,7 @@ def _begin(problem: Problem, record: Any) -> Run:
         steps=jnp.int32(0),
         running=valid.any(),
         status=jnp.where(valid, Status.OK.value, Status.BAD_INPUT.value).astype(jnp.int32),
+        pace=pacing.begin_pace(problem),
         record=record,
     )
 
@@ -114,15 +116,19 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     lost = faint.gives_up(problem, run.watch, step)
     refused = overflowed | lost | faint.oversteps(problem, run.watch, step)
     ratios = jnp.where(refused, jnp.inf, control.error_ratios(problem, view, step, step.errors))
-    ratios = problem.once(jnp.where(alive, ratios, 0))
-    ratio = control.worst(problem, ratios)
+    ratios = jnp.where(alive, control.by_member(problem, problem.once(ratios)), 0)
+    ratios = problem.once(ratios)
+    ratio = control.worst(ratios) * control.caution(problem, step)
     settled, again, last_pass = _settling(problem, view, run, step, ratio)
     accepted = (ratio <= 1) & settled
     ring = view.ring
     if delayed:
         ring = ring.fill(run.count, step.piece(method, stored_states(problem.shape)).coefficients)
     ring_scales = _with_scales(problem, run.ring_scales, run.count, run.watch)
-    status, running = _status(problem, run, step, ratios, ratio, view, accepted & lands & final)
+    run = run._replace(pace=pacing.with_step(run.pace, ratios))
+    status, running, pace = _status(
+        problem, run, step, ratios, ratio, view, accepted & lands & final
+    )
     (y, watch), slope = lax.cond(  # a branch copies a block of memory; `where` goes one by one
         accepted,
         lambda: (faint.after_step(problem, run.watch, step), step.k[method.end_stage or 0]),
@@ -146,6 +152,7 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
         steps=run.steps + 1,
         running=running,
         status=status,
+        pace=pace,
         record=recorder(run.record, faint.in_true_sizes(run.watch, step), end, accepted, alive),
     )
 
@@ -166,17 +173,18 @@ def _step_end(problem: Problem, run: Run, stop: Time) -> tuple[Time, Array]:
 def _view(problem: Problem, run: Run, ring: Ring, h: Time) -> View:
     """Which side of a junction a delay reads follows from the stops passed, not from rounding."""
     newest = run.count - (run.passes == 0).astype(jnp.int32)
+    count, pieces = problem.shape.delay_count, problem.memory.junction_pieces[:, None]
     crossed = problem.stops.crossed(run.stop)
-    pieces = problem.memory.junction_pieces[:, None]
-    last = jnp.where(crossed, newest, pieces - 1).min(axis=0)
-    first = jnp.maximum(jnp.where(crossed, pieces, 0).max(axis=0), run.cursors)
+    by_some, by_all = crossed[:, :count], crossed[:, crossed.shape[1] - count :]
+    last = jnp.where(by_some, newest, pieces - 1).min(axis=0)
+    first = jnp.maximum(jnp.where(by_all, pieces, 0).max(axis=0), run.cursors)
     accepted = jnp.minimum(last, run.count - 1)
     found = [
-        ring.find(run.t - delay, first[i], accepted[i]) for i, delay in enumerate(problem.delays)
+        ring.find(run.t - delay, first[i], accepted[i]) for i, delay in enumerate(problem.longest)
     ]
     overlaps = (last == newest) & (h * problem.method.c.max() > problem.delays * (1 + 1e-9))
     first = jnp.stack(found) if found else first
-    return View(ring, first, last, newest, overlaps, run.watch.scales, run.ring_scales)
+    return View(ring, first, last, ~by_all[0], newest, overlaps, run.watch.scales, run.ring_scales)
 
 
 def _guarded_attempt(problem: Problem, view: View, run: Run, h: Time) -> tuple[Step, Array]:
@@ -204,7 +212,7 @@ def _settling(
 
     def repeated() -> tuple[Array, Array, Values]:
         changes = control.error_ratios(problem, view, step, (step.y1 - run.last_pass,))
-        change = control.worst(problem, jnp.where(run.status == Status.OK, changes, 0))
+        change = control.worst(jnp.where(run.status == Status.OK, changes, 0))
         settled = (run.passes > 0) & (change <= 0.1)
         hopeful = jnp.isfinite(ratio) & ((run.passes == 0) | (ratio <= 1 + change))
         return settled, ~settled & hopeful & (run.passes + 1 < _MOST_PASSES), step.y1
@@ -224,7 +232,7 @@ def _next_wanted(problem: Problem, run: Run, step: Step, ratio: Array, accepted:
 
 def _status(
     problem: Problem, run: Run, step: Step, ratios: Array, worst: Array, view: View, finished: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, pacing.Pace | None]:
     """Each member's status, and whether to go on. One that fails the shortest step drops out."""
     shortest = control.is_shortest(problem, step)
     limit = problem.limits.max_steps
@@ -233,16 +241,18 @@ def _status(
     needed = jnp.where(problem.delays < problem.times[-1], view.first, run.count)
     full = (run.count + 1 - needed >= run.ring.size).any()
 
-    def examine() -> tuple[Array, Array]:
-        ratio = ratios.max(axis=0)
-        status = jnp.where(exhausted, Status.STEP_LIMIT.value, Status.OK.value)
-        cause = jnp.where(jnp.isfinite(ratio), Status.BLOW_UP.value, Status.NOT_FINITE.value)
-        status = jnp.where(shortest & (ratio > 1), cause, status)
-        lost = jnp.broadcast_to(faint.gives_up(problem, run.watch, step), ratios.shape)
+    def examine() -> tuple[Array, Array, pacing.Pace | None]:
+        slow, pace = pacing.review(problem, run.pace, run.steps, run.t, run.status == Status.OK)
+        status = jnp.where(exhausted | slow, Status.STEP_LIMIT.value, Status.OK.value)
+        cause = jnp.where(jnp.isfinite(ratios), Status.BLOW_UP.value, Status.NOT_FINITE.value)
+        status = jnp.where(shortest & (ratios > 1), cause, status)
+        lost = jnp.broadcast_to(faint.gives_up(problem, run.watch, step), run.y.shape)
         status = jnp.where(lost.any(axis=0), Status.UNDERFLOW.value, status)
         status = jnp.where(full, Status.RING_FULL.value, status)
         status = jnp.where(run.status == Status.OK, status, run.status).astype(jnp.int32)
-        return status, (status == Status.OK).any()
+        return status, (status == Status.OK).any(), pace
 
-    troubled = ~finished & (shortest | exhausted | full | jnp.isinf(worst))
-    return lax.cond(troubled, examine, lambda: (run.status, ~finished))
+    troubled = ~finished & (
+        shortest | exhausted | full | jnp.isinf(worst) | pacing.is_due(run.pace, run.steps)
+    )
+    return lax.cond(troubled, examine, lambda: (run.status, ~finished, run.pace))

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
@@ -67,7 +66,7 @@ def no_crossing(problem: Problem) -> Crossing:
 
 
 def record_crossing(problem: Problem, crossing: Crossing, step: Step, blamed: Mask) -> Crossing:
-    if not np.any(problem.roles.unguarded):
+    if step.y0.ndim > 1 or not problem.roles.unguarded.any():
         return crossing
     step = lax.stop_gradient(step)
 

@@ -16,6 +16,7 @@ from .._model.system import delays, field, structure
 from .._support.errors import InputError
 from .._support.kernel import computed_once
 from .history import History, Points, is_constant, read_history, read_state, resolve
+from .hoisting import hoisted
 from .methods import Method
 from .problem import Limits, Memory, Problem, Values, blank_memory, stored_states
 from .ring import Time
@@ -84,13 +85,15 @@ class Plan(NamedTuple):
     trajectories: bool = False
     dtype: str = "float64"
     platform: str | None = None
+    summaries: bool = True
+    mixed: bool = False  # whether the members of a lane have delays of their own
     careful: bool = False  # whether it follows faint populations, and those that run out
 
 
 class Members(NamedTuple):
     """Runs that lie side by side in a lane."""
 
-    changes: dict[str, Float[Array, " lane"]]
+    changes: Any  # what sets each apart: arrays whose first axis runs over the lane
     active: Bool[Array, " lane"]  # false for padding
 
 
@@ -99,85 +102,124 @@ def pose(
     plan: Plan,
     members: Members | None = None,
     stops: Float[Array, " stop"] | tuple[()] = (),
+    member: Callable[[Any], Inputs] | None = None,
 ) -> Problem:
-    """The problem of one run, or of `members`. Steps also end on `stops`, counted from ts[0]."""
-    model, ts, (_, history, earlier), limits = inputs
-    dtype = jax.dtypes.canonicalize_dtype(plan.dtype)
-    each = functools.partial(_for_each, inputs, members, dtype)
-    origin, elapsed = (ts[0], 0.0) if earlier is None else (earlier.origin, earlier.t)
-    careful = (plan.careful or earlier is not None) and roles(model).terms is not None
-    y0, lags = each(lambda run: run.beginning()[1]), delays(model)
-    valid = (jnp.diff(ts) >= 0).all() & jnp.isfinite(ts).all()
-    if earlier is None:
-        memory = blank_memory(model, plan.method, plan.ring_size, y0)
-    else:
-        memory = _resumed(earlier, plan, y0)
-        kept = [state not in inputs.start.y0 for state in model.states]
-        if members:
-            kept &= np.array([f"{state}(0)" not in members.changes for state in model.states])
-        memory = memory._replace(scale=(memory.scale.T * np.array(kept)).T)
-        if not careful:
-            y0, memory = _without_scales(y0, memory)
-        valid &= _continues(earlier, ts[0], lags)
-    kinks = jnp.zeros(0)
-    if isinstance(history, Points):
-        kinks = jnp.asarray(history.times) - origin
-        slack = 1e-9 * (kinks[-1] - kinks[0])  # for the rounding of times
-        valid &= (kinks[0] - slack <= -lags.max(initial=0)) & (kinks[-1] + slack >= 0)
+    """The problem of one run, or of `members`. Steps also end on `stops`, counted from ts[0].
 
-    def before(t: Time) -> Values:
-        def states(run: Inputs) -> Array:
+    `member` gives the inputs that a member's changes lead to; by default they go by name.
+    """
+    model, ts, (_, history, earlier), limits = inputs
+    dtype, known = jax.dtypes.canonicalize_dtype(plan.dtype), roles(model)
+    once = functools.partial(computed_once, platform=plan.platform) if members else lambda x: x
+    each = functools.partial(_for_each, members, member or inputs.varied, inputs)
+    origin, elapsed = (ts[0], 0.0) if earlier is None else (earlier.origin, earlier.t)
+    careful = (plan.careful or earlier is not None) and known.terms is not None
+    y0 = jnp.stack(each(lambda run: run.beginning()[1])).astype(dtype)
+    mixed = plan.mixed and structure(model).delay_count > 0
+    lags = jnp.stack(each(lambda run: delays(run.model))) if mixed else delays(model)
+    valid = _is_valid(inputs, lags) & (members.active if members else True)
+    memory = blank_memory(model, plan.method, plan.ring_size, y0)
+    if earlier is not None:
+        renewed = jnp.stack(each(lambda run: jnp.array([s in run.start.y0 for s in model.states])))
+        memory = _resumed(earlier, plan, y0)
+        memory = memory._replace(scale=jnp.where(renewed, 0, memory.scale))
+        y0, memory = (y0, memory) if careful else _without_scales(y0, memory)
+
+    def before(t: Array) -> Values:
+        def states(run: Inputs, t: Time) -> Array:
             values = run.beginning()[2](origin + t)
             return jnp.asarray([values[state] for state in model.states], dtype)
 
-        return each(states)
+        return jnp.stack(each(states, t) if jnp.ndim(t) else each(lambda run: states(run, t)))
 
-    def rates(t: Time, y: Values, lagged: Array) -> Values:
-        def of(run: Inputs, y: Array, lagged: Array) -> Array:
+    def rates(t: Time, y: Values, lagged: list[Array]) -> list[Array]:
+        def of(run: Inputs, y: Array, lagged: list[Array]) -> Array:
             return field(_in_type(run.model, dtype), (origin + t).astype(dtype), y, lagged)
 
         return each(of, y, lagged)
 
     def careful_rates(t: Time, y: Wide, lagged: Wide) -> Values:
         def of(run: Inputs, y: Wide, lagged: Wide) -> Array:
-            return wide_rates(roles(model), run.model, origin + t, y, lagged)
+            return wide_rates(known, run.model, origin + t, y, lagged)
 
         # A scale needs double precision, or its rounding would be an error of the population.
-        return each(of, *jax.tree.map(lambda x: x.astype(float), (y, lagged)))
+        precise = jax.tree.map(lambda x: x.astype(float), (y, lagged))
+        return jnp.stack(once(each(of, *precise))).astype(dtype)
 
+    example = jnp.zeros(()), y0, [y0[0]] * len(structure(model).lag_states)
+    fast_rates = hoisted(rates, *example, reciprocals=members is not None)
     constant = is_constant(model, history if earlier is None else earlier.history)
-    extra = elapsed + jnp.asarray(stops, float)
+    kinks = jnp.asarray(history.times) - origin if isinstance(history, Points) else jnp.zeros(0)
+    shortest, longest, extra = lags, lags, elapsed + jnp.asarray(stops, float)
+    if mixed:
+        shortest, longest = jnp.where(valid, lags, jnp.inf).min(1), jnp.where(valid, lags, 0).max(1)
+        if history or earlier or not constant:
+            jumps = (before(jnp.zeros(())) != y0).any() if earlier is None else renewed.any()
+            extra = jnp.append(extra, elapsed + _distinct(lags, valid & jumps))
+    junctions, order = memory.junction_times, plan.method.order
     return Problem(
         method=plan.method,
         shape=structure(model),
-        field=rates,
+        field=fast_rates,
         wide_field=careful_rates if careful else None,
         history=before(jnp.zeros(())) if constant else before,
-        roles=roles(model),
-        delays=lags,
-        stops=plan_stops(lags, memory.junction_times, kinks, extra, plan.method.order),
+        roles=known,
+        lags=lags,
+        delays=shortest,
+        longest=longest,
+        stops=plan_stops(shortest, longest if mixed else None, junctions, kinks, extra, order),
         memory=memory,
         y0=y0,
         origin=origin,
         times=jnp.asarray(ts - ts[0] + elapsed),
         limits=Limits(*lax.stop_gradient(limits)),
-        valid=valid & members.active if members else valid,
-        once=functools.partial(computed_once, platform=plan.platform) if members else lambda x: x,
+        valid=valid,
+        once=once,
     )
 
 
 def _for_each(
-    inputs: Inputs, members: Members | None, dtype: Any, function: Callable[..., Array], *rows: Any
-) -> Values:
-    """`function(inputs, *rows)`, for one run or with the members along a last axis."""
+    members: Members | None,
+    member: Callable[[Any], Inputs],
+    inputs: Inputs,
+    function: Callable[..., Array],
+    *arguments: Any,
+) -> list[Array]:
+    """The entries of `function(inputs, *arguments)`, with any members along a last axis."""
     if members is None:
-        return function(inputs, *rows)
+        return list(function(inputs, *arguments))
 
-    def one(changes: dict[str, Array], *rows: Array) -> list[Array]:
-        return list(function(inputs.varied(changes), *rows))
+    def one(changes: Any, *arguments: Any) -> list[Array]:
+        return list(function(member(changes), *arguments))
 
-    together = jax.vmap(one, (0, *[1] * len(rows)), axis_size=len(members.active))
-    return jnp.stack(together(members.changes, *rows)).astype(dtype)
+    together = jax.vmap(one, (0, *[-1] * len(arguments)), axis_size=len(members.active))
+    return together(members.changes, *arguments)
+
+
+def _is_valid(inputs: Inputs, lags: Float[Array, "delay *#lane"]) -> Bool[Array, "*#lane"]:
+    """Whether the times are in order, and each delay reads a past that is known."""
+    ts, (_, history, earlier), reach = inputs.ts, inputs.start, lags.max(axis=0, initial=0)
+    valid = (jnp.diff(ts) >= 0).all() & jnp.isfinite(ts).all()
+    valid &= ((lags >= 0) & jnp.isfinite(lags)).all(axis=0)
+    if isinstance(history, Points):
+        first, last = history.times[0] - ts[0], history.times[-1] - ts[0]
+        slack = 1e-9 * (last - first)  # for the rounding of times
+        valid &= (first - slack <= -reach) & (last + slack >= 0)
+    if earlier is not None:
+        memory, clock = earlier.memory, jnp.abs(earlier.origin) + earlier.t
+        valid &= jnp.abs(earlier.origin + earlier.t - ts[0]) <= 1e3 * jnp.finfo(float).eps * clock
+        kept = memory.ring.read(memory.oldest).start <= earlier.t - reach
+        valid &= (memory.oldest == 0) | kept | (len(lags) == 0)
+    return valid
+
+
+def _distinct(lags: Float[Array, "delay lane"], wanted: Bool[Array, " lane"]) -> Array:
+    """The `wanted` members' delays, and infinity for the others and for a neighbour's repeat.
+
+    A jump at the start comes back as a jump in the rates, which a step must not cross.
+    """
+    repeated = jnp.pad((lags[:, 1:] == lags[:, :-1]) & wanted[:-1], ((0, 0), (1, 0)))
+    return jnp.where(wanted & ~repeated, lags, jnp.inf).ravel()
 
 
 def _in_type(model: Model, dtype: Any) -> Model:
@@ -216,11 +258,3 @@ def _without_scales(y0: Values, memory: Memory) -> tuple[Values, Memory]:
         ring_scales=jnp.zeros_like(memory.ring_scales),
         scale=jnp.zeros_like(memory.scale),
     )
-
-
-def _continues(earlier: Ending, t0: Time, lags: Float[Array, " delay"]) -> Bool[Array, ""]:
-    """Whether the earlier run ended at t0, and still holds the past that the delays read."""
-    memory, clock = earlier.memory, jnp.abs(earlier.origin) + earlier.t
-    joined = jnp.abs(earlier.origin + earlier.t - t0) <= 1e3 * jnp.finfo(t0.dtype).eps * clock
-    kept = (memory.oldest == 0) | (memory.ring.read(memory.oldest).start <= earlier.t - lags)
-    return joined & kept.all()

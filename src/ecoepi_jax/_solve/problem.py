@@ -21,6 +21,7 @@ from .wide import Wide
 
 # A state vector; in a sweep it has a last axis, the lane, of members that share their steps.
 Values = Float[Array, "state *lane"]
+Rows = list[Float[Array, "*lane"]]  # the same, with each state apart
 
 
 class Limits(NamedTuple):
@@ -70,8 +71,9 @@ class Memory(NamedTuple):
 
 
 def stored_states(shape: Structure) -> list[int]:
-    """The states whose past is read."""
-    return sorted(set(shape.lag_states))
+    """The states whose past is read. Those read at the same delays are neighbours."""
+    reads = list(zip(shape.lag_states, shape.lag_delays, strict=True))
+    return sorted(set(shape.lag_states), key=lambda x: (sorted(d for s, d in reads if s == x), x))
 
 
 def blank_memory(model: Model, method: Method, size: int, y0: Values) -> Memory:
@@ -88,11 +90,13 @@ class Problem:
 
     method: Method
     shape: Structure
-    field: Callable[[Time, Values, Float[Array, "lag *lane"]], Values]
+    field: Callable[[Time, Values, list[Float[Array, "*lane"]]], Rows]
     wide_field: Callable[[Time, Wide, Wide], Values] | None  # only in a careful run
     history: Callable[[Time], Values] | Values
     roles: Roles
-    delays: Float[Array, " delay"]
+    lags: Float[Array, "delay *#lane"]  # the delays, of each member if they differ
+    delays: Float[Array, " delay"]  # the shortest among the members
+    longest: Float[Array, " delay"]
     stops: Stops
     memory: Memory
     y0: Values
@@ -110,6 +114,11 @@ class Problem:
     @property
     def population(self) -> Bool[np.ndarray, "state *#lane"]:
         return self.of_states(self.roles.population)
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the members have delays of their own."""
+        return self.lags.ndim > 1
 
     @property
     def span(self) -> Time:

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -27,6 +28,15 @@ def put_row(array: Array, row: Array, index: Index, axis: int = 0) -> Array:
 def take_rows(values: Array, indices: list[int]) -> Array:
     """values[indices] as slices, which fuse where a gather does not."""
     return jnp.stack([values[i] for i in indices]) if indices else values[:0]
+
+
+def combine(weights: Array | np.ndarray, k: Array | list[Array]) -> Array:
+    """weights @ k, written out so that it fuses with its neighbours."""
+    if isinstance(weights, np.ndarray):
+        terms = [float(w) * k[i] for i, w in enumerate(weights) if w]
+    else:
+        terms = [w * k[i] for i, w in enumerate(weights)]
+    return sum(terms[1:], terms[0]) if terms else 0 * k[0]
 
 
 def _put(array: Array, row: Array, index: Index, *, axis: int) -> Array:

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._model.system import structure
 from .._support.kernel import computed_once
 from .._support.skeleton import Skeleton, join, split
+from .batching import batched_in_lanes
 from .derivatives import differentiable, spoil_failed
 from .loop import integrate
 from .negative import (
@@ -59,9 +60,9 @@ def _compiled(
             problem = dataclasses.replace(problem, tangent_axis=axis, once=computed_once)
         return _solve(problem)
 
-    (ys, ran_out, t, y, ring, junctions), (status, steps, memory, report) = differentiable(solve)(
-        arrays
-    )
+    with_vmap = functools.partial(batched_in_lanes, skeleton, plan, _solve)
+    floats, (status, steps, memory, report) = differentiable(solve, with_vmap)(arrays)
+    ys, ran_out, t, y, ring, junctions = floats
     inputs = join(skeleton, arrays)
     model, (origin, _, history) = inputs.model, inputs.beginning()
     stored = tuple(stored_states(structure(model)))
@@ -81,7 +82,7 @@ def _solve(problem: Problem) -> tuple[Any, Any]:
     blank = blank_outputs(problem), no_undershoot(problem), no_crossing(problem)
     run = integrate(problem, recorder, blank)
     outputs, undershoot, crossing = run.record
-    negative = (run.status == Status.OK) & (crossing.state >= 0)
+    negative = (run.status == Status.OK) & undershoot.blamed.any(axis=0)
     status = jnp.where(negative, Status.NEGATIVE.value, run.status)
     memory, (scales, ran_out, _) = problem.memory, run.watch
     memory = memory._replace(

@@ -6,33 +6,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from .methods import Method
-from .problem import Problem, Scales, Values, stored_states
-from .ring import Index, Piece, Ring, Time, inverse
-from .rows import get_row, put_row, take_rows
-from .wide import Wide, factor, fastest_rate
+from .past import View, read_past
+from .problem import Problem, Rows, Values
+from .ring import Index, Piece, Time, inverse
+from .rows import combine, get_row, put_row, take_rows
+from .wide import Wide, fastest_rate
 
 Slopes = Float[Array, "stage state *lane"]
 Matrix = Float[Array, "state state *lane"]
 
 # A fixed count keeps the step differentiable; a step that needs more is rejected.
 _NEWTON_ITERATIONS = 5
-
-
-class View(NamedTuple):
-    """Where each delay reads during one step."""
-
-    ring: Ring
-    first: Int[Array, " delay"]
-    last: Int[Array, " delay"]  # negative: the history
-    newest: Index
-    overlaps: Bool[Array, " delay"]  # the delay is shorter than the step
-    scales: Scales | None  # only in a careful run
-    ring_scales: Float[Array, "slot 2 stored *lane"] | None
 
 
 class Step(NamedTuple):
@@ -58,15 +46,6 @@ class Step(NamedTuple):
         return Piece(self.t, inverse(self.h), coefficients)
 
 
-def combine(weights: Array | np.ndarray, k: Slopes | list[Array]) -> Array:
-    """weights @ k, written out so that it fuses with its neighbours."""
-    if isinstance(weights, np.ndarray):
-        terms = [float(w) * k[i] for i, w in enumerate(weights) if w]
-    else:
-        terms = [w * k[i] for i, w in enumerate(weights)]
-    return sum(terms[1:], terms[0]) if terms else 0 * k[0]
-
-
 def attempt(
     problem: Problem, view: View, t: Time, h: Time, y: Values, slope: Values, stale: Array
 ) -> Step:
@@ -81,8 +60,14 @@ def attempt(
 
     def stage(i: Index, carry: tuple[Slopes, Values]) -> tuple[Slopes, Values]:
         k, unsettled = carry
-        field = _field_at(problem, view, t, h, get_row(nodes, i))
         base = problem.once(y + width * combine(get_row(lower, i), k))
+        if y.ndim > 1 and solver is None and view.scales is None:
+            past = read_past(problem, view, t, h, get_row(nodes, i))
+            rates = problem.field(
+                t + get_row(nodes, i) * h, base, _lagged(problem, view, past, base)
+            )
+            return _put_each(k, rates, i), unsettled
+        field = _field_at(problem, view, t, h, get_row(nodes, i))
         if solver is None:
             value = field(base)
         else:
@@ -103,109 +88,44 @@ def attempt(
     return Step(t, h, y, problem.once(y + width * combine(method.solution, k)), k, tuple(errors))
 
 
+def _put_each(k: Slopes, rates: Rows, stage: Index) -> Slopes:
+    """A lane's rates go straight to their places; XLA would stack them number by number."""
+    for state, rate in enumerate(rates):
+        place = stage, *jnp.array([state, 0], stage.dtype)
+        k = lax.dynamic_update_slice(k, rate[None, None], place, allow_negative_indices=False)
+    return k
+
+
+def _lagged(problem: Problem, view: View, past: list[Wide], y: Values) -> Rows:
+    entries = zip(past, problem.shape.lag_states, problem.shape.lag_delays, strict=True)
+    return [x.mantissa + jnp.where(view.overlaps[d], y[state], 0) for x, state, d in entries]
+
+
 def _field_at(
     problem: Problem, view: View, start: Time, h: Time, share: Time | float
 ) -> Callable[[Values], Values]:
-    """The field at a `share` of the step, as a function of the state alone.
-
-    A delay shorter than the step reads y(t) + P(t - delay) - P(t), where P is the latest
-    estimate of the step. That is exact for a delay of zero, and converges fast for a short one.
-    """
-    shape, stored = problem.shape, stored_states(problem.shape)
-    t = start + share * h
-    # At a break point the slope of the past has two values; the step's own side is the one.
-    inwards = (1 - 2 * share) * jnp.minimum(h / 4, 32 * jnp.finfo(t.dtype).eps * (start + h))
-    past = [_read(problem, view, t, inwards, delay) for delay in range(shape.delay_count)]
-    if problem.tangent_axis or len(shape.lag_states) > 1:  # else it is cheaper to fuse the read
-        past = problem.once(past)
-
-    entries = [
-        (state, delay, stored.index(state))
-        for state, delay in zip(shape.lag_states, shape.lag_delays, strict=True)
-    ]
+    """The field at a `share` of the step, as a function of the state alone."""
+    scales, t = view.scales, start + share * h
+    past = read_past(problem, view, start, h, share)
 
     def plain(y: Values) -> Values:
-        lagged = [
-            past[delay].value[row]
-            - past[delay].estimate[row]
-            + jnp.where(view.overlaps[delay], y[state], 0)
-            for state, delay, row in entries
-        ]
-        return problem.field(t, y, jnp.stack(lagged) if lagged else y[:0])
+        return jnp.stack(problem.field(t, y, _lagged(problem, view, past, y)))
 
-    if view.scales is None:
+    if scales is None:
         return plain
 
     def wide(y: Values) -> Values:
-        assert view.scales is not None and problem.wide_field is not None
-        scale, trend = view.scales.scale + view.scales.trend * (share * h), view.scales.trend
-        lagged = []
-        for state, delay, row in entries:
-            value, estimate, *scales = (part[row] for part in past[delay])
-            # The three parts of a short delay's reading are added in the scale of the present.
-            overlaps, then = (
-                view.overlaps[delay],
-                scale[state] - trend[state] * problem.delays[delay],
-            )
-            mixed = value * factor(scales[0] - then) - estimate * factor(scales[1] - scale[state])
-            mantissa = jnp.where(overlaps, mixed + y[state], value)
-            lagged.append(Wide(mantissa, jnp.where(overlaps, then, scales[0])))
-        stacked = map(jnp.stack, zip(*lagged, strict=True)) if lagged else (y[:0], scale[:0])
-        rates = problem.wide_field(t, Wide(y, scale), Wide(*stacked))
-        held = (view.scales.scale < 0) & (jnp.abs(rates) > fastest_rate(y.dtype))
+        assert problem.wide_field is not None
+        trend, now = scales.trend, Wide(y, scales.scale + scales.trend * (share * h))
+        lagged = Wide(_lagged(problem, view, past, y), [x.scale for x in past])
+        rates = problem.wide_field(t, now, lagged)
+        held = (scales.scale < 0) & (jnp.abs(rates) > fastest_rate(y.dtype))
         rates = jnp.where(held, jnp.sign(rates) * fastest_rate(y.dtype), rates)
         return rates - (trend * y).astype(y.dtype)
 
     if problem.y0.ndim > 1:  # a lane is careful only if its members need it
         return wide
-    return functools.partial(lax.cond, view.scales.unusual, wide, plain)
-
-
-class _Reading(NamedTuple):
-    """The stored states one delay ago, and now by the step's latest estimate; and their scales."""
-
-    value: Float[Array, "stored *lane"]
-    estimate: Float[Array, "stored *lane"]  # zero, unless the delay is shorter than the step
-    scale: Float[Array, "stored *lane"] | None
-    estimate_scale: Float[Array, "stored *lane"] | None
-
-
-def _read(problem: Problem, view: View, t: Time, inwards: Time, delay: int) -> _Reading:
-    stored, history = stored_states(problem.shape), problem.history
-    lag, in_ring = problem.delays[delay], view.last[delay] >= 0
-    then = t - lag
-
-    def at(number: Index, t: Time) -> tuple[Array, Array | None]:
-        piece = view.ring.read(number)
-        if view.ring_scales is None:
-            return piece(t), None
-        scale, trend = get_row(view.ring_scales, number & (view.ring.size - 1))
-        return piece(t), scale + trend * (t - piece.start)
-
-    def from_ring() -> _Reading:
-        number = view.ring.find(then + inwards, view.first[delay], view.last[delay])
-        (value, scale), (estimate, estimate_scale) = at(number, then), at(view.newest, t)
-        return _Reading(value, jnp.where(view.overlaps[delay], estimate, 0), scale, estimate_scale)
-
-    def unscaled(value: Array) -> _Reading:
-        zero = None if view.ring_scales is None else jnp.zeros(value.shape)
-        return _Reading(value, jnp.zeros_like(value), zero, zero)
-
-    if not callable(history):
-        before = unscaled(take_rows(history, stored))
-        return jax.tree.map(functools.partial(jnp.where, in_ring), from_ring(), before)
-
-    def from_history() -> Array:
-        # Strictly before the start, where the history and its slope are sure to be defined.
-        latest = -jnp.finfo(then.dtype).eps * (lag + jnp.abs(problem.origin))
-        beyond = lax.stop_gradient(jnp.maximum(then - latest, 0))
-        if problem.method.c.max() <= 1:
-            return take_rows(history(then - beyond), stored)
-        # A stage past the end of the step continues the history by a cubic.
-        samples = jax.vmap(history)(then - beyond * jnp.arange(1, 5))
-        return take_rows(combine(np.array([4, -6, 4, -1]), samples), stored)
-
-    return lax.cond(in_ring, from_ring, lambda: unscaled(from_history()))
+    return functools.partial(lax.cond, scales.unusual, wide, plain)
 
 
 def _solve_stage(

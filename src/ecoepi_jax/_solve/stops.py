@@ -4,6 +4,9 @@ A jump at a junction (the start of a run) returns one delay later as a jump in t
 delays later in the curvature, and so on. Every such break point gets a step, even one of zero
 width. As the steps' ends then move with the delays, differentiating the steps gives the term
 that a moving break point contributes.
+
+Members of a lane whose delays differ have too many break points for a step each. Steps end on
+those of the shortest delays, and cross the spans that hold the others under a tighter tolerance.
 """
 
 import itertools
@@ -20,13 +23,15 @@ from .rows import get_row
 
 # With many delays, sums beyond this many are smooth enough to leave to error control.
 _MOST_SUMS = 128
+_ROUGH_SUMS = 3  # after more delays a jump is in so high a derivative that estimates hold
 
 
 class Stops(NamedTuple):
     """Taken in order of time, then of position. A sort cannot be part of a CPU kernel."""
 
     times: Float[Array, " stop"]  # first the crossings; the last is infinite
-    crossings: Float[Array, "junction delay"]  # when a delay first reads a junction
+    crossings: Float[Array, "junction end"]  # when each shortest, and longest, delay reads it
+    spans: Float[Array, "2 span"] | None  # from the first to the last member's break point
 
     def time(self, stop: Index) -> Time:
         return get_row(self.times, stop)
@@ -39,22 +44,32 @@ class Stops(NamedTuple):
         places = jnp.arange(len(times), dtype=jnp.int32)
         return jnp.where(later & (times == earliest), places, len(times) - 1).min()
 
-    def crossed(self, stop: Index) -> Bool[Array, "junction delay"]:
+    def crossed(self, stop: Index) -> Bool[Array, "junction end"]:
         """The crossings that come before `stop`."""
         places, t = np.arange(self.crossings.size).reshape(self.crossings.shape), self.time(stop)
         return (self.crossings < t) | ((self.crossings == t) & (places < stop))
 
+    def may_cross(self, start: Time, end: Time) -> Bool[Array, ""]:
+        """Whether a step may hold a break point that is not a stop."""
+        assert self.spans is not None
+        first, last = self.spans
+        return ((end > first) & (start < last) & (first < last)).any()
+
 
 def plan_stops(
     delays: Float[Array, " delay"],
+    longest: Float[Array, " delay"] | None,
     junctions: Float[Array, " junction"],
     kinks: Float[Array, " kink"],
     extra: Float[Array, " extra"],
     order: int,
 ) -> Stops:
     """The break points that follow `junctions` and the history's `kinks`, and `extra` times."""
-    count = len(delays)
-    crossings = junctions[:, None] + delays
+    count, spans = len(delays), None
+    crossings = junctions[:, None] + (delays if longest is None else jnp.append(delays, longest))
+    if longest is not None:
+        sums = np.vstack([np.eye(count), _sums(count, _ROUGH_SUMS)])
+        spans = junctions[-1] + (sums * jnp.stack([delays, longest])[:, None]).sum(axis=2)
     times = jnp.concatenate(
         [
             crossings.ravel(),
@@ -65,7 +80,7 @@ def plan_stops(
             jnp.array([jnp.inf]),
         ]
     )
-    return Stops(times, crossings)
+    return Stops(times, crossings, spans)
 
 
 def _sums(count: int, depth: int) -> Float[np.ndarray, "sum delay"]:

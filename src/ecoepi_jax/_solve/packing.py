@@ -1,0 +1,46 @@
+"""Which members share a lane: those whose delays are nearest, since they read the same pieces."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float, Int
+
+# What a step of a lane of each width costs, relative to that of a single member.
+LANE_COSTS = {64: 6.0, 8: 1.8, 1: 1.0}
+# Delays in one lane differ by at most this factor. The shortest limits the step of all, and each
+# reading goes through every piece between the longest and the shortest.
+_WIDEST_SPREAD = 2.0
+_SHORT_DELAY = 1e-3  # of the run: differences below it cost next to nothing
+
+Lanes = Int[np.ndarray, "lane member"]
+
+
+def pack(delays: Float[np.ndarray, "delay member"], span: float, widest: int) -> Lanes:
+    """Lanes of the cheapest width up to `widest`, padded with -1."""
+    keys, count = np.log(np.abs(delays) + _SHORT_DELAY * span), delays.shape[1]
+    best, least = np.arange(count)[:, None], LANE_COSTS[1] * count
+    for width, cost in LANE_COSTS.items():
+        if 1 < width <= widest and cost * -(-count // width) < least:
+            groups = _neighbourhoods(keys, np.arange(count), width)
+            if cost * len(groups) < least:
+                best, least = np.full((len(groups), width), -1), cost * len(groups)
+                for lane, group in zip(best, groups, strict=True):
+                    lane[: len(group)] = group
+    return best
+
+
+def _neighbourhoods(keys: np.ndarray, members: np.ndarray, width: int) -> list[np.ndarray]:
+    """Halve `members` along their widest key, into full lanes wherever the spread allows."""
+    own = keys[:, members]
+    spreads = own.max(axis=1) - own.min(axis=1)
+    if not spreads.any():
+        return [members[i : i + width] for i in range(0, len(members), width)]
+    if len(members) <= width and spreads.max() <= math.log(_WIDEST_SPREAD):
+        return [members]
+    key = own[spreads.argmax()]
+    order = key.argsort(kind="stable")
+    cut = width * -(-len(members) // (2 * width))
+    if len(members) <= width:
+        cut = np.searchsorted(key[order], key.min() + math.log(_WIDEST_SPREAD), side="right")
+    halves = members[order[:cut]], members[order[cut:]]
+    return [group for half in halves for group in _neighbourhoods(keys, half, width)]
