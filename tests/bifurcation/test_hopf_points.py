@@ -6,8 +6,11 @@ import pytest
 from bifurcation_models import Feedback, Oscillators, Pair
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.special import lambertw
 
 import ecoepi_jax as ee
+from ecoepi_jax._roots.linear import Linearisation
+from ecoepi_jax._roots.rightmost import rightmost_roots
 
 FULL, OSCILLATING = "S+I+P", "predator-disease:oscillating"
 
@@ -207,3 +210,12 @@ def test_a_constant_model_works_inside_jit():
 def test_bad_arguments(arguments, message):
     with pytest.raises(ee.InputError, match=message):
         ee.hopf_points(Feedback(), *arguments)
+
+
+def test_roots_that_start_from_a_neighbours_are_the_same_roots():
+    """x' = -x(t - tau) has the roots W_k(-tau) / tau; two real ones meet at tau = 1/e."""
+    memory = {}
+    for tau in [0.01, 0.02, 0.3, 0.36, 0.37, 0.4, 1, 1.1, 30, 0.1]:
+        linear = Linearisation(np.zeros((1, 1)), -np.ones((1, 1, 1)), np.array([tau], float))
+        expected = lambertw(-tau, [0, -1, 1, -2]) / tau
+        np.testing.assert_allclose(rightmost_roots(linear, 4, memory), expected, rtol=1e-10)

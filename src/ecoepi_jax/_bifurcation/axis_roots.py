@@ -8,7 +8,7 @@ import numpy as np
 from .._roots.blocks import split
 from .._roots.circles import CLEARANCE, root_slopes
 from .._roots.linear import Linearisation, magnitudes, neighbourhood, restrict
-from .._roots.rightmost import rightmost_roots
+from .._roots.rightmost import Memory, rightmost_roots
 from .._roots.totals import total_count
 from .._support.errors import NumericalError
 from .._support.newton import solve_linear
@@ -40,7 +40,7 @@ class Sample:
     noise: float  # the rounding error of a small root
     verified: bool = True
     failed: bool = False
-    memory: dict[bytes, np.ndarray] = dataclasses.field(default_factory=dict)  # for its neighbours
+    memory: Memory = dataclasses.field(default_factory=dict)  # for its neighbours
 
     @property
     def noises(self) -> np.ndarray:
@@ -122,7 +122,7 @@ def _simple_eigenvalues(
     return roots[upper].astype(complex), slopes[upper].astype(complex)
 
 
-def _watched_roots(linear: Linearisation, expected: int, memory: dict) -> np.ndarray:
+def _watched_roots(linear: Linearisation, expected: int, memory: Memory) -> np.ndarray:
     """Every unstable root and the next few, with Im >= 0."""
     delayed = linear.delays.any()
     count = expected + _STABLE_ROOTS if delayed else len(linear.A0)

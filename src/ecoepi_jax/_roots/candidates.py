@@ -77,7 +77,7 @@ def polish(
     Those that are `converged` are simple roots to rounding.
     """
     points, steps = _newton(block, guesses, iterations)
-    close = steps < (_RESOLUTION if converged else _CLOSE) * neighbourhood(block, points)
+    close = steps < (_QUADRATIC if converged else _CLOSE) * neighbourhood(block, points)
     return np.where(np.imag(points) < 0, points.conj(), points)[close]
 
 

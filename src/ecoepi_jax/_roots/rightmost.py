@@ -28,6 +28,8 @@ from .linear import (
 )
 from .totals import divided, integrals, total_count
 
+Memory = dict[bytes, tuple[Points, float]]  # by a block's states: its roots, and its longest delay
+
 ROUNDING = 4e-15  # the relative error allowed for in an entry of a Jacobian
 NO_ROOTS = True, 0, complex(-np.inf)  # the verdict on states that only hold totals
 _ATTEMPTS = 8  # each doubles the discretisation
@@ -50,9 +52,7 @@ def _lapack_failure_as_error() -> Iterator[None]:
 
 
 @_lapack_failure_as_error()
-def rightmost_roots(
-    linear: Linearisation, count: int = 6, memory: dict[bytes, Points] | None = None
-) -> Points:
+def rightmost_roots(linear: Linearisation, count: int = 6, memory: Memory | None = None) -> Points:
     """The `count` rightmost roots, or all if there are fewer. A count proves none is missed.
 
     Along a curve, `memory` carries each block's roots to the next call as its first guesses.
@@ -60,8 +60,9 @@ def rightmost_roots(
     found, memory = [], {} if memory is None else memory
     for states, part in split(finite(linear))[0]:
         block, key = simplified(part), np.sort(states).tobytes()
-        roots = _from_nearby(block, count, memory.get(key))
-        memory[key] = roots = _block_roots(block, count) if roots is None else roots
+        roots = _from_nearby(block, count, *memory[key]) if key in memory else None
+        roots = _block_roots(block, count) if roots is None else roots
+        memory[key] = roots, block.delays.max(initial=0)
         found.append(roots)
     return ordered(np.concatenate(found))[:count]
 
@@ -144,13 +145,15 @@ def _block_roots(block: Linearisation, count: int) -> Points:
     raise NumericalError(_unverified(block))
 
 
-def _from_nearby(block: Linearisation, count: int, nearby: Points | None) -> Points | None:
+def _from_nearby(block: Linearisation, count: int, nearby: Points, longest: float) -> Points | None:
     """`_block_roots` from the roots of a similar equation, or None if they do not lead to all.
 
     As many distinct roots as the count says are all simple, so no disc has to examine them.
     """
-    if nearby is None or not len(block.delays):
+    if not len(block.delays):
         return None
+    # The roots that a delay makes keep their product with it, nearly, as it changes.
+    nearby = nearby * np.where(nearby.real * longest < -1, longest / block.delays.max(), 1)
     points = polish(block, nearby[nearby.imag >= 0], _NEARBY_STEPS, converged=True)
     roots = ordered(points)
     apart = np.abs(roots[:, None] - roots) > DISC_RADII[0] * neighbourhood(block, roots)
