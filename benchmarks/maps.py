@@ -70,11 +70,12 @@ def line(name, model, cells, communities, sample, target=None, with_qpmr=False):
     result = first.result.sel(community=community)
     points, roots = sampled(result, list(cells), sample)
     linear = matrices([model.replace(**point) for point in points], community)
-    arrays = [jnp.asarray(np.stack(part)) for part in zip(*linear, strict=True)]
+    copies = 1 if len(linear[0][2]) else 256  # or the cost of the call itself would flatter us
+    arrays = [jnp.asarray(np.stack(part * copies)) for part in zip(*linear, strict=True)]
     baseline = timed(lambda: np.asarray(dense_roots(*arrays)), repeats=1)
     timing, theirs = in_turn([ours, lambda: np.asarray(dense_roots(*arrays))], 3, repeats=0)
     timing.compile_seconds, size = first.compile_seconds, result["abscissa"].size
-    seconds = theirs.seconds * size / sample
+    seconds = theirs.seconds * size / (sample * copies)
     peers = [Peer("dense baseline", seconds, None, target, baseline.compile_seconds)]
     if with_qpmr:
         peers.append(qpmr_peer(linear[: sample // 8], size, theirs.result))
@@ -120,7 +121,8 @@ def matrices(models, community):
     if isinstance(models[0], ee.models.ZhouCui):
         return [zhou_cui_matrices(**model.parameters) for model in models]
     (guess,) = ee.equilibria(models[0], community)
-    return [linearise(model, ee.steady_state(model, guess))[:3] for model in models]
+    states = [ee.steady_state(model, guess) for model in models]
+    return [jax.device_get(linearise(*pair)[:3]) for pair in zip(models, states, strict=True)]
 
 
 def zhou_cui_matrices(r, K, beta, alpha, d, c, m, delta, h, tau, mu1):
