@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from .._model.base import Model
+from .._model.laws import why_no_laws
 from .._model.reduced import Reduced, ledgers, lift, named_totals, reduced, whole
 from .._model.system import check_delays, require_autonomous
 from .._model.terms import terms
@@ -147,7 +148,7 @@ def equilibria(
 
 def method(model: Model) -> Literal["structural", "numerical"]:
     """Whether the analyses of `model` know its structure."""
-    return "structural" if terms(whole(model)) else "numerical"
+    return "numerical" if why_no_laws(whole(model)) else "structural"
 
 
 def _searched(problems: Problems) -> Found:

@@ -9,9 +9,8 @@ import xarray as xr
 
 from .._equilibria.communities import community_names, listed_communities
 from .._model import Model
-from .._model.laws import general_laws, laws, laws_by_cell
+from .._model.laws import general_laws, laws, laws_by_cell, why_no_laws
 from .._model.system import require_autonomous
-from .._model.terms import terms
 from .._support.devices import Device
 from .._support.errors import InputError
 from .._tiles.cells import Cells, Columns, Grid, read_cells
@@ -102,7 +101,7 @@ def stability_map(
 
 def _structure(model: Model, varied: tuple[str, ...]) -> dict[str, list[str] | str]:
     """What holds in every cell, for the record. It is left out where there is nothing to say."""
-    if not terms(model):
+    if why_no_laws(model):
         return {"method": "numerical"}
     held = general_laws(model, varied)
     facts = {

@@ -19,7 +19,7 @@ from .algebra import Product, Sum, TooManyTermsError
 from .base import Model, is_traced
 from .flows import find_totals
 from .sums import Values
-from .terms import Terms, terms
+from .terms import Terms, terms, why_unread
 from .totals import Total
 
 _REMEMBERED = 64  # derivations for each model, which differ in the coefficients that are zero
@@ -38,6 +38,7 @@ class Laws:
 
 
 NO_LAWS = Laws()
+_TOO_LONG = Laws()  # none is known, because the elimination had too many terms
 
 
 class _Derivation(NamedTuple):
@@ -53,6 +54,12 @@ def laws(model: Model) -> Laws:
     """
     read = terms(model)
     return _derivation(read, _known_values(read, model)).laws if read else NO_LAWS
+
+
+def why_no_laws(model: Model) -> str | None:
+    """A sentence on why the laws of `model` are not known; None if they are."""
+    too_long = laws(model) is _TOO_LONG
+    return "The search for totals has too many terms." if too_long else why_unread(model)
 
 
 def general_laws(model: Model, varied: tuple[Any, ...] | None = None) -> Laws:
@@ -142,9 +149,11 @@ def _derivation(read: Terms, values: Values) -> _Derivation:
         try:
             found, pivots = _derive(read, vanishes)
         except TooManyTermsError:
-            found, pivots = NO_LAWS, []
-        same = (old for old in (NO_LAWS, *(d.laws for d in earlier)) if _key(old) == _key(found))
-        derivation = _Derivation(next(same, found), list(answers.values()), pivots)
+            found, pivots = _TOO_LONG, []
+        else:
+            known = NO_LAWS, *(each.laws for each in earlier)
+            found = next((old for old in known if _key(old) == _key(found)), found)
+        derivation = _Derivation(found, list(answers.values()), pivots)
         earlier.append(derivation)
     return derivation
 

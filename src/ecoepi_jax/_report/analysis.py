@@ -12,9 +12,9 @@ from .. import _equilibria as stability
 from .._equilibria.classify import NOT_READ
 from .._equilibria.epidemics import burnt_out, outbreak_from
 from .._model import Model
+from .._model.laws import why_no_laws
 from .._model.reduced import named_totals, reduced
 from .._model.system import by_state, populations, structure
-from .._model.terms import why_unread
 from .._support.errors import Error, InputError, NumericalError, ResultWarning, unknown_name
 from ..papers import Theorem, applicable
 
@@ -130,7 +130,7 @@ def analyse(
             for label, point in zip(_labels(found), found, strict=True)
         ]
         analysis.totals = named_totals(reduced(model))
-        if reason := why_unread(model):
+        if reason := why_no_laws(model):
             analysis.remark("equilibria", f"{NOT_READ} {reason}")
         if communities is None and (free := burnt_out(model, found)):
             analysis.outbreak = analysis.attempt("invasion", lambda: outbreak_from(model, free))
