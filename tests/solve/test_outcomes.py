@@ -118,3 +118,9 @@ def test_unbounded_growth_does_not_merge_the_other_attractors():
     result = ee.sweep(model_of({"N": equation}), {"N(0)": [0.5, 1.5, 2.5, 3.5, 5]}, [0, 200])
     expected = 2 * ["steady, N: N = 1"] + 2 * ["steady, N: N = 3"] + ["undecided"]
     assert attractors(result).values.tolist() == expected
+
+
+def test_a_food_chain_has_cycles_of_many_peaks_and_its_chaos_is_none():
+    result = ee.sweep(case("food-chain"), {"b1": [2.62, 2.84, 3]}, [0, 100_000])
+    assert result.outcome.values.tolist()[:2] == ["cycle", "cycle"]
+    np.testing.assert_allclose(result.period, [360.31, 299.65, np.nan], atol=0.01)

@@ -10,6 +10,8 @@ _PEAK_ACCURACY = 1e-5  # of the amplitude: a peak is located within its step onl
 _MOST_PEAKS_A_PERIOD = PEAKS // 3  # three periods show whether the peaks converge
 _MOST_PEAKS_OF_A_TREND = PEAKS // 6  # over fewer than six periods, chaos too may move one way
 _DISTINCT = 10.0  # peaks of one period differ by this many times what they have left to go
+_LEAP = 0.1  # of the amplitude: peaks that shift so far are in a burst, not near a cycle
+_FEWEST_REPEATS = 3  # peaks that must recur to show a long period
 _STILL_WIDE = 0.6  # of the older peaks' range: a narrower range of the newer ones is settling
 
 
@@ -38,12 +40,27 @@ def read_peaks(summary: Summary, amplitude: PerMember, noise: PerMember) -> tupl
         # Peaks that alternate as they converge look like a cycle of twice the period.
         one_way = _steady_approach(shifts, peaks, noise)
         found &= (nearest_shorter > _DISTINCT * left) & one_way
+        found &= ~(np.abs(shifts) > _LEAP * amplitude).any(axis=0)
         period = np.where(found & np.isnan(period), length, period)
         trending |= one_way & (peaks <= _MOST_PEAKS_OF_A_TREND)
         nearest_shorter = np.minimum(nearest_shorter, np.abs(latest).max(axis=0))
+    accuracy = _PEAK_ACCURACY * amplitude
+    unread = np.isnan(period) & (count >= PEAKS) & (nearest_shorter > _DISTINCT**2 * accuracy)
+    period[unread] = _long_period(values[:, unread], times[:, unread], accuracy[unread])
     newer, older = (np.ptp(half, axis=0) for half in np.split(values, 2))
     wandering = (count >= PEAKS) & ~trending & np.isnan(period) & (newer > _STILL_WIDE * older)
     return period, wandering & (newer > _NEAR_CYCLE * amplitude)
+
+
+def _long_period(values: np.ndarray, times: np.ndarray, accuracy: PerMember) -> PerMember:
+    """The period of peaks too many to be seen converging, if they repeat exactly."""
+    period = np.full(accuracy.shape, np.nan)
+    for peaks in range(PEAKS - _FEWEST_REPEATS, _MOST_PEAKS_A_PERIOD, -1):
+        lengths = times[:-peaks] - times[peaks:]
+        repeats = (np.abs(values[:-peaks] - values[peaks:]) <= accuracy).all(axis=0)
+        repeats &= np.ptp(lengths, axis=0) <= _DISTINCT * _PEAK_ACCURACY * lengths[0]
+        period = np.where(repeats, lengths[0], period)
+    return period
 
 
 def _steady_approach(shifts: np.ndarray, peaks: int, noise: PerMember) -> Mask:
