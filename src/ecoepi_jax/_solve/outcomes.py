@@ -145,6 +145,7 @@ def _oscillation(
     low, high = (np.asarray(x, float) for x in (summary.low, summary.high))
     before, after = np.maximum(high[::2], high[1::2]) - np.minimum(low[::2], low[1::2])
     noise = seen.noise * np.where(kinds.population, seen.level, np.fmax(seen.level, summary.size))
-    amplitude, signal_noise = ((summary.weights * x).sum(axis=0) for x in (after, noise))
+    weights = np.asarray(summary.weights)
+    amplitude, signal_noise = ((weights * x).sum(axis=0) for x in (after, noise))
     change = np.where(after <= noise, 0, np.abs(after - before) / np.maximum(before, after))
     return *read_peaks(summary, amplitude, signal_noise), change

@@ -5,7 +5,7 @@ whether that trend is slackening.
 """
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -47,7 +47,7 @@ def part_starts(discard: Float[Array, ""]) -> Float[Array, " part"]:
     return discard + (1 - discard) * np.arange(PARTS) / PARTS
 
 
-def blank_summary(problem: Problem, counters: Collection[int]) -> Summary:
+def blank_summary(problem: Problem, counters: tuple[int, ...]) -> Summary:
     """The summary before the first step. `counters` may grow for ever, so they make no peaks."""
     y0 = problem.y0
     size, parts = jnp.abs(y0), jnp.full((PARTS, *y0.shape), jnp.inf, y0.dtype)

@@ -5,7 +5,7 @@ at 1e-300 is judged like one at 1. Every test here is false where its numbers ar
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -76,7 +76,7 @@ def read_extremes(summary: Summary, population: Masks, rtol: float, atol: float)
 def over_halves(summary: Summary, members: Mask) -> Summary:
     """For `members` whose period is longer than a part: each part has its half's extremes."""
 
-    def merged(values: np.ndarray, pick: np.ufunc) -> np.ndarray:
+    def merged(values: Any, pick: np.ufunc) -> Any:
         return np.where(members, np.repeat(pick(values[::2], values[1::2]), 2, axis=0), values)
 
     depths = summary.depths
