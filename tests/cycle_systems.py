@@ -97,6 +97,13 @@ class Hutchinson(ee.Model):
         return [self.r * y[0] * (1 - past("N", self.tau) / self.K)]
 
 
+class Unreadable(Hutchinson):
+    """The same, with a sort that keeps its terms from being read."""
+
+    def rates(self, t, y, past):
+        return jnp.sort(jnp.asarray(super().rates(t, y, past) * 2))[:1]
+
+
 class Capped(ee.Model):
     """Hutchinson's equation with a cap on crowding, so that the rate has a kink."""
 

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pytest
 from cycle_systems import Lorenz, MackeyGlass, Seasonal
+from equations import case, model_of
 from scipy.special import lambertw
 
 import ecoepi_jax as ee
@@ -76,3 +77,25 @@ def test_the_result_is_an_array_that_carries_its_errors(lorenz):
 def test_bad_input(options, message):
     with pytest.raises(ee.InputError, match=message):
         ee.lyapunov_exponents(Lorenz(), **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "duration"), [("dying-disease", 20_000), ("immunity-delay", 3000)]
+)
+def test_with_an_extinction_or_a_total_they_are_still_the_floquet_exponents(name, duration):
+    orbit = ee.periodic_orbit(case(name))
+    exact = np.log(np.abs(orbit.multipliers[:2])) / orbit.period
+    assert_within_errors(ee.lyapunov_exponents(case(name), 2, duration=duration), exact, 2e-3)
+
+
+def test_a_population_that_dies_out_has_its_rate_of_decline_at_any_depth():
+    model = model_of({"N": "N*(1 - N)", "I": "N*I(t - 1) - 3*I"})
+    exact = -3 + lambertw(np.exp(3)).real
+    assert_within_errors(ee.lyapunov_exponents(model, 2, duration=3000), [exact, -1], 1e-3)
+
+
+def test_totals_and_counters_have_no_exponent():
+    model = model_of({"S": "I - 3*S*I", "I": "3*S*I - I", "cases": "3*S*I"}, initial={"S": 0.5})
+    with pytest.warns(ee.ResultWarning, match="only 1 of the 3"):
+        exponents = ee.lyapunov_exponents(model, 3)
+    assert_within_errors(exponents, [1 - 3 * 1.5], 1e-3)

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cycle_systems import Echoes, Hutchinson, Lorenz, MackeyGlass, Rings
+from cycle_systems import Echoes, Hutchinson, Lorenz, MackeyGlass, Rings, Unreadable
 from scipy.special import lambertw
 
 import ecoepi_jax as ee
@@ -106,9 +106,15 @@ def test_early_stops_return_what_they_have():
     short = ee.cycle_branch(Hutchinson(r=2.0), "r", (1, 4), max_points=2)
     assert (len(short.orbits), short.complete) == (5, False)
     assert "limit of 2 steps" in short.reason
-    deep = ee.cycle_branch(Hutchinson(r=5.5), "r", (5.5, 9))
+    deep = ee.cycle_branch(Unreadable(r=5.5), "r", (5.5, 9))
     assert "below 1e-150" in deep.reason
     assert not deep.complete and deep.values[-1] > 5.8
+
+
+def test_a_branch_goes_on_below_the_smallest_float():
+    branch = ee.cycle_branch(Hutchinson(r=5.5), "r", (5.5, 7))
+    assert (branch.values[-1], branch.complete, branch.minimum[-1, 0]) == (7, True, 0)
+    assert branch.orbits[-1].mean == pytest.approx([1], rel=1e-6)  # as the logarithm returns
 
 
 def test_bad_input():

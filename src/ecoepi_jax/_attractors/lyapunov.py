@@ -1,5 +1,6 @@
 """`lyapunov_exponents`: the mean growth rates of perturbations along a simulation."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +10,7 @@ from jaxtyping import Float
 from .._cycles.arguments import check_model, count_between, number_between
 from .._cycles.run import Run
 from .._model.base import Model
-from .._support.errors import InputError
+from .._support.errors import InputError, ResultWarning
 from .._support.progress import progress_bar
 from .._support.results import (
     Columns,
@@ -84,10 +85,11 @@ def lyapunov_exponents(
     """The `count` largest Lyapunov exponents of the attractor that a simulation reaches.
 
     A positive one means chaos. The result is an array, with an `error` for each exponent.
+    The exponent 0 of a conserved total or of a counter does not count.
 
     Args:
         model: Any equations, with or without delays or forcing.
-        count: How many. Without delays there are as many as states.
+        count: How many. Without delays there are as many as states, less totals and counters.
         y0: Where the simulation starts, as in `simulate`.
         history: The simulation's history, as in `simulate`.
         duration: The time to average over. By default it doubles until the exponents are known
@@ -117,9 +119,54 @@ def lyapunov_exponents(
     if transient is not None:
         transient = number_between("transient", transient, 0)
     warm_up, step = _warm_up(run)
-    tangents = tangents_after(run, warm_up if transient is None else transient, count, step)
+    transient = warm_up if transient is None else transient
+    count, neutral = _counts(run, count)
+    first, last = _lengths(run, duration, step)
+    trends, doubt = _trends(run, transient, max(first, last / 4))
+    tangents = tangents_after(run, transient, count + neutral, step, trends)
     with progress_bar("Lyapunov exponents", 1.0, progress) as advance:
-        return _average(tangents, duration, step, advance)
+        rates, error = _average(tangents, count, (first, last), step, advance)
+    floor = rtol / step  # what the steps' own errors could add up to
+    return LyapunovExponents(rates, error + doubt + floor, (1 - _SETTLING) * tangents.times[-1])
+
+
+def _counts(run: Run, count: int) -> tuple[int, int]:
+    """How many exponents to give, and how many more to compute because totals make them zero."""
+    totals = len(run.laws.totals)
+    free = len(run.model.states) - len(run.laws.counters) - totals
+    if run.longest_delay or count <= free:
+        return count, totals
+    if not free:  # nothing moves, and zeros are all that there is to say
+        return min(count, totals), 0
+    message = (
+        f"{run.model.name} has only {free} of the {count} exponents asked for. Those of its "
+        "conserved totals and counters are zero, and do not count."
+    )
+    warnings.warn(message, ResultWarning, stacklevel=3)
+    return free, totals
+
+
+def _lengths(run: Run, duration: float | None, step: float) -> tuple[float, float]:
+    """The shortest and the longest time for which the perturbations are followed."""
+    if duration is not None:
+        return duration / (1 - _SETTLING), duration / (1 - _SETTLING)
+    first = max(_FIRST_STEPS * step, 100 * run.longest_delay)
+    return first, first * 2**_DOUBLINGS
+
+
+def _trends(run: Run, begins: float, length: float) -> tuple[np.ndarray, float]:
+    """The mean slopes of the states that are run as logarithms, and the largest of their errors.
+
+    This look ahead is also what turns the run to logarithms, if a population is going to need them.
+    """
+    begins, trends = max(begins, run.resumes), np.zeros(len(run.model.states))
+    stretch = run.between(begins, begins + length)
+    if not (deep := run.in_logarithms):
+        return trends, 0.0
+    slopes, errors = _estimate(stretch.ts - begins, stretch.logs[:, deep.logarithmic])
+    clear = np.abs(slopes) > 2 * errors
+    trends[deep.logarithmic] = np.where(clear, slopes, 0.0)
+    return trends, errors[clear].max(initial=0)
 
 
 def _warm_up(run: Run) -> tuple[float, float]:
@@ -133,23 +180,24 @@ def _warm_up(run: Run) -> tuple[float, float]:
 
 
 def _average(
-    tangents: Tangents, duration: float | None, step: float, advance: Callable[[float], None]
-) -> LyapunovExponents:
-    end = max(_FIRST_STEPS * step, 100 * tangents.run.longest_delay)
-    last = end * 2**_DOUBLINGS
-    if duration is not None:
-        end = last = duration / (1 - _SETTLING)
+    tangents: Tangents,
+    count: int,
+    lengths: tuple[float, float],
+    step: float,
+    advance: Callable[[float], None],
+) -> tuple[Rates, Rates]:
+    """Of the tangents' exponents the `count` furthest from zero, largest first, with errors."""
+    end, last = lengths
     while True:
         tangents.extend(end, lambda length: advance(length / last))
         rates, error = _estimate(np.array(tangents.times), np.array(tangents.growth))
-        precise = (error <= np.maximum(0.005 * np.abs(rates), 1e-6 / step)).all()
+        # A total's zero is among these, unless they are all positive; then the least are too many.
+        kept = np.argsort(-np.abs(rates))[:count]
+        kept = kept[np.argsort(-rates[kept])]
+        precise = (error <= np.maximum(0.005 * np.abs(rates), 1e-6 / step))[kept].all()
         if precise or end >= last or tangents.legs > _ENOUGH_LEGS:
-            break
+            return rates[kept], error[kept]
         end *= 2
-    order = np.argsort(-rates)
-    floor = tangents.run.rtol / step  # what the steps' own errors could add up to
-    averaged = (1 - _SETTLING) * tangents.times[-1]
-    return LyapunovExponents(rates[order], error[order] + floor, averaged)
 
 
 def _estimate(times: np.ndarray, growth: Float[np.ndarray, "time exponent"]) -> tuple[Rates, Rates]:

@@ -6,23 +6,26 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from .._cycles.coordinates import between_samples, has_logarithm
 from .._model import system
 from .._model.base import Model, Past, Scalar, State
 
 Frame = Float[Array, "vector state"]
 
-_TERMS = 6  # of the polynomials through the sampled history
-_LAGRANGE = np.linalg.inv(np.vander(np.arange(_TERMS) - (_TERMS - 1) / 2))
-
 
 class Variational(Model):
-    """The states of `base`, then `count` perturbations of them, each in `units`."""
+    """The states of `base`, then `count` perturbations of them, each in `units`.
+
+    Only the `perturbed` states take part. If a state is the logarithm of a population that changes
+    at the mean rate in `trends`, its perturbation is made to grow as the population's would.
+    """
 
     base: Model
     units: Float[np.ndarray, " state"]
+    perturbed: Bool[np.ndarray, " state"]
+    trends: Float[np.ndarray, " state"]
     count: int = eqx.field(static=True)
 
     @property
@@ -35,7 +38,9 @@ class Variational(Model):
 
     @property
     def signed(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return *self.base.signed, *self._added_states()
+        # A stock may be a little below zero, by the errors of its inflow.
+        pairs = zip(self.base.states, has_logarithm(self.base), strict=True)
+        return *(state for state, positive in pairs if not positive), *self._added_states()
 
     def _added_states(self) -> list[str]:
         return [f"perturbation {k + 1} of {s}" for k in range(self.count) for s in self.base.states]
@@ -45,8 +50,10 @@ class Variational(Model):
         rates, linear = jax.linearize(
             lambda y, lagged: system.field(self.base, t, y, lagged), now[0], then[0]
         )
-        then_units = self._lagged(self.units)
-        return rates, jax.vmap(linear)(now[1:] * self.units, then[1:] * then_units) / self.units
+        delays = system.delays(self.base)[np.array(system.structure(self.base).lag_delays, int)]
+        then_units = self._lagged(self.units) * jnp.exp(self._lagged(self.trends) * delays)
+        images = jax.vmap(linear)(now[1:] * self.units, then[1:] * then_units) / self.units
+        return rates, jnp.where(self.perturbed, images + self.trends * now[1:], 0.0)
 
     def _lagged(self, values: Any) -> Array:
         columns = [values[..., i : i + 1] for i in system.structure(self.base).lag_states]
@@ -96,14 +103,7 @@ class Restarted(Variational):
         return jnp.concatenate([rates, images.ravel()])
 
     def history(self, t: Scalar) -> dict[str, Scalar]:
-        last = len(self.samples) - 1
-        place = last * (t - self.span[0]) / (self.span[1] - self.span[0])
-        first = jnp.clip(jnp.floor(place) - (_TERMS // 2 - 1), 0, last + 1 - _TERMS)
-        weights = _LAGRANGE[0]
-        for row in _LAGRANGE[1:]:
-            weights = weights * (place - first - (_TERMS - 1) / 2) + row
-        nearby = lax.dynamic_slice_in_dim(self.samples, first.astype(jnp.int32), _TERMS)
-        return dict(zip(self.states, (weights[:, None] * nearby).sum(axis=0), strict=True))
+        return dict(zip(self.states, between_samples(self.span, self.samples, t), strict=True))
 
 
 def _product(left: Array, right: Array) -> Array:

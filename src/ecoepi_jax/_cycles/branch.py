@@ -103,7 +103,9 @@ def _first_point(
     if isinstance(start, CyclePoint):
         return starts.from_doubling(model, start, interval, error), False
     orbit = start or periodic_orbit(model, rtol=1e-6, progress=False)
-    cycle = starts.from_orbit(model.replace(**{parameter: value}), orbit)
+    cycle = starts.from_orbit(
+        model.replace(**{parameter: value}), orbit, starts.laws_along(model, parameter)
+    )
     return starts.from_cycle(cycle, parameter, interval, error), True
 
 

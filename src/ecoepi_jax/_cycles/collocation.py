@@ -1,15 +1,18 @@
 """The collocation equations of a cycle, and their solution at fixed parameters.
 
-The unknowns are the profile's values at the nodes, then the logarithm of the period.
+The unknowns are the profile's values at the nodes, then the logarithm of the period. The
+linearised equations have a leak for each conserved total between those two.
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from scipy import sparse
 
 from .._support.newton import Stopping, newton, solve_linear
+from .conserved import Conditions
 from .cycle import Cycle
 from .mesh import Mesh, Profile
 
@@ -19,6 +22,7 @@ SMALLEST_AMPLITUDE = 1e-7  # in the coordinates; a smaller cycle has collapsed o
 _TOLERANCE = 1e-11  # on Newton's last step, in the coordinates
 _ROUNDING = 1e-6  # of the amplitude: near a Hopf point or a fold the steps get no shorter than this
 _LONGEST_STEP = 10.0  # a factor of 20,000 in a population: the guess was not near a cycle
+_MESH_GROWTH = 30  # a profile that needs this many times its first intervals has turned to noise
 
 Vector = Float[np.ndarray, " unknown"]
 
@@ -33,8 +37,8 @@ def with_unknowns(cycle: Cycle, u: Vector) -> Cycle:
     return cycle.replace(profile=profile, period=float(np.exp(u[values.size])))
 
 
-def residual(cycle: Cycle) -> Float[np.ndarray, " equation"]:
-    return _weighted(cycle, cycle.profile.slopes - cycle.velocity)
+def residual(cycle: Cycle, leak: Any = 0.0) -> Float[np.ndarray, " equation"]:
+    return _weighted(cycle, cycle.profile.slopes - cycle.velocity - leak)
 
 
 def projection(cycle: Cycle, shape: Float[np.ndarray, "node component"]) -> np.ndarray:
@@ -44,13 +48,20 @@ def projection(cycle: Cycle, shape: Float[np.ndarray, "node component"]) -> np.n
 
 
 def jacobian(
-    cycle: Cycle, conditions: np.ndarray, parameters: Sequence[str] = (), shift: float = 0.0
+    tied: Conditions, conditions: np.ndarray, parameters: Sequence[str] = (), shift: float = 0.0
 ) -> sparse.coo_array:
-    """The residual's derivatives by the unknowns and `parameters`, above the rows `conditions`."""
+    """The derivatives of the residual, then of the totals' excesses, above the rows `conditions`.
+
+    They are by the profile, the leaks, the period and the `parameters`.
+    """
+    cycle, of_totals = tied.cycle, tied.rows(parameters)
     size = cycle.profile.values.size
     rows, columns, values = cycle.within.entries(shift)
     by_period = cycle.velocity - cycle.by_delays(cycle.delays)
-    border = [-_weighted(cycle, part) for part in (by_period, *map(cycle.by_parameter, parameters))]
+    parts = *tied.leaks, by_period, *map(cycle.by_parameter, parameters)
+    border = [-_weighted(cycle, part) for part in parts]
+    unused = conditions.shape[1] - of_totals.shape[1]
+    conditions = np.vstack([np.pad(of_totals, [(0, 0), (0, unused)]), conditions])
     right, below = sparse.coo_array(np.transpose(border)), sparse.coo_array(conditions)
     rows = np.concatenate([rows, right.row, below.row + size])
     columns = np.concatenate([columns % size, right.col + size, below.col])
@@ -59,11 +70,19 @@ def jacobian(
     return sparse.coo_array((values, (rows, columns)), shape=shape)
 
 
-def solve_linearised(cycle: Cycle, right: np.ndarray, shift: float = 0.0) -> Vector | None:
-    """The change of the unknowns that changes the residual by `right` and keeps the phase."""
+def solve_linearised(
+    tied: Conditions, right: np.ndarray, totals: Any = 0.0, shift: float = 0.0
+) -> Vector | None:
+    """The change of the unknowns that changes the residual by `right` and the totals by `totals`.
+
+    It keeps the phase.
+    """
+    cycle, leaks = tied.cycle, np.zeros(len(tied.totals))
     with np.errstate(all="ignore"):
-        phase = np.append(projection(cycle, cycle.profile.slopes), 0.0)
-        return solve_linear(jacobian(cycle, phase[None], shift=shift), np.append(right, 0.0))
+        phase = np.r_[projection(cycle, cycle.profile.slopes), leaks, 0.0]
+        matrix = jacobian(tied, phase[None], shift=shift)
+        change = solve_linear(matrix, np.r_[right, leaks + totals, 0.0])
+    return None if change is None else np.append(change[: len(right)], change[-1])
 
 
 def refine(cycle: Cycle, shift: float = 0.0) -> Cycle | None:
@@ -88,10 +107,10 @@ def relax(cycle: Cycle) -> Cycle | None:
     Shifting the Floquet exponents makes a Newton step an implicit Euler step of 1 / shift periods
     along the drift. Unlike Newton's method, that moves away from an unstable steady state.
     """
-    shift = 0.3
+    shift, largest_mesh = 0.3, _MESH_GROWTH * len(cycle.mesh)
     for _ in range(120):
         step = _step(cycle, shift)
-        if step is None or shift > 30:
+        if step is None or shift > 30 or len(cycle.mesh) > largest_mesh:
             return None
         size = np.abs(step[:-1]).max() / cycle.profile.amplitude
         if size > 0.4:
@@ -122,7 +141,8 @@ def one_copy(cycle: Cycle, copies: int) -> Cycle:
 
 def _step(cycle: Cycle, shift: float) -> Vector | None:
     with np.errstate(all="ignore"):
-        return solve_linearised(cycle, -residual(cycle), shift)
+        tied = Conditions(cycle)
+        return solve_linearised(tied, -residual(cycle), -tied.excesses(), shift)
 
 
 def _weighted(cycle: Cycle, values: Float[np.ndarray, "node component"]) -> np.ndarray:

@@ -1,8 +1,8 @@
 """The curve of cycles in one parameter, as a problem for the continuation core.
 
-After the collocation unknowns come the parameter and the cycle's asymmetry: the size of
-u(s) - u(s + 1/2). That vanishes where the cycle shrinks to a Hopf point and where a doubled cycle
-meets its parent, so a limit on it keeps the curve from passing through and retracing itself.
+After the profile, the totals' leaks and the period come the parameter and the cycle's asymmetry:
+the size of u(s) - u(s + 1/2). That vanishes where the cycle shrinks to a Hopf point and where a
+doubled cycle meets its parent, so a limit on it keeps the curve from retracing itself.
 """
 
 import dataclasses
@@ -16,7 +16,9 @@ from jaxtyping import Float
 from .._bifurcation import continuation
 from .._bifurcation.continuation import Curve, Limit, Point, Problem, Steps, Vector
 from . import collocation
-from .cycle import Cycle
+from .conserved import Conditions, binding_totals
+from .coordinates import can_go_deep
+from .cycle import UNDERFLOWING, Cycle
 from .mesh import Mesh, Profile
 from .verify import MOST_UNKNOWNS
 
@@ -56,15 +58,15 @@ class CycleProblem(Problem):
         self.setting, self.reference = setting, reference
         profile, weights = reference.profile, reference.mesh.weights
         shapes = profile.slopes, _odd_part(profile)
-        self._rows = np.pad(
-            [collocation.projection(reference, s) for s in shapes], [(0, 0), (0, 3)]
-        )
+        self._no_leaks = np.zeros(len(binding_totals(reference)))
+        projections = [collocation.projection(reference, shape) for shape in shapes]
+        self._rows = np.pad(projections, [(0, 0), (0, len(self._no_leaks) + 3)])
         self._rows[1, ASYMMETRY] = -1
         # A state that has gone far may take long steps.
         origin = setting.origin
         moved = np.abs(weights @ profile.values - origin.mesh.weights @ origin.profile.values)
         units = np.maximum(1, np.maximum(moved, np.sqrt(weights @ profile.oscillation**2)))
-        others = [1.0, (setting.high - setting.low) / 4, 10 * units.max()]
+        others = [*self._no_leaks + 1, 1.0, (setting.high - setting.low) / 4, 10 * units.max()]
         self.scale = np.append(units / np.sqrt(weights[:, None]), others)
         self.limits = [
             Limit(PARAMETER, setting.low, setting.high, RANGE_ENDS),
@@ -73,25 +75,30 @@ class CycleProblem(Problem):
 
     def unknowns(self, cycle: Cycle) -> Vector:
         value = cycle.model.parameters[self.setting.parameter]
-        u = np.append(collocation.unknowns(cycle), [value, 0.0])
+        u = np.r_[cycle.profile.values.ravel(), self._no_leaks, np.log(cycle.period), value, 0.0]
         u[ASYMMETRY] = self._rows[1] @ u
         return u
 
     def direction(self, change: Float[np.ndarray, "node component"], *others: float) -> Vector:
         """A tangent, from the changes of the profile, the period's logarithm and the parameter."""
-        tangent = np.append(change, [*others, 0.0])
+        tangent = np.append(change, [*self._no_leaks, *others, 0.0])
         tangent[ASYMMETRY] = self._rows[1] @ tangent
         return tangent
 
     def cycle_at(self, u: Vector) -> Cycle:
         model = self.reference.model.replace(**{self.setting.parameter: u[PARAMETER]})
-        return collocation.with_unknowns(self.reference, u).replace(model=model)
+        own = np.append(u[: self.reference.profile.values.size], u[PERIOD])
+        return collocation.with_unknowns(self.reference, own).replace(model=model)
 
     def equations(self, u: Vector) -> tuple[np.ndarray, Any]:
         cycle = self.cycle_at(u)
-        phase = self._rows[0, :PERIOD] @ (u[:PERIOD] - self.reference.profile.values.ravel())
-        residual = np.append(collocation.residual(cycle), [phase, self._rows[1] @ u])
-        return residual, collocation.jacobian(cycle, self._rows, [self.setting.parameter])
+        tied, size = Conditions(cycle), cycle.profile.values.size
+        phase = self._rows[0, :size] @ (u[:size] - self.reference.profile.values.ravel())
+        leak = sum(rate * shape for rate, shape in zip(u[size:PERIOD], tied.leaks, strict=True))
+        residual = np.r_[
+            collocation.residual(cycle, leak), tied.excesses(), phase, self._rows[1] @ u
+        ]
+        return residual, collocation.jacobian(tied, self._rows, [self.setting.parameter])
 
     def adapted(self, point: Point) -> Point:
         cycle = self.cycle_at(point.u)
@@ -104,7 +111,8 @@ class CycleProblem(Problem):
         logarithmic = cycle.coordinates.logarithmic
         if cycle.profile.values.size > MOST_UNKNOWNS / 4:
             return TOO_LARGE
-        if (cycle.profile.values[:, logarithmic] < np.log(1e-150)).any():
+        lowest = cycle.profile.values[:, logarithmic].min(initial=0)
+        if lowest < np.log(UNDERFLOWING) and not can_go_deep(cycle.model):
             return TOO_RARE
         step = after.u - before.u
         if abs(step[PARAMETER]) > _STAGNANT * (self.setting.high - self.setting.low):
@@ -140,7 +148,8 @@ def follow_cycles(start: Point, count: int, advance: Callable[[float], None]) ->
 def moved_to(point: Point, problem: CycleProblem) -> Point:
     """`point` and its tangent, interpolated to another problem's mesh but not corrected."""
     cycle, mesh = point.problem.cycle_at(point.u), problem.reference.mesh
-    change = Profile(cycle.mesh, point.tangent[:PERIOD].reshape(cycle.profile.values.shape))
+    values = cycle.profile.values
+    change = Profile(cycle.mesh, point.tangent[: values.size].reshape(values.shape))
     tangent = problem.direction(change(mesh.nodes), *point.tangent[PERIOD:ASYMMETRY])
     return Point(problem.unknowns(cycle.on(mesh)), tangent, problem)
 

@@ -2,45 +2,28 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from .._model import system
 from .._model.base import Model
 from .._model.derivatives import first_order, parameter_slopes, sources
+from .._model.laws import Laws
+from .._model.totals import Total
+from .coordinates import Coordinates, InLogarithms, can_go_deep
 from .mesh import Mesh, Phases, Profile, Stencil
 
 # At exactly zero, a term such as sqrt(I) would spread NaN over the whole Jacobian. This is far
 # below the trace used at equilibria, because a cycle's present populations can dip that low.
 _ALMOST_ABSENT = 1e-100
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Coordinates:
-    """One component for each state that is present: its logarithm, or its value in some unit.
-
-    In logarithms a population has the same relative accuracy however far it dips.
-    """
-
-    present: Bool[np.ndarray, " state"]
-    logarithmic: Bool[np.ndarray, " component"]
-    units: Float[np.ndarray, " component"]
-
-    def encode(self, states: Float[np.ndarray, "*n state"]) -> Float[np.ndarray, "*n component"]:
-        values = states[..., self.present]
-        logarithms = np.log(np.where(self.logarithmic, values, 1.0))
-        return np.where(self.logarithmic, logarithms, values / self.units)
-
-    def decode(self, u: Float[np.ndarray, "*n component"], absent: float = 0.0) -> np.ndarray:
-        states = np.full((*u.shape[:-1], len(self.present)), absent)
-        states[..., self.present] = np.where(self.logarithmic, self.stretch(u), u * self.units)
-        return states
-
-    def stretch(self, u: Float[np.ndarray, "*n component"]) -> Float[np.ndarray, "*n component"]:
-        """The derivative of each state by its component."""
-        return np.where(self.logarithmic, np.exp(u * self.logarithmic), self.units)
+# Where a population dips below this, such a trace could show beside it, and its products could
+# underflow. The rates are then taken from the logarithms, which costs a compilation.
+_DEEP = 1e-40
+UNDERFLOWING = 1e-150  # the product of two populations this small is about the smallest float
+_ABSENT_LOGARITHM = -1e9
 
 
 class Lag(NamedTuple):
@@ -88,12 +71,17 @@ class Linearised(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cycle:
-    """A periodic function that is meant to solve `model`."""
+    """A periodic function that is meant to solve `model`.
+
+    It has the totals in `laws` as the model's start has them, plus any `surplus`.
+    """
 
     model: Model
     coordinates: Coordinates
     profile: Profile
     period: float
+    laws: Laws
+    surplus: Mapping[Total, float] = dataclasses.field(default_factory=dict)
 
     @property
     def mesh(self) -> Mesh:
@@ -128,25 +116,32 @@ class Cycle:
     @functools.cached_property
     def within(self) -> Linearised:
         """The linearisation in the coordinates, which leaves the absent populations absent."""
-        stretch, present = self.coordinates.stretch, self.coordinates.present
+        now, lags = self._block(self._nearly[1], self.coordinates.present)
+        if self._is_deep:
+            return Linearised(self.mesh, now, lags)
+        stretch = self.coordinates.stretch
         here = stretch(self.profile.values)
-        now, lags = self._block(self._nearly[1], present)
         now = now * (here[:, None] / here[:, :, None])
         now -= np.eye(here.shape[1]) * (self.velocity * self.coordinates.logarithmic)[:, None]
         for k, lag in enumerate(lags):
-            then = stretch(self._past[lag.index])[:, [lag.source]]
+            then = stretch(self.past[lag.index])[:, [lag.source]]
             lags[k] = lag._replace(gain=lag.gain * (then / here))
         return Linearised(self.mesh, now, lags)
 
     @functools.cached_property
     def transverse(self) -> Linearised:
         """The equations of the absent populations while they are rare."""
-        return Linearised(self.mesh, *self._block(self._exactly[1], ~self.coordinates.present))
+        return Linearised(self.mesh, *self._block(self._exactly[1], self.coordinates.absent))
 
     def keeps_its_community(self) -> bool:
         """Whether the absent populations stay absent."""
-        present = self.coordinates.present
-        return bool(present.all()) or not np.nan_to_num(self._exactly[0][:, ~present]).any()
+        absent = self.coordinates.absent
+        return not absent.any() or not np.nan_to_num(self._exactly[0][:, absent]).any()
+
+    def readings(self, absent: float = _ALMOST_ABSENT) -> Float[np.ndarray, "reading node"]:
+        """The readings at each node, where no present population has underflowed to zero."""
+        floor = np.where(self.coordinates.logarithmic, np.log(UNDERFLOWING), -np.inf)
+        return self._read(lambda u: self.coordinates.decode(np.maximum(u, floor), absent))
 
     def by_delays(self, change: Float[np.ndarray, " delay"]) -> np.ndarray:
         """The derivative of the velocity as the delays, in periods, change at the given rates."""
@@ -159,7 +154,7 @@ class Cycle:
 
     def by_parameter(self, name: str) -> Float[np.ndarray, "node component"]:
         """The derivative of the velocity by one parameter."""
-        rates, lags = parameter_slopes(self.model, name, self._points(_ALMOST_ABSENT))
+        rates, lags = parameter_slopes(self._equations, name, self._points)
         total = self._in_coordinates(rates.T)
         if name in self._structure.delay_parameters:
             total += self.by_delays(lags[:, 0] / self.period)
@@ -170,31 +165,51 @@ class Cycle:
         return system.structure(self.model)
 
     @functools.cached_property
-    def _stencils(self) -> list[Stencil]:
+    def stencils(self) -> list[Stencil]:
+        """For each delay, where the nodes read the past."""
         return [self.mesh.stencil(self.mesh.nodes - delay) for delay in self.delays]
 
     @functools.cached_property
-    def _past(self) -> list[Float[np.ndarray, "node component"]]:
-        return [self.profile.combine(nodes, value) for nodes, value, _ in self._stencils]
+    def past(self) -> list[Float[np.ndarray, "node component"]]:
+        """For each delay, the profile that long before the nodes."""
+        return [self.profile.combine(nodes, value) for nodes, value, _ in self.stencils]
+
+    @functools.cached_property
+    def _is_deep(self) -> bool:
+        lowest = self.profile.values[:, self.coordinates.logarithmic].min(initial=0)
+        return lowest < np.log(_DEEP) and can_go_deep(self.model)
+
+    @functools.cached_property
+    def _equations(self) -> Model:
+        if not self._is_deep:
+            return self.model
+        own, population = self.coordinates, system.populations(self.model)
+        logarithmic = own.spread(own.logarithmic, True) & population
+        units = own.spread(np.where(own.logarithmic, 1.0, own.units), 1.0)
+        return InLogarithms(self.model, logarithmic, units)
+
+    @functools.cached_property
+    def _points(self) -> Float[np.ndarray, "reading node"]:
+        """The readings that `_equations` takes."""
+        if self._is_deep:
+            return self._read(lambda u: self.coordinates.spread(u, _ABSENT_LOGARITHM))
+        return self._read(lambda u: self.coordinates.decode(u, _ALMOST_ABSENT))
 
     @functools.cached_property
     def _nearly(self) -> list[np.ndarray]:
-        return _evaluate(self.model, self._points(_ALMOST_ABSENT))
+        return evaluate(self._equations, self._points)
 
     @functools.cached_property
     def _exactly(self) -> list[np.ndarray]:
-        return _evaluate(self.model, self._points(0.0))
+        return evaluate(self.model, self.readings(0.0))
 
-    def _points(self, absent: float) -> Float[np.ndarray, "reading node"]:
-        """The readings at each node."""
-        now, *past = (
-            self.coordinates.decode(u, absent) for u in (self.profile.values, *self._past)
-        )
+    def _read(self, states: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        now, *past = map(states, (self.profile.values, *self.past))
         pairs = zip(self._structure.lag_states, self._structure.lag_delays, strict=True)
         return np.vstack([now.T, *(past[delay][:, state] for state, delay in pairs)])
 
     def _in_coordinates(self, rates: Float[np.ndarray, "node state"]) -> np.ndarray:
-        stretch = self.coordinates.stretch(self.profile.values)
+        stretch = 1.0 if self._is_deep else self.coordinates.stretch(self.profile.values)
         return self.period * rates[:, self.coordinates.present] / stretch
 
     def _block(self, jacobian: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, list[Lag]]:
@@ -204,7 +219,7 @@ class Cycle:
         pairs = zip(self._structure.lag_states, self._structure.lag_delays, strict=True)
         for column, (state, index) in enumerate(pairs, len(chosen)):
             if chosen[state] and rows[:, :, column].any():
-                source, stencil = int(chosen[:state].sum()), self._stencils[index]
+                source, stencil = int(chosen[:state].sum()), self.stencils[index]
                 lags.append(Lag(source, self.delays[index], index, stencil, rows[:, :, column]))
         return now, lags
 
@@ -212,18 +227,18 @@ class Cycle:
 def delay_values(model: Model) -> Float[np.ndarray, " delay"]:
     if not system.structure(model).delay_count:
         return np.zeros(0)
-    return _evaluate(model, np.ones((len(sources(model)), 1)))[2][0]
+    return evaluate(model, np.ones((len(sources(model)), 1)))[2][0]
 
 
 def fastest_rate(model: Model, state: Float[np.ndarray, " state"]) -> float:
     """A bound, free of the states' units, on how fast a constant `state`'s neighbours move."""
     read = sources(model)
-    jacobian = _evaluate(model, state[read, None])[1][0]
+    jacobian = evaluate(model, state[read, None])[1][0]
     gains = np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ np.eye(len(state))[read]
     return float(np.abs(np.linalg.eigvals(gains)).max())
 
 
-def _evaluate(model: Model, readings: Float[np.ndarray, "reading point"]) -> list[np.ndarray]:
+def evaluate(model: Model, readings: Float[np.ndarray, "reading point"]) -> list[np.ndarray]:
     """The rates, their Jacobian in the readings, and the delays, with the points along axis 0."""
     parameters = [np.full(readings.shape[1], value) for value in model.parameters.values()]
     parts = first_order(model, parameters, list(readings))

@@ -1,18 +1,22 @@
 """Floquet multipliers, from the collocation equations linearised about a cycle.
 
 The direction of the flow is projected out first. Its multiplier, which should be 1, then tests
-the accuracy, and a second multiplier near 1 does not lose half its digits to it.
+the accuracy, and a second multiplier near 1 does not lose half its digits to it. So are
+the directions in which the cycle moves with its conserved totals, whose multipliers do not count.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Bool, Complex, Float
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
 from .._support.errors import NumericalError
+from .collocation import solve_linearised
+from .conserved import Conditions, binding_totals
 from .cycle import Cycle, Linearised
 from .mesh import DEGREE, Mesh
 
@@ -58,26 +62,76 @@ def multipliers(cycle: Cycle, refinement: int = 1) -> Multipliers:
     A mesh that is itself a division of another into `refinement` parts stays so much finer.
     """
     with np.errstate(all="ignore"):
-        resolved = cycle.on(_resolving_mesh(cycle, refinement))
-        trivial, within = _spectrum(resolved.within, resolved.velocity)
-        transverse = np.zeros(0, complex)
-        if not cycle.coordinates.present.all():
-            rare = resolved.transverse
-            transverse = _spectrum(rare, None)[1] if rare.is_finite() else None
-    return Multipliers(trivial, within, transverse)
+        resolved = cycle.on(_resolving_mesh(cycle.within, refinement))
+        trivial, within = _spectrum(resolved.within, _neutral_directions(resolved))
+        return Multipliers(trivial, within, _transverse(cycle, refinement))
 
 
-def _resolving_mesh(cycle: Cycle, refinement: int) -> Mesh:
-    rate = _fastest_rate(cycle.within)
-    if not cycle.coordinates.present.all() and cycle.transverse.is_finite():
-        rate = np.maximum(rate, _fastest_rate(cycle.transverse))
-    parts = np.maximum(1, np.ceil(refinement * rate * cycle.mesh.widths / _RADIANS_AN_INTERVAL))
-    if parts.sum() > _MOST_INTERVALS:
-        raise NumericalError("perturbations of the cycle vary too fast to compute its multipliers")
-    return cycle.mesh.divided(parts.astype(int))
+class _Neutral(NamedTuple):
+    """Solutions `periodic(s) - s * lengthening * flow(s)`. The flow is the first of them."""
+
+    periodic: Float[np.ndarray, "node component direction"]
+    lengthening: Float[np.ndarray, " direction"]
 
 
-def _fastest_rate(equation: Linearised) -> Float[np.ndarray, " interval"]:
+def _neutral_directions(cycle: Cycle) -> _Neutral:
+    tied, flow = Conditions(cycle), cycle.velocity
+    changes = [np.append(flow, 0.0)]
+    for total in np.eye(len(tied.totals)):
+        if (change := solve_linearised(tied, np.zeros(flow.size), total)) is None:
+            raise NumericalError("the cycle's change with its conserved totals is not finite")
+        changes.append(change)
+    columns = np.transpose(changes)
+    return _Neutral(columns[:-1].reshape(*flow.shape, -1), columns[-1])
+
+
+def _transverse(cycle: Cycle, refinement: int) -> Values | None:
+    if not cycle.coordinates.absent.any():
+        return np.zeros(0, complex)
+    rare = cycle.transverse
+    if not rare.is_finite():
+        return None
+    # A population that only multiplies itself needs no mesh to follow its rise and fall.
+    alone = _grow_alone(rare)
+    values = np.exp(cycle.mesh.weights @ np.diagonal(rare.now, axis1=1, axis2=2)[:, alone])
+    if not alone.all():
+        mesh = _resolving_mesh(_among(rare, ~alone), refinement, recovers=True)
+        values = np.append(values, _spectrum(_among(cycle.on(mesh).transverse, ~alone), None)[1])
+    among_absent = len(cycle.laws.totals) - len(binding_totals(cycle))
+    return by_modulus(values[np.argsort(np.abs(values - 1))[among_absent:]])
+
+
+def _grow_alone(equation: Linearised) -> Bool[np.ndarray, " component"]:
+    """The components that no other feeds back to, and that do not read their own past."""
+    feeds, delayed = equation.now.any(axis=0), np.zeros(equation.now.shape[1], bool)
+    for lag in equation.lags:
+        feeds[:, lag.source] |= lag.gain.any(axis=0)
+        delayed[lag.source] |= lag.gain[:, lag.source].any()
+    _, groups = connected_components(feeds, connection="strong")
+    return (np.bincount(groups)[groups] == 1) & ~delayed
+
+
+def _among(equation: Linearised, chosen: Bool[np.ndarray, " component"]) -> Linearised:
+    lags = [
+        lag._replace(source=int(chosen[: lag.source].sum()), gain=lag.gain[:, chosen])
+        for lag in equation.lags
+        if chosen[lag.source]
+    ]
+    return Linearised(equation.mesh, equation.now[:, chosen][:, :, chosen], lags)
+
+
+def _resolving_mesh(equation: Linearised, refinement: int, recovers: bool = False) -> Mesh:
+    """If a perturbation `recovers` from a long decline, the decline has to be followed too."""
+    rate = _fastest_rate(equation, recovers)
+    parts = np.maximum(1, np.ceil(refinement * rate * equation.mesh.widths / _RADIANS_AN_INTERVAL))
+    if parts.sum() <= _MOST_INTERVALS:
+        return equation.mesh.divided(parts.astype(int))
+    if recovers:  # halving the mesh still measures what this costs
+        return _resolving_mesh(equation, refinement)
+    raise NumericalError("perturbations of the cycle vary too fast to compute its multipliers")
+
+
+def _fastest_rate(equation: Linearised, recovers: bool) -> Float[np.ndarray, " interval"]:
     """How fast a perturbation that is not damped at once can grow or turn, in each interval."""
     if not equation.is_finite():
         raise NumericalError("the equations have no finite derivative on the cycle")
@@ -86,21 +140,24 @@ def _fastest_rate(equation: Linearised) -> Float[np.ndarray, " interval"]:
     for lag in equation.lags:
         past[:, :, lag.source] += lag.gain[sampled]
     roots = np.linalg.eigvals([now + past, now - past] if equation.lags else [now])
-    rates = np.where(roots.real > -np.abs(roots.imag), np.abs(roots), 0.0)
+    lasting = roots.real > -np.abs(roots.imag)
+    if recovers and (roots.real > 0).any():
+        lasting |= roots.real == roots.real.max(axis=2, keepdims=True)
+    rates = np.where(lasting, np.abs(roots), 0.0)
     return rates.max(axis=(0, 2)).reshape(len(equation.mesh), -1).max(axis=1)
 
 
-def _spectrum(equation: Linearised, flow: np.ndarray | None) -> tuple[float, Values]:
-    """The multiplier along `flow`, if that is given, and the others."""
+def _spectrum(equation: Linearised, neutral: _Neutral | None) -> tuple[float, Values]:
+    """The multiplier along the flow, if `neutral` is given, and those of all other directions."""
     delayed = any(lag.delay > 0 for lag in equation.lags)
     try:
-        trivial, others = (_with_delays if delayed else _without_delays)(equation, flow)
+        trivial, others = (_with_delays if delayed else _without_delays)(equation, neutral)
     except (np.linalg.LinAlgError, ArpackError) as error:
         raise NumericalError(f"the cycle's multipliers cannot be computed ({error})") from error
     return trivial, by_modulus(others)
 
 
-def _without_delays(equation: Linearised, flow: np.ndarray | None) -> tuple[float, np.ndarray]:
+def _without_delays(equation: Linearised, neutral: _Neutral | None) -> tuple[float, np.ndarray]:
     """Interval by interval, so that the shear along a relaxation cycle never enters the product."""
     intervals, size = len(equation.mesh), equation.now.shape[1]
     rows, columns, values = equation.entries()
@@ -109,28 +166,31 @@ def _without_delays(equation: Linearised, flow: np.ndarray | None) -> tuple[floa
     np.add.at(blocks, (interval, row, columns + size * (1 - DEGREE * interval)), values)
     steps = -np.linalg.solve(blocks[:, :, size:], blocks[:, :, :size])[:, -size:]
     trivial = 1.0
-    if flow is not None:
-        frames = np.linalg.qr(flow[DEGREE - 1 :: DEGREE, :, None], mode="complete").Q
-        steps = frames.swapaxes(1, 2) @ steps @ np.roll(frames, 1, axis=0)
-        trivial, steps = np.prod(steps[:, 0, 0]), steps[:, 1:, 1:]
+    if neutral is not None:
+        frames = np.linalg.qr(neutral.periodic[DEGREE - 1 :: DEGREE], mode="complete").Q
+        steps, left_out = frames.swapaxes(1, 2) @ steps @ np.roll(frames, 1, 0), len(neutral[1])
+        trivial, steps = np.prod(steps[:, 0, 0]), steps[:, left_out:, left_out:]
     product = steps[0]
     for step in steps[1:]:
         product = step @ product
     return float(trivial), np.linalg.eigvals(product)
 
 
-def _with_delays(equation: Linearised, flow: np.ndarray | None) -> tuple[float, np.ndarray]:
+def _with_delays(equation: Linearised, neutral: _Neutral | None) -> tuple[float, np.ndarray]:
     history, advance = _monodromy(equation)
-    if flow is None:
+    if neutral is None:
         return 1.0, _leading_eigenvalues(advance, len(history))
-    along = flow.ravel()[history % flow.size]
-    along = along / np.linalg.norm(along)
+    nodes, size = equation.mesh.nodes, equation.now.shape[1]
+    turns, node = np.divmod(history // size, len(nodes))
+    periodic = neutral.periodic[node, history % size]
+    drift = np.outer((turns + nodes[node]) * periodic[:, 0], neutral.lengthening)
+    basis = np.linalg.qr(periodic - drift).Q
 
     def across(vectors: np.ndarray) -> np.ndarray:
         images = advance(vectors)
-        return images - np.multiply.outer(along, along @ images)
+        return images - basis @ (basis.T @ images)
 
-    return float(along @ advance(along)), _leading_eigenvalues(across, len(history))
+    return float(basis[:, 0] @ advance(basis[:, 0])), _leading_eigenvalues(across, len(history))
 
 
 def _monodromy(equation: Linearised) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:

@@ -21,6 +21,7 @@ FEWEST_INTERVALS = 10
 _NODES = np.r_[-1.0, np.sort(legendre.legroots([0] * (DEGREE - 1) + [-1, 1]).real)[:-1], 1.0]
 _TO_POWERS = np.linalg.inv(polynomial.polyvander(_NODES, DEGREE))
 _TO_SLOPES = polynomial.polyder(_TO_POWERS)
+_TO_INTEGRALS = np.linalg.inv((polynomial.polyvander(_NODES[1:], DEGREE - 1) @ _TO_SLOPES)[:, 1:])
 _QUADRATURE = (1 + _NODES[1:]) / (DEGREE * legendre.Legendre.basis(DEGREE - 1)(_NODES[1:])) ** 2 / 2
 _SAMPLES = np.linspace(-1, 1, 4 * DEGREE + 1)
 
@@ -81,6 +82,13 @@ class Mesh:
         counts = np.r_[0, np.cumsum(np.broadcast_to(parts, len(self)))]
         return Mesh(np.interp(np.arange(counts[-1] + 1), counts, self.edges))
 
+    def integral(self, slopes: Float[np.ndarray, "node component"]) -> np.ndarray:
+        """At each node, the integral of `slopes` from the phase 0."""
+        pieces = slopes.reshape(len(self), DEGREE, -1)
+        within = _TO_INTEGRALS @ pieces * (self.widths[:, None, None] / 2)
+        before = np.cumsum(within[:, -1:], axis=0) - within[:, -1:]
+        return (before + within).reshape(slopes.shape)
+
     def _stencil(self, interval: np.ndarray, local: np.ndarray, turns: np.ndarray | int) -> Stencil:
         powers = polynomial.polyvander(local, DEGREE)
         nodes = DEGREE * (interval + turns * len(self))[:, None] + np.arange(-1, DEGREE)
@@ -96,9 +104,11 @@ class Profile:
     values: Float[np.ndarray, "node component"]
 
     @classmethod
-    def fitted(cls, function: Callable[[Phases], np.ndarray], mesh: Mesh, error: float) -> Self:
+    def fitted(
+        cls, function: Callable[[Phases], np.ndarray], mesh: Mesh, error: float, passes: int = 4
+    ) -> Self:
         """`function`, on a mesh that is adapted to it, starting from `mesh`."""
-        for _ in range(4):
+        for _ in range(passes):
             mesh = cls(mesh, function(mesh.nodes)).adapted_mesh(error)
         return cls(mesh, function(mesh.nodes))
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._bifurcation.results import HopfPoint
 from .._model.base import Model
+from .._model.laws import laws
 from .._model.system import require_autonomous
 from .._support.errors import InputError, NumericalError, ResultWarning, briefly
 from .._support.progress import progress_bar
@@ -69,7 +70,7 @@ def periodic_orbit(
         elif isinstance(start, HopfPoint):
             found = Found(_follow_from_hopf(model, start, advance), isolated=True)
         elif isinstance(start, PeriodicOrbit):
-            found = Found(from_orbit(model, start), isolated=True)
+            found = Found(from_orbit(model, start, laws(model)), isolated=True)
         else:
             raise InputError(
                 f"start is {briefly(start)}. Give one of hopf_points' points or a periodic orbit; "
@@ -138,8 +139,8 @@ def _with_caveats(orbit: PeriodicOrbit, isolated: bool) -> PeriodicOrbit:
     if not isolated:
         message = (
             f"This cycle of {orbit.model.name} is not isolated, as far as can be told: a second "
-            "multiplier is 1. Around a centre, or with a conserved quantity, there is a family of "
-            "cycles, and another start gives another member."
+            "multiplier is 1. Around a centre there is a family of cycles, "
+            "and another start gives another member."
         )
         warnings.warn(message, ResultWarning, stacklevel=3)
         return dataclasses.replace(orbit, stable=None) if orbit.stable else orbit

@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.interpolate import make_interp_spline
 
-from .._model.system import populations
 from .collocation import ROUGH_ERROR
-from .cycle import Coordinates, Cycle
+from .conserved import started_as
+from .coordinates import Coordinates, counters, has_logarithm
+from .cycle import Cycle
 from .mesh import FEWEST_INTERVALS, Mesh, Phases, Profile
 from .run import SAMPLES, Run, Stretch
 
@@ -18,6 +19,7 @@ FEWEST_LOOPS = 6  # in a stretch that is worth examining
 
 # Chaos and tori offer many long near-repeats, and each would be costly to try.
 _LOOSE_FIT, _CLOSE_FIT = 0.03, 1e-4
+_SHARP = 20.0  # an amplitude, in factors of e, that only a relaxation cycle has
 
 
 class Repeat(NamedTuple):
@@ -40,13 +42,15 @@ class _Section(NamedTuple):
 class Recurrence:
     """The present states of a stretch, and the times when one of them rises through its middle."""
 
-    def __init__(self, run: Run, stretch: Stretch, present: Bool[np.ndarray, " state"]) -> None:
+    def __init__(self, run: Run, stretch: Stretch, absent: Bool[np.ndarray, " state"]) -> None:
         self.run, self.ts = run, stretch.ts
-        ys = stretch.ys[:, present]
-        logarithmic = populations(run.model)[present] & (ys > 0).all(axis=0)
+        present = ~absent & ~counters(run.model, run.laws)
+        ys, logs = stretch.ys[:, present], stretch.logs[:, present]
+        positive = ((ys >= 0) & np.isfinite(logs)).all(axis=0)
+        logarithmic = has_logarithm(run.model)[present] & positive
         units = np.maximum(np.abs(ys).max(axis=0), 1e-3 * run.units[present])
-        self.coordinates = Coordinates(present, logarithmic, units)
-        self.values = self.coordinates.encode(stretch.ys)
+        self.coordinates = Coordinates(present, absent, logarithmic, units)
+        self.values = self._encoded(stretch)
         self.amplitude = float(np.ptp(self.values, axis=0).max(initial=0) / 2)
 
     @property
@@ -61,7 +65,7 @@ class Recurrence:
             if moves.max() < max(0.05 * best.amplitude, 5 * moves.mean()):
                 break
             ts = _spread_out(best.ts, moves)
-            best = Recurrence(self.run, self.run.at(ts), self.coordinates.present)
+            best = Recurrence(self.run, self.run.at(ts), self.coordinates.absent)
         return best
 
     def repeat(self) -> Repeat | None:
@@ -81,18 +85,29 @@ class Recurrence:
     def guess(self, repeat: Repeat) -> Cycle:
         """The last period, blended into the one before so that its ends meet."""
         end = self._crossings()[-1]
+        # Between long troughs the turns are too brief for the samples, so the run itself is asked.
+        sharp = self.amplitude > _SHARP
+        values = (lambda ts: self._encoded(self.run.at_any(ts))) if sharp else self._spline
 
         def closed(phases: Phases) -> np.ndarray:
             ts = end - repeat.period * (1 - phases)
             share = np.sin(np.pi / 2 * phases[:, None]) ** 2
-            earlier = self._spline(np.maximum(ts - repeat.period, self.ts[0]))
-            return (1 - share) * self._spline(ts) + share * earlier
+            now, earlier = np.split(
+                values(np.r_[ts, np.maximum(ts - repeat.period, self.ts[0])]), 2
+            )
+            return (1 - share) * now + share * earlier
 
         inside = (self.ts[(end - repeat.period < self.ts) & (self.ts < end)] - end) / repeat.period
         shares = np.linspace(0, 1, 2 * FEWEST_INTERVALS * repeat.loops + 1)
         mesh = Mesh(np.quantile(np.r_[0, 1 + inside, 1], shares))
-        profile = Profile.fitted(closed, mesh, ROUGH_ERROR)
-        return Cycle(self.run.model, self.coordinates, profile, repeat.period)
+        profile = Profile.fitted(closed, mesh, ROUGH_ERROR, passes=8 if sharp else 4)
+        model, surplus = started_as(self.run)
+        return Cycle(model, self.coordinates, profile, repeat.period, self.run.laws, surplus)
+
+    def _encoded(self, stretch: Stretch) -> Float[np.ndarray, "time component"]:
+        own = self.coordinates
+        logs, ys = stretch.logs[:, own.present], stretch.ys[:, own.present]
+        return np.where(own.logarithmic, logs, ys / own.units)
 
     @functools.cached_property
     def _spline(self) -> Any:

@@ -1,7 +1,7 @@
 """What `periodic_orbit` and `cycle_branch` return."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -19,6 +19,7 @@ from .._support.results import (
     hold,
     stacked,
 )
+from .counters import Counted
 
 Kind = Literal["fold of cycles", "period doubling", "torus", "transcritical", "branch point"]
 
@@ -34,6 +35,9 @@ class PeriodicOrbit(ByName):
     where they cannot decide. `error` is the relative error of the period and the profile;
     `multiplier_error` is absolute inside the unit circle and relative outside it.
     `orbit["S"]` is a state at the times `ts`, and `orbit(t)` the whole state at any time.
+
+    `totals` are the conserved quantities, by their formulas. `growing` has the mean rate of each
+    counter that does not return to its start; its extremes and mean are those of the first period.
     """
 
     period: float
@@ -50,6 +54,9 @@ class PeriodicOrbit(ByName):
     ys: Float[np.ndarray, "time state"]
     model: Model
     _cycle: Any  # the collocation solution, to start from
+    totals: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    growing: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    _counters: dict[int, Any] = dataclasses.field(default_factory=dict)
 
     _COLUMNS = "time", NAMED
     _PLURAL, _NUMBERED = "Cycles", "orbit"
@@ -74,12 +81,20 @@ class PeriodicOrbit(ByName):
         rows = list(zip(self.states, self.minimum, self.mean, self.maximum, strict=True))
         largest = cell_text(tuple(self.multipliers[:_PRINTED_MULTIPLIERS]))
         table = Table(title, ("state", "minimum", "mean", "maximum"), rows)
-        return [table, f"Largest multipliers: {largest}"]
+        conserved = [f"Conserved: {text} = {cell_text(x)}" for text, x in self.totals.items()]
+        growing = [
+            f"{name} grows by {cell_text(rate * self.period)} a period. The table has the first."
+            if np.isfinite(rate)
+            else f"{name} adds up a counter that grows, and so has no value on the cycle."
+            for name, rate in self.growing.items()
+        ]
+        return [table, f"Largest multipliers: {largest}", *conserved, *growing]
 
     def __call__(self, t: Any) -> Float[np.ndarray, "*time state"]:
         """The state at any times."""
         times = np.asarray(t, dtype=float)
-        return self._cycle.states_at(times.ravel() / self.period).reshape(*times.shape, -1)
+        states = Counted(self._cycle, self._counters).states_at(times.ravel() / self.period)
+        return states.reshape(*times.shape, -1)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

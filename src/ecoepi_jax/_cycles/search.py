@@ -6,9 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from .._model.signs import vanishing_order
 from .._model.system import populations
+from .._model.terms import terms
 from .._support.errors import NumericalError
 from .collocation import SMALLEST_AMPLITUDE, one_copy, relax
+from .coordinates import counters, has_logarithm
 from .cycle import Cycle
 from .floquet import multipliers
 from .recurrence import FEWEST_LOOPS, MOST_LOOPS, Recurrence
@@ -19,7 +22,7 @@ _MOST_OSCILLATIONS = 4000
 _MOST_STEPS = 1_000_000  # a longer run than this is the last
 _MOST_RUNS = 40
 _CLOSED = 1e-6  # the mismatch of a run that is on its cycle
-_EXTINCT = 1e-145  # a little lower, the solver stops controlling a population's error
+_NOISE = 100.0  # times the solver's tolerance: what is left of a stock that has emptied
 
 
 class Found(NamedTuple):
@@ -35,7 +38,7 @@ def find_cycle(run: Run, advance: Callable[[float], None]) -> Found:
         stretch = run.between(end - width, end)
         advance(1)
         last = stretch.steps > _MOST_STEPS or end * search.frequency > _MOST_OSCILLATIONS
-        seen = Recurrence(run, stretch, ~_fading(run, stretch, 1.0 if last else 1e-6))
+        seen = Recurrence(run, stretch, _fading(run, stretch, 1.0 if last else 1e-6))
         loops = search.count_loops(seen, stretch)
         if loops > 2 * _LOOPS_SEEN:  # too few samples to a loop
             width *= _LOOPS_SEEN / loops
@@ -65,7 +68,7 @@ class _Search:
         still = seen.amplitude < SMALLEST_AMPLITUDE
         # A population that is only rare may yet come back.
         negligible = np.abs(stretch.ys).max(axis=0) <= 1e-30 * self.run.peaks
-        gone = (negligible | seen.coordinates.present).all()
+        gone = (negligible | ~has_logarithm(self.run.model))[seen.coordinates.absent].all()
         if still and gone and before < SMALLEST_AMPLITUDE and seen.amplitude <= 2 * before + 1e-14:
             raise NumericalError(self.failure(stretch))
         loops = 0 if still else seen.loops
@@ -92,7 +95,7 @@ class _Search:
         cycle = _shortest(cycle, repeat.loops)
         within, transverse = multipliers(cycle).groups
         # Absent populations that would invade must have been absent all along, not just fading.
-        faded = self.run.peaks[~cycle.coordinates.present].any()
+        faded = self.run.peaks[cycle.coordinates.absent].any()
         repels = (np.abs(within) > 1).any() or (faded and (np.abs(transverse) > 1).any())
         if _is_neutral(within, 1e-7) or (repels and not captive):
             return None
@@ -101,7 +104,8 @@ class _Search:
     def failure(self, stretch: Stretch) -> str:
         model, end = self.run.model, stretch.ts[-1]
         last = np.where(np.abs(stretch.ys[-1]) < 1e-12 * self.run.units, 0.0, stretch.ys[-1])
-        state = ", ".join(f"{name} = {x:.6g}" for name, x in zip(model.states, last, strict=True))
+        shown = zip(model.states, last, counters(model, self.run.laws), strict=True)
+        state = ", ".join(f"{name} = {x:.6g}" for name, x, counter in shown if not counter)
         elsewhere = "Try another start or other parameters; hopf_points tells where cycles are born"
         if self.amplitude < SMALLEST_AMPLITUDE:
             cause = f"the run settles at the steady state {state}. {elsewhere}"
@@ -124,9 +128,19 @@ class _Search:
 
 def _fading(run: Run, stretch: Stretch, share: float) -> Bool[np.ndarray, " state"]:
     """The populations that are gone, or are falling and below `share` of their peak."""
-    early, _, late = (np.abs(part).max(axis=0) for part in np.array_split(stretch.ys, 3))
-    falling = (late < 0.99 * early) & (late < share * run.peaks)
-    return populations(run.model) & (falling | (late < _EXTINCT))
+    model, read = run.model, terms(run.model)
+    early, _, late = (part.max(axis=0) for part in np.array_split(stretch.logs, 3))
+    depth = late - np.log(run.units)
+    falling = (late < early - 0.01) & (depth < np.log(share))
+    emptied = ~has_logarithm(model) & (depth < np.log(_NOISE * run.rtol))
+    eligible = populations(model) & ~counters(model, run.laws)
+    fading = eligible & (falling | emptied | (late == -np.inf))
+    # A follower goes with what feeds it, however slowly it decays.
+    for _ in run.laws.followers if read else ():
+        for state in run.laws.followers:
+            unfed = vanishing_order(read, read.rates[state], {state, *np.flatnonzero(fading)}) > 0
+            fading[state] |= eligible[state] and unfed
+    return fading
 
 
 def _is_neutral(within: np.ndarray, margin: float) -> bool:

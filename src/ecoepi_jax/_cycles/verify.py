@@ -4,8 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._model.system import populations
 from .._support.errors import NumericalError
 from .collocation import unknowns
+from .conserved import amounts
+from .counters import with_counters
 from .cycle import Cycle
 from .floquet import Multipliers, by_modulus, multipliers
 from .results import PeriodicOrbit
@@ -48,23 +51,44 @@ def _describe(cycle: Cycle, spectrum: Multipliers, error: float, doubt: float) -
     coordinates, profile = cycle.coordinates, cycle.profile
     plotted = cycle.mesh.divided(-(-_PLOTTED_INTERVALS // len(cycle.mesh)))
     phases = np.append(0.0, plotted.nodes)
-    names = np.array(cycle.model.states)[coordinates.present]
+    # A copy leaves the cached Jacobians behind.
+    counted, model = with_counters(cycle.replace(), error), cycle.model
+    extremes = [profile.minimum(), profile.maximum()]
+    summary = np.vstack(
+        [
+            *map(coordinates.decode, extremes),
+            cycle.mesh.weights @ coordinates.decode(profile.values),
+        ]
+    )
+    named = coordinates.present.copy()
+    for state, counter in counted.counters.items():
+        summary[:, state] = counter.extremes()
+        named[state] = (
+            state in cycle.laws.ledgers
+            and not counter.gain
+            and summary[1, state] > summary[0, state]
+        )
+    # A stock that empties is known only to a share of its largest size.
+    rounded_off = populations(model) & (summary[0] < 0) & (-summary[0] < 10 * error * summary[1])
+    gains = {model.states[i]: counter.gain for i, counter in sorted(counted.counters.items())}
     return PeriodicOrbit(
         period=cycle.period,
-        community="+".join(names),
-        minimum=coordinates.decode(profile.minimum()),
-        maximum=coordinates.decode(profile.maximum()),
-        mean=cycle.mesh.weights @ coordinates.decode(profile.values),
+        community="+".join(np.array(model.states)[named]),
+        minimum=np.where(rounded_off, 0.0, summary[0]),
+        maximum=summary[1],
+        mean=summary[2],
         multipliers=by_modulus(np.concatenate([[spectrum.trivial], *spectrum.groups])),
         stable=_verdict(spectrum, doubt),
         error=error,
         multiplier_error=doubt,
         transverse_multipliers=spectrum.groups[1],
         ts=phases * cycle.period,
-        ys=cycle.states_at(phases),
-        model=cycle.model,
-        # A copy leaves the cached Jacobians behind.
-        _cycle=cycle.replace(),
+        ys=counted.states_at(phases),
+        model=model,
+        _cycle=counted.cycle,
+        totals={total.text(model): amount for total, amount in amounts(cycle).items()},
+        growing={name: gain / cycle.period for name, gain in gains.items() if gain},
+        _counters=counted.counters,
     )
 
 
