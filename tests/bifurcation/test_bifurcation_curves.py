@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from bifurcation_models import BogdanovTakens, Oscillators, Pair, Polynomial
-from equations import case
+from equations import case, model_of
 
 import ecoepi_jax as ee
 
@@ -119,3 +119,13 @@ def test_a_hopf_curve_passes_a_zero_hopf_point_where_two_branches_cross():
     (found,) = [each for each in curve.points if each.kind == "zero-hopf"]
     assert found.values == pytest.approx({"a": 0.00380017, "c": 0.83966695}, abs=1e-8)
     assert curve.complete
+
+
+def test_lines_that_differ_only_in_a_delay_share_their_equilibria():
+    """x' = x (r - 1 - x(t - tau)) appears at r = 1, and oscillates from (r - 1) tau = pi / 2."""
+    model = model_of({"x": "x*(r - 1 - x(t - tau))"}, {"r": 2, "tau": 1})
+    curves = ee.bifurcation_curves(model, {"r": (0.5, 3), "tau": (0.1, 2)}, "x")
+    hopf, threshold = sorted(curves, key=lambda curve: curve.kind)
+    np.testing.assert_allclose((hopf["r"] - 1) * hopf["tau"], np.pi / 2, rtol=1e-9)
+    np.testing.assert_allclose(threshold["r"], 1, rtol=1e-9)
+    assert np.ptp(threshold["tau"]) == pytest.approx(1.9)

@@ -118,7 +118,7 @@ def _simple_eigenvalues(
     if moved is None:
         return None
     upper = np.imag(roots) >= 0
-    slopes = np.where(np.imag(roots), moved.diagonal(), moved.diagonal().real)
+    slopes = np.where(np.imag(roots), moved.diagonal(), np.real(moved.diagonal()))
     return roots[upper].astype(complex), slopes[upper].astype(complex)
 
 

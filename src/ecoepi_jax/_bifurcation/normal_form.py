@@ -158,7 +158,7 @@ def _with_counters(chart: Chart, expansion: Taylor, root: complex, vector: Any) 
     own = np.isin(chart.state_names, model.states)
     if own.all():
         return vector
-    state = chart.whole_state(expansion.state, expansion.values)
+    state: Any = chart.whole_state(expansion.state, expansion.values)
     with concretely():
         matrix = characteristic_matrix(on_host(linearise(whole(model), state)), root)
     result = np.zeros(len(own), dtype=complex)
