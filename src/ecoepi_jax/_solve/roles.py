@@ -16,7 +16,9 @@ from .._model.terms import Terms, terms
 
 States = Bool[np.ndarray, " state"]
 
-_MOST_TERMS = 1000  # with more, compiling the rates a second time, in logarithms, takes too long
+# With more terms, compiling the rates a second time with scales takes too long. Those inside a
+# function or a denominator cost the most, and a neural network is made of them.
+_MOST_TERMS, _MOST_INNER_TERMS = 1000, 150
 _HIGHEST_DEGREE = 16.0  # also stands in for a power that is a parameter
 _RANGE_USED = 0.85  # of the exponents of a float; the rest is left to the parameters
 
@@ -42,7 +44,7 @@ class Roles:
 def roles(model: Model) -> Roles:
     read, population = terms(model), populations(model)
     exhaustible, unguarded, stock = np.zeros((3, len(population)), bool)
-    if read is None or sum(map(len, read.rates)) > _MOST_TERMS or not population.any():
+    if read is None or _is_too_long(read) or not population.any():
         return Roles(None, population, population, exhaustible, stock, (), 2)
     harvests: list[Sum] = [{} for _ in population]
     for state in map(int, np.flatnonzero(population)):
@@ -60,6 +62,17 @@ def roles(model: Model) -> Roles:
         exhaustible[state] |= bool(harvests[state])
     degree = min(max(2.0, *(_degree(read, rate) for rate in read.rates)), _HIGHEST_DEGREE)
     return Roles(read, population, unguarded, exhaustible, stock, tuple(harvests), degree)
+
+
+def _is_too_long(read: Terms) -> bool:
+    inner, waiting, seen = 0, list(read.rates), set()
+    while waiting:
+        for index in {index for product in waiting.pop() for index, _ in product} - seen:
+            seen.add(index)
+            if (atom := read.algebra.atoms[index]).reads and atom.kind != "state":
+                inner += sum(map(len, atom.arguments))
+                waiting.extend(atom.arguments)
+    return sum(map(len, read.rates)) > _MOST_TERMS or inner > _MOST_INNER_TERMS
 
 
 def _degree(read: Terms, value: Sum) -> float:
