@@ -172,9 +172,8 @@ def _states_in(data: "TimeSeries", model: "Model") -> "TimeSeries":
     if unused := [name for name in data.names if name not in states]:
         note(f"Not fitted: {', '.join(unused)}. To choose the columns, give --column.")
     return dataclasses.replace(
-        data,
+        data._part(names=list(states)),
         names=tuple(states.values()),
-        ys=data.ys[:, [data.names.index(name) for name in states]],
         units={state: data.units[name] for name, state in states.items() if name in data.units},
     )
 

@@ -29,6 +29,8 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
+_DECORATED = re.compile(r"(<=?|≤|>=?|≥)? ?(.*?) ?([%‰])?", re.DOTALL)
+_SIDES = {"<": -1, "≤": -1, ">": 1, "≥": 1}
 _UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*)\])$")
 
 
@@ -58,8 +60,17 @@ def number(text: str, decimal: str) -> float | None:
     return float(text.translate(_TO_PLAIN[decimal]))
 
 
+def undecorated(text: str) -> tuple[int, str, int]:
+    """The parts of "<5%": -1 for below a limit or 1 for above, the digits, and the divisor."""
+    if text[:1] not in _SIDES and text[-1:] not in ("%", "‰"):
+        return 0, text, 1
+    side, digits, share = _DECORATED.fullmatch(text).groups()  # pyright: ignore[reportOptionalMemberAccess]
+    return _SIDES[side[0]] if side else 0, digits, {"%": 100, "‰": 1000}.get(share, 1)
+
+
 def decimal_marks(text: str) -> str:
     """The decimal marks with which `text` is a number: "", ".", "," or ".,"."""
+    text = undecorated(text)[1]
     point, comma = _NUMBER["."].fullmatch(text), _NUMBER[","].fullmatch(text)
     return "." * bool(point) + "," * bool(comma)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 import warnings
 from collections.abc import Sequence
 
@@ -14,6 +15,7 @@ from .table import SAMPLE_ROWS, Row, Table
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _USUAL_CODES = (-99.0, -999.0, -9999.0, -99999.0)
+_UNDETECTED = re.compile(r"[<≤].*|b\.?d\.?l?\.?|n\.?d\.?|l?lo[dq]|bl[dq]|(below|not det|undet).*")
 
 
 def warn(message: str) -> None:
@@ -39,32 +41,54 @@ class NumberReader:
 
     def read(self, rows: Sequence[Row], column: int) -> np.ndarray:
         """The column's numbers in `rows`; NaN where one is missing."""
+        values, censored = self.read_measured(rows, column)
+        if censored.any():
+            row = rows[int(np.flatnonzero(censored)[0])]
+            raise InputError(
+                f"{self.describe(row, column)} is a limit, and a number is needed here. Correct it."
+            )
+        return values
+
+    def read_measured(self, rows: Sequence[Row], column: int) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers, and for each -1 if it is an upper limit such as <10, 1 if a lower, or 0."""
         present = {i: row for i, row in enumerate(rows) if not self.is_missing(row.at(column))}
         decimal = self.decimal or self._column_mark(list(present.values()), column)
         values = np.full(len(rows), np.nan)
+        censored, divisors = np.zeros(len(rows), int), np.ones(len(rows))
         for index, row in present.items():
-            values[index] = self._number(row, column, decimal)
+            cell = row.at(column)
+            if isinstance(cell, str):
+                censored[index], cell, divisors[index] = cells.undecorated(cell)
+            values[index] = self._number(cell, row, column, decimal)
         codes = [float(code) for code in self.missing if cells.number(code, ".") is not None]
         values[np.isin(values, codes)] = np.nan
         negative = np.flatnonzero(values < 0)
         if negative.size and len(set(values[negative])) == 1:
             self._warn_of_code(rows[negative[0]], column, float(values[negative[0]]))
-        return values
+        bare = np.flatnonzero((divisors == 1) & (np.abs(values) > 0))
+        if bare.size and divisors.max() > 1:
+            raise InputError(
+                f"{self.describe(rows[bare[0]], column)} stands among percentages, and could be "
+                "one or a fraction. Write % after every number in the column, or after none."
+            )
+        return values / divisors, np.where(np.isnan(values), 0, censored)
 
-    def _number(self, row: Row, column: int, decimal: str) -> float:
-        cell = row.at(column)
+    def _number(self, cell: cells.Cell, row: Row, column: int, decimal: str) -> float:
         value = cells.number(cell, decimal) if isinstance(cell, str) else cell
-        if isinstance(cell, str) and value is None and (other := cells.decimal_marks(cell)):
+        other = "," if decimal == "." else "."
+        if isinstance(cell, str) and value is None and cells.number(cell, other) is not None:
             value = cells.number(cell, other)
             warn(
-                f"{self._describe(row, column)} has a decimal {_MARK_NAMES[other]} among decimal "
+                f"{self.describe(row, column)} has a decimal {_MARK_NAMES[other]} among decimal "
                 f"{_MARK_NAMES[decimal]}s. It is read as {value:g}."
             )
         if not isinstance(value, float) or not math.isfinite(value):
+            text = cells.as_text(row.at(column))
+            limit = " If it is below a detection limit, write that limit, as in <10."
             raise InputError(
-                f"{self._describe(row, column)} is not a finite number. Correct it, read it as a "
-                f"gap with missing=[{cells.as_text(cell)!r}], or leave the row out with "
-                f"skip=[{row.line}]."
+                f"{self.describe(row, column)} is not a finite number. Correct it, read it as a "
+                f"gap with missing=[{text!r}], or leave the row out with skip=[{row.line}]."
+                + (limit if _UNDETECTED.fullmatch(text.casefold()) else "")
             )
         return value
 
@@ -102,19 +126,20 @@ class NumberReader:
         return {mark: marks.count(mark) for mark in ".," if mark in marks}
 
     def _ambiguous(self, row: Row, column: int) -> InputError:
-        point, comma = (cells.number(str(row.at(column)), mark) for mark in ".,")
+        digits = cells.undecorated(str(row.at(column)))[1]
+        point, comma = (cells.number(digits, mark) for mark in ".,")
         return InputError(
-            f"{self._describe(row, column)} could be {point:g} or {comma:g}. "
+            f"{self.describe(row, column)} could be {point:g} or {comma:g}. "
             "Give decimal='.' for the first, or decimal=',' for the second."
         )
 
     def _warn_of_code(self, row: Row, column: int, value: float) -> None:
         if value in _USUAL_CODES:
             warn(
-                f"{self._describe(row, column)} is read as a number. "
+                f"{self.describe(row, column)} is read as a number. "
                 f"If it marks a gap, give missing=[{value:g}]."
             )
 
-    def _describe(self, row: Row, column: int) -> str:
+    def describe(self, row: Row, column: int) -> str:
         text = cells.as_text(row.at(column))[:60]
         return f"{self.table.place(row)}: {text!r} in column {self.table.headers[column]!r}"

@@ -1,9 +1,7 @@
 """`read_series`: from a table's columns to sorted series."""
 
-import collections
 import math
 import numbers
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -11,12 +9,14 @@ import numpy as np
 
 from .._support.errors import InputError
 from . import entries as cells
+from .arrange import Reading, arrange, condition
+from .lines import Lines
 from .numbers import NumberReader
 from .rows import as_list, data_rows, filtered, label, replicate_labels, select
 from .series import TimeSeries
 from .sources import load_table
 from .table import Row, Table
-from .times import read_times, within
+from .times import Clock, read_times, within
 
 
 class _Source(NamedTuple):
@@ -28,14 +28,6 @@ class _Source(NamedTuple):
     only: tuple[int, str] | None = None
 
 
-class _Reading(NamedTuple):
-    name: str
-    replicate: str
-    time: float
-    value: float
-    row: Row
-
-
 def read_series(
     source: Any,
     time: str | None = None,
@@ -44,6 +36,7 @@ def read_series(
     between: tuple[Any, Any] | None = None,
     *,
     replicate: str | Sequence[str] | None = None,
+    conditions: Mapping[str, str] | Sequence[str] | str | None = None,
     long: tuple[str, str] | None = None,
     time_scale: float = 1.0,
     repeats: Literal["keep", "mean"] | None = None,
@@ -64,6 +57,8 @@ def read_series(
         where: {column: value or values} of the rows to keep.
         between: the first and last time to keep, in the file's units.
         replicate: the column, or columns, that tell replicates apart.
+        conditions: {parameter or initial value: column} for columns that are constant within
+            a replicate, such as a treatment. A fit gives each replicate its own value.
         long: for long form, the column of names and the column of values.
         time_scale: multiplies the times.
         repeats: what to do with several values at one time. Default: refuse them.
@@ -84,14 +79,16 @@ def read_series(
     _check_options(where, long, time_scale, repeats, skip)
     chosen, where = _as_mapping(columns), where or {}
     by = [] if replicate is None else as_list(replicate)
+    treatments = _as_mapping(conditions)
     observed = long or [column for value in chosen.values() for column in as_list(value)]
-    wanted = [cells.as_text(name) for name in (time, *observed, *where, *by) if name is not None]
+    named = (time, *observed, *where, *by, *treatments.values())
+    wanted = [cells.as_text(name) for name in named if name is not None]
     table = load_table(source, wanted, encoding, sheet)
     reader = NumberReader(table, decimal, frozenset(map(_spelling, as_list(missing))))
 
     time_column = table.time_column() if time is None else table.column(time)
     by_columns = [table.column(name) for name in by]
-    keys = {time_column, *by_columns, *map(table.column, where)}
+    keys = {time_column, *by_columns, *map(table.column, [*where, *treatments.values()])}
     sources = _long_sources(table, chosen, long) if long else _wide_sources(table, chosen, keys)
     used = {time_column, *(source.column for source in sources)}
     rows = filtered(table, data_rows(table, time_column, used, set(as_list(skip))), where)
@@ -103,9 +100,15 @@ def read_series(
     rows = [row for row, kept in zip(rows, keep, strict=True) if kept]
     if long and not chosen:
         sources = _long_sources(table, _labels_in(rows, table.column(long[0])), long)
-    readings = _readings(reader, rows, times[keep], sources, by_columns)
+    readings = list(_readings(reader, rows, times[keep], sources, by_columns))
     names = tuple(dict.fromkeys(source.name for source in sources))
-    labels, ts, ys = _arrange(table, readings, names, repeats)
+    if both := [name for name in treatments if name in names]:
+        raise InputError(
+            f"{both[0]} is both a series and a condition. For its initial value, give "
+            f"conditions={{'{both[0]}(0)': {treatments[both[0]]!r}}}."
+        )
+    levels = {name: condition(reader, readings, table.column(c)) for name, c in treatments.items()}
+    labels, ts, ys, censored, lines = arrange(table, readings, names, repeats)
     time_label = f"days since {origin:%Y-%m-%d}" if origin else table.headers[time_column]
     return TimeSeries(
         ts=ts * time_scale,
@@ -115,6 +118,10 @@ def read_series(
         units={s.name: table.units[s.column] for s in sources if table.units[s.column]},
         time_label=time_label if time_scale == 1 else f"{time_scale:g} × {time_label}",
         origin=origin,
+        conditions={name: np.array([level[x] for x in labels]) for name, level in levels.items()},
+        censored=censored if censored.any() else None,
+        _clock=Clock(origin, time_scale),
+        _lines=Lines(reader, lines),
     )
 
 
@@ -180,54 +187,13 @@ def _numeric_columns(table: Table, keys: set[int]) -> dict[str, str]:
 
 def _readings(
     reader: NumberReader, rows: list[Row], times: np.ndarray, sources: list[_Source], by: list[int]
-) -> Iterator[_Reading]:
+) -> Iterator[Reading]:
     table = reader.table
     time_of = {row.line: time for row, time in zip(rows, times.tolist(), strict=True)}
     group_of = dict(zip(time_of, replicate_labels(table, rows, by), strict=True))
     for source in sources:
         own = select(table, rows, *source.only) if source.only else rows
-        for row, value in zip(own, reader.read(own, source.column).tolist(), strict=True):
+        values, censored = reader.read_measured(own, source.column)
+        for row, value, side in zip(own, values.tolist(), censored.tolist(), strict=True):
             replicate = "/".join(filter(None, (group_of[row.line], source.replicate)))
-            yield _Reading(source.name, replicate, time_of[row.line], value, row)
-
-
-def _arrange(
-    table: Table, readings: Iterator[_Reading], names: tuple[str, ...], repeats: str | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The replicate, the time and the values of each row, in sorted order."""
-    groups = collections.defaultdict(lambda: {name: [] for name in names})
-    for reading in readings:
-        earlier = groups[reading.replicate, reading.time][reading.name]
-        if not math.isnan(reading.value):
-            if earlier and repeats is None:
-                raise _repeated(table, earlier[0], reading)
-            earlier.append(reading)
-    keys, ys = [], []
-    for key in sorted(groups, key=lambda key: (_natural_order(key[0]), *key)):
-        series = [sorted(reading.value for reading in found) for found in groups[key].values()]
-        if repeats == "mean":
-            series = [[math.fsum(values) / len(values)] if values else [] for values in series]
-        for index in range(max(1, *map(len, series))):
-            keys.append(key)
-            ys.append([values[index] if index < len(values) else np.nan for values in series])
-    for name, values in zip(names, np.transpose(ys), strict=True):
-        if np.isnan(values).all():
-            raise InputError(
-                f"{table.source} has no value for {name} in the rows chosen. "
-                "Check columns=, where= and between=."
-            )
-    labels, times = zip(*keys, strict=True)
-    return np.array(labels), np.array(times), np.array(ys)
-
-
-def _natural_order(text: str) -> list[str]:
-    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", text)]
-
-
-def _repeated(table: Table, first: _Reading, second: _Reading) -> InputError:
-    return InputError(
-        f"{table.place(first.row, second.row)} both give {first.name} at time {first.time:g}. "
-        "If they belong to different runs or species, give replicate=, where= or long=. If they "
-        f"are repeated measurements, give repeats='keep' or repeats='mean'; or leave one out with "
-        f"skip=[{second.row.line}]."
-    )
+            yield Reading(source.name, replicate, time_of[row.line], value, side, row)

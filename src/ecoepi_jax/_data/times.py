@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,34 @@ from .numbers import NumberReader
 from .table import Row
 
 _DAY = datetime.timedelta(days=1)
+
+
+class Clock(NamedTuple):
+    """How times stand for dates: `scale` times the days since `origin`."""
+
+    origin: datetime.datetime | None = None
+    scale: float = 1.0
+
+    def times(self, dates: Sequence[datetime.datetime]) -> np.ndarray:
+        return self.scale * np.array([(date - self.origin) / _DAY for date in dates])
+
+    def dates(self, ts: np.ndarray) -> np.ndarray:
+        if self.origin is None:
+            raise InputError("The times of these data are plain numbers, so they have no dates.")
+        elapsed = np.round(ts / self.scale * 86_400_000).astype("timedelta64[ms]")
+        return np.datetime64(self.origin, "ms") + elapsed
+
+    def time_of(self, value: Any, option: str) -> float:
+        """A number as it is, and a date as a time. `option` is named in an error."""
+        text = cells.as_text(value)
+        if isinstance(value, float):
+            return value
+        if (time := cells.number(text.replace("inf", "1e999"), ".")) is not None:
+            return time
+        if self.origin and (date := parse_date(text, "%Y-%m-%d")):
+            return float(self.times([date])[0])
+        kind = "a number of days or a date such as 1978-01-22" if self.origin else "a number"
+        raise InputError(f"{option}: {value!r} is not {kind}.")
 
 
 def read_times(
@@ -46,8 +74,8 @@ def within(times: np.ndarray, between: Any, origin: datetime.datetime | None) ->
         return np.ones(len(times), bool)
     if isinstance(between, str) or np.shape(between) != (2,):
         raise InputError(f"between must be (first, last), not {between!r}.")
-    first = -math.inf if between[0] is None else _as_time(between[0], origin)
-    last = math.inf if between[1] is None else _as_time(between[1], origin)
+    first = -math.inf if between[0] is None else Clock(origin).time_of(between[0], "between")
+    last = math.inf if between[1] is None else Clock(origin).time_of(between[1], "between")
     keep = (first <= times) & (times <= last)
     if not keep.any():
         since = f" days after {origin:%Y-%m-%d}" if origin else ""
@@ -56,13 +84,3 @@ def within(times: np.ndarray, between: Any, origin: datetime.datetime | None) ->
             f"{times.min():g} to {times.max():g}{since}. Change between=."
         )
     return keep
-
-
-def _as_time(value: Any, origin: datetime.datetime | None) -> float:
-    text = cells.as_text(value)
-    if (time := cells.number(text.replace("inf", "1e999"), ".")) is not None:
-        return time
-    if origin and (date := parse_date(text, "%Y-%m-%d")):
-        return (date - origin) / _DAY
-    kind = "a number of days or a date such as 1978-01-22" if origin else "a number"
-    raise InputError(f"between: {value!r} is not {kind}.")
