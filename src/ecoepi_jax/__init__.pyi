@@ -18,15 +18,15 @@ from ._cycles import CycleBranch as CycleBranch
 from ._cycles import CyclePoint as CyclePoint
 from ._cycles import PeriodicOrbit as PeriodicOrbit
 from ._cycles import cycle_branch as cycle_branch
+from ._cycles import invasion_rates as invasion_rates
 from ._cycles import periodic_orbit as periodic_orbit
+from ._cycles import reproduction_number as reproduction_number
 from ._data.read import read_series as read_series
 from ._data.series import TimeSeries as TimeSeries
 from ._equilibria import Equilibrium as Equilibrium
 from ._equilibria import Outbreak as Outbreak
 from ._equilibria import equilibria as equilibria
-from ._equilibria import invasion_rates as invasion_rates
 from ._equilibria import outbreak as outbreak
-from ._equilibria import reproduction_number as reproduction_number
 from ._equilibria import roots as roots
 from ._equilibria import sensitivities as sensitivities
 from ._equilibria import steady_state as steady_state

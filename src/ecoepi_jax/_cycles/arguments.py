@@ -25,6 +25,14 @@ def check_model(model: Model, caller: str) -> None:
     check_delays(model, delay_values(model))
 
 
+def check_states(model: Model, states: tuple[str, ...]) -> None:
+    if states != model.states:
+        raise InputError(
+            f"The orbit has the states {', '.join(states)}, but {model.name} has "
+            f"{', '.join(model.states)}. Give an orbit of the same model."
+        )
+
+
 def number_between(name: str, value: Any, low: float, high: float = math.inf) -> float:
     real = np.asarray(value, dtype=object).ndim == 0 and np.asarray(value).dtype.kind in "fiu"
     if not (real and low <= value <= high and math.isfinite(value)):

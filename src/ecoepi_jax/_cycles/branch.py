@@ -28,6 +28,7 @@ from .curve import (
 )
 from .cycle import Cycle
 from .floquet import Multipliers, multipliers
+from .invaded import from_invasion, invaders_at
 from .orbit import periodic_orbit
 from .results import CycleBranch, CyclePoint, Kind, PeriodicOrbit
 from .verify import margin, verified
@@ -53,9 +54,9 @@ def cycle_branch(
         model: Autonomous equations, with or without delays.
         parameter: The name of the parameter to vary.
         range: Its lowest and highest value.
-        start: A Hopf point in `parameter`; an orbit, which is followed both ways; or a period
-            doubling of another branch, to follow the doubled cycle. By default
-            `periodic_orbit(model)`.
+        start: A Hopf point in `parameter`; an orbit, which is followed both ways; or a point of
+            another branch: a period doubling, to follow the doubled cycle, or one with
+            `invaders`, to follow the cycle that holds them. By default `periodic_orbit(model)`.
         rtol: The relative error allowed in each period and profile.
         max_points: The most steps in each direction.
         progress: Whether to show progress. By default, in a terminal after a second.
@@ -101,7 +102,8 @@ def _first_point(
     if isinstance(start, HopfPoint):
         return starts.from_hopf(model, start, interval, error), False
     if isinstance(start, CyclePoint):
-        return starts.from_doubling(model, start, interval, error), False
+        switch = from_invasion if start.invaders else starts.from_doubling
+        return switch(model, start, interval, error), False
     orbit = start or periodic_orbit(model, rtol=1e-6, progress=False)
     cycle = starts.from_orbit(
         model.replace(**{parameter: value}), orbit, starts.laws_along(model, parameter)
@@ -114,11 +116,11 @@ def _starting_value(model: Model, parameter: str, start: Any) -> float:
         return model.parameters[parameter]
     if isinstance(start, PeriodicOrbit):
         return start.model.parameters.get(parameter, model.parameters[parameter])
-    doubling = isinstance(start, CyclePoint) and start.kind == "period doubling"
-    if not (doubling or isinstance(start, HopfPoint)):
+    forks = isinstance(start, CyclePoint) and (start.kind == "period doubling" or start.invaders)
+    if not (forks or isinstance(start, HopfPoint)):
         raise InputError(
             f"start is {briefly(start)}. "
-            "Give one Hopf point, a periodic orbit or a period doubling."
+            "Give one Hopf point, a periodic orbit, a period doubling or a point with invaders."
         )
     if start.parameter != parameter:
         raise InputError(
@@ -195,6 +197,7 @@ def _bifurcations(before: _Examined, after: _Examined, rtol: float) -> list[Cycl
             orbit.model.parameters[name],
             multiplier,
             dataclasses.replace(orbit, stable=False if _others_repel(orbit) else None),
+            invaders_at(orbit._cycle) if group == _TRANSVERSE and multiplier.real > 0 else (),
         )
         found.append((np.linalg.norm((point.u - first.u) / problem.scale), special))
     return [special for _, special in sorted(found, key=lambda pair: pair[0])]

@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._model import system
 from .._model.base import Model
-from .._model.derivatives import first_order, parameter_slopes, sources
+from .._model.derivatives import TRACE, first_order, parameter_slopes, sources
 from .._model.laws import Laws
 from .._model.totals import Total
 from .coordinates import Coordinates, InLogarithms, can_go_deep
@@ -45,6 +45,36 @@ class Linearised(NamedTuple):
 
     def is_finite(self) -> bool:
         return all(np.isfinite(part).all() for part in (self.now, *(lag.gain for lag in self.lags)))
+
+    def summed(
+        self, each: Callable[[np.ndarray], np.ndarray] = np.array
+    ) -> Float[np.ndarray, "node component component"]:
+        """The gains, now and at all delays, added up after `each` has made a copy of them."""
+        total = each(self.now)
+        for lag in self.lags:
+            total[:, :, lag.source] += each(lag.gain)
+        return total
+
+    def links(self) -> Bool[np.ndarray, "component component"]:
+        """Whether the row's component ever feels the column's."""
+        return self.summed(np.abs).any(axis=0)
+
+    def among(self, chosen: Bool[np.ndarray, " component"]) -> "Linearised":
+        lags = [
+            lag._replace(source=int(chosen[: lag.source].sum()), gain=lag.gain[:, chosen])
+            for lag in self.lags
+            if chosen[lag.source]
+        ]
+        return self._replace(now=self.now[:, chosen][:, :, chosen], lags=lags)
+
+    def plus(self, other: "Linearised", factor: float) -> "Linearised":
+        """With a multiple of the terms of `other`, which is on the same mesh."""
+        lags = {(lag.source, lag.index): lag for lag in self.lags}
+        for lag in other.lags:
+            key = lag.source, lag.index
+            own = lags[key].gain if key in lags else 0.0
+            lags[key] = lag._replace(gain=own + factor * lag.gain)
+        return self._replace(now=self.now + factor * other.now, lags=list(lags.values()))
 
     def entries(self, shift: float = 0.0) -> tuple[Int[np.ndarray, " e"], np.ndarray, np.ndarray]:
         """Rows, columns and values of the collocation matrix, for solutions exp(shift s) v(s).
@@ -82,6 +112,7 @@ class Cycle:
     period: float
     laws: Laws
     surplus: Mapping[Total, float] = dataclasses.field(default_factory=dict)
+    repeats: bool = True  # False for a stretch of an irregular run, which only stands for a cycle
 
     @property
     def mesh(self) -> Mesh:
@@ -102,6 +133,10 @@ class Cycle:
 
     def states_at(self, phases: Phases) -> Float[np.ndarray, "phase state"]:
         return self.coordinates.decode(self.profile(phases))
+
+    @property
+    def times(self) -> Float[np.ndarray, " node"]:
+        return self.mesh.nodes * self.period
 
     @functools.cached_property
     def delays(self) -> Float[np.ndarray, " delay"]:
@@ -131,7 +166,19 @@ class Cycle:
     @functools.cached_property
     def transverse(self) -> Linearised:
         """The equations of the absent populations while they are rare."""
-        return Linearised(self.mesh, *self._block(self._exactly[1], self.coordinates.absent))
+        return self.among_absent(self._exactly[1])
+
+    @functools.cached_property
+    def rare(self) -> Linearised:
+        """`transverse`, with what is undefined at zero taken from just inside."""
+        exact = self._exactly[1]
+        if not np.isnan(exact).any():
+            return self.transverse
+        inside = evaluate(self.model, self.readings(TRACE))[1]
+        return self.among_absent(np.where(np.isnan(exact), inside, exact))
+
+    def among_absent(self, jacobian: Float[np.ndarray, "node state reading"]) -> Linearised:
+        return Linearised(self.mesh, *self._block(jacobian, self.coordinates.absent))
 
     def keeps_its_community(self) -> bool:
         """Whether the absent populations stay absent."""

@@ -20,7 +20,7 @@ from .conserved import Conditions, binding_totals
 from .cycle import Cycle, Linearised
 from .mesh import DEGREE, Mesh
 
-_RADIANS_AN_INTERVAL = 1.5
+RADIANS_AN_INTERVAL = 1.5
 _MOST_INTERVALS = 20_000
 _INSIDE_THE_CIRCLE = 5  # how many of a delay equation's stable multipliers are computed
 _DENSE_UP_TO = 80
@@ -95,35 +95,25 @@ def _transverse(cycle: Cycle, refinement: int) -> Values | None:
     alone = _grow_alone(rare)
     values = np.exp(cycle.mesh.weights @ np.diagonal(rare.now, axis1=1, axis2=2)[:, alone])
     if not alone.all():
-        mesh = _resolving_mesh(_among(rare, ~alone), refinement, recovers=True)
-        values = np.append(values, _spectrum(_among(cycle.on(mesh).transverse, ~alone), None)[1])
+        mesh = _resolving_mesh(rare.among(~alone), refinement, recovers=True)
+        values = np.append(values, _spectrum(cycle.on(mesh).transverse.among(~alone), None)[1])
     among_absent = len(cycle.laws.totals) - len(binding_totals(cycle))
     return by_modulus(values[np.argsort(np.abs(values - 1))[among_absent:]])
 
 
 def _grow_alone(equation: Linearised) -> Bool[np.ndarray, " component"]:
     """The components that no other feeds back to, and that do not read their own past."""
-    feeds, delayed = equation.now.any(axis=0), np.zeros(equation.now.shape[1], bool)
+    delayed = np.zeros(equation.now.shape[1], bool)
     for lag in equation.lags:
-        feeds[:, lag.source] |= lag.gain.any(axis=0)
         delayed[lag.source] |= lag.gain[:, lag.source].any()
-    _, groups = connected_components(feeds, connection="strong")
+    _, groups = connected_components(equation.links(), connection="strong")
     return (np.bincount(groups)[groups] == 1) & ~delayed
-
-
-def _among(equation: Linearised, chosen: Bool[np.ndarray, " component"]) -> Linearised:
-    lags = [
-        lag._replace(source=int(chosen[: lag.source].sum()), gain=lag.gain[:, chosen])
-        for lag in equation.lags
-        if chosen[lag.source]
-    ]
-    return Linearised(equation.mesh, equation.now[:, chosen][:, :, chosen], lags)
 
 
 def _resolving_mesh(equation: Linearised, refinement: int, recovers: bool = False) -> Mesh:
     """If a perturbation `recovers` from a long decline, the decline has to be followed too."""
-    rate = _fastest_rate(equation, recovers)
-    parts = np.maximum(1, np.ceil(refinement * rate * equation.mesh.widths / _RADIANS_AN_INTERVAL))
+    rate = fastest_rate(equation, recovers=recovers)
+    parts = np.maximum(1, np.ceil(refinement * rate * equation.mesh.widths / RADIANS_AN_INTERVAL))
     if parts.sum() <= _MOST_INTERVALS:
         return equation.mesh.divided(parts.astype(int))
     if recovers:  # halving the mesh still measures what this costs
@@ -131,8 +121,13 @@ def _resolving_mesh(equation: Linearised, refinement: int, recovers: bool = Fals
     raise NumericalError("perturbations of the cycle vary too fast to compute its multipliers")
 
 
-def _fastest_rate(equation: Linearised, recovers: bool) -> Float[np.ndarray, " interval"]:
-    """How fast a perturbation that is not damped at once can grow or turn, in each interval."""
+def fastest_rate(
+    equation: Linearised, recovers: bool = False, dominant: bool = False
+) -> Float[np.ndarray, " interval"]:
+    """How fast a perturbation that is not damped at once can grow or turn, in each interval.
+
+    The `dominant` one counts however fast it falls.
+    """
     if not equation.is_finite():
         raise NumericalError("the equations have no finite derivative on the cycle")
     sampled = slice(1, None, DEGREE // 2)
@@ -141,7 +136,7 @@ def _fastest_rate(equation: Linearised, recovers: bool) -> Float[np.ndarray, " i
         past[:, :, lag.source] += lag.gain[sampled]
     roots = np.linalg.eigvals([now + past, now - past] if equation.lags else [now])
     lasting = roots.real > -np.abs(roots.imag)
-    if recovers and (roots.real > 0).any():
+    if dominant or (recovers and (roots.real > 0).any()):
         lasting |= roots.real == roots.real.max(axis=2, keepdims=True)
     rates = np.where(lasting, np.abs(roots), 0.0)
     return rates.max(axis=(0, 2)).reshape(len(equation.mesh), -1).max(axis=1)

@@ -101,6 +101,7 @@ class PeriodicOrbit(ByName):
 class CyclePoint(ByName, Record):
     """A bifurcation of cycles: `multiplier` crosses the unit circle at `parameter` = `value`.
 
+    `invaders` are the absent populations whose invasion rate changes its sign there.
     `point["S"]` is that state on its `orbit`.
     """
 
@@ -109,8 +110,9 @@ class CyclePoint(ByName, Record):
     value: float
     multiplier: complex
     orbit: PeriodicOrbit
+    invaders: tuple[str, ...] = ()
 
-    _COLUMNS = "kind", "parameter", "value", "period", "multiplier"
+    _COLUMNS = "kind", "parameter", "value", "period", "multiplier", "invaders"
     _PLURAL = "Bifurcations of cycles"
 
     def _named(self) -> Columns:
@@ -120,7 +122,9 @@ class CyclePoint(ByName, Record):
         return {"period": self.orbit.period}
 
     def _summary(self) -> Columns:
-        return {NAMED: {self.parameter: self.value}, **self._computed(), "kind": self.kind}
+        threshold = f", the threshold for {'+'.join(self.invaders)}" if self.invaders else ""
+        place = {NAMED: {self.parameter: self.value}, **self._computed()}
+        return place | {"kind": self.kind + threshold}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -8,6 +8,7 @@ from .._model.base import Model
 from .._model.laws import Laws, general_laws
 from .._model.system import populations
 from .._support.errors import InputError, NumericalError
+from .arguments import check_states
 from .collocation import refine, solve_linearised
 from .conserved import Conditions
 from .coordinates import Coordinates, counters, has_logarithm
@@ -23,8 +24,8 @@ _FIRST_AMPLITUDE = 0.01
 
 def from_orbit(model: Model, orbit: PeriodicOrbit, held: Laws) -> Cycle:
     """The cycle of `model`, under the laws that are `held`, that lies next to `orbit`."""
-    _check_states(model, orbit.states)
-    guess = _under(model, held, orbit)
+    check_states(model, orbit.states)
+    guess = under(model, held, orbit)
     cycle = refine(guess) if guess.keeps_its_community() else None
     if cycle is None:
         raise NumericalError(
@@ -65,14 +66,14 @@ def from_hopf(model: Model, hopf: HopfPoint, interval: Interval, error: float) -
     wave = 2 * radius * np.real(turning) / coordinates.stretch(centre)
     flat = Profile(mesh, np.broadcast_to(centre, wave.shape))
     born = Cycle(model, coordinates, flat, hopf.period, held)
-    return _branch_off(born, wave, hopf.parameter, interval, error)
+    return branch_off(born, wave, hopf.parameter, interval, error)
 
 
 def from_doubling(model: Model, point: CyclePoint, interval: Interval, error: float) -> Point:
     """A doubled cycle beside its parent, heading away from it."""
-    _check_states(model, point.orbit.states)
+    check_states(model, point.orbit.states)
     model = model.replace(**{point.parameter: point.value})
-    parent = _under(model, laws_along(model, point.parameter), point.orbit)
+    parent = under(model, laws_along(model, point.parameter), point.orbit)
     edges = parent.profile.adapted_mesh(error).edges
     mesh = Mesh(np.r_[edges[:-1], 1 + edges] / 2)
     twice = parent.replace(
@@ -88,7 +89,7 @@ def from_doubling(model: Model, point: CyclePoint, interval: Interval, error: fl
         half /= np.abs(half).max()
     size = _FIRST_AMPLITUDE * min(1, parent.profile.amplitude)
     wave = size * np.r_[half, -half].reshape(twice.profile.values.shape)
-    return _branch_off(twice, wave, point.parameter, interval, error)
+    return branch_off(twice, wave, point.parameter, interval, error)
 
 
 def laws_along(model: Model, parameter: str) -> Laws:
@@ -96,7 +97,7 @@ def laws_along(model: Model, parameter: str) -> Laws:
     return general_laws(model, (parameter,))
 
 
-def _under(model: Model, held: Laws, orbit: PeriodicOrbit) -> Cycle:
+def under(model: Model, held: Laws, orbit: PeriodicOrbit) -> Cycle:
     """The orbit as a guess for `model`. What only a zero parameter made a counter may be none."""
     cycle = orbit._cycle
     if held.counters != cycle.laws.counters:
@@ -135,7 +136,7 @@ def _near_hopf(
     return Coordinates(present, ~present & ~counter, has_logarithm(model)[present], units), radius
 
 
-def _branch_off(
+def branch_off(
     base: Cycle, wave: np.ndarray, parameter: str, interval: Interval, error: float
 ) -> Point:
     """The solution with `wave` added to `base`, or with less of it if that leads too far."""
@@ -155,11 +156,3 @@ def _branch_off(
         "Check that the point belongs to this model with these parameters, and that the range "
         "covers the side on which the cycles lie."
     )
-
-
-def _check_states(model: Model, states: tuple[str, ...]) -> None:
-    if states != model.states:
-        raise InputError(
-            f"The orbit has the states {', '.join(states)}, but {model.name} has "
-            f"{', '.join(model.states)}. Start from an orbit of the same model."
-        )

@@ -1,4 +1,4 @@
-"""Whether what is absent can invade: growth rates, and R0 by the next-generation matrix."""
+"""Whether what is absent can invade an equilibrium: growth rates, and R0."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ from .following import follow
 from .linearisation import examined_linearisation, linearise
 from .steady import Guess, is_traced, locate
 
-_NO_GENERATIONS = (
+NO_GENERATIONS = (
     "Without new infections the infected states do not simply move on and die out here, so "
     "R0 is not defined. Check that the incidence holds every term that makes new "
     "infections; with a latent delay, that is the term by which they become infectious."
@@ -28,19 +28,7 @@ _NO_GENERATIONS = (
 
 
 def invasion_rates(model: Model, state: Guess) -> dict[str, Any]:
-    """The growth rate, when rare, of each population absent from the equilibrium near `state`.
-
-    States that produce each other, such as the exposed and the infectious, share one rate.
-
-    Args:
-        model: Autonomous equations, with or without delays.
-        state: The equilibrium or a point near it, with shape (state,).
-
-    Example:
-        >>> model = ee.load_model("chattopadhyay-arino-reduced")
-        >>> print(f"{ee.invasion_rates(model, [8, 0])['y']:.4f}")
-        0.1800
-    """
+    """The growth rate, when rare, of each population absent from the equilibrium near `state`."""
     model, point, examined = locate(model, state)
     if is_traced(point):
         raise InputError(
@@ -62,23 +50,9 @@ def invasion_rates(model: Model, state: Guess) -> dict[str, Any]:
 
 
 def reproduction_number(model: Model, state: Guess) -> Any:
-    """R0 at the disease-free equilibrium near `state`: the spectral radius of F V^-1.
-
-    F is the Jacobian of `model.incidence`, and -V that of the rest of the infected states' rates.
-    A delay shifts infections in time without changing their number, so delayed terms count as
-    present ones; a survival factor such as exp(-mu tau) stays in.
-
-    Args:
-        model: Autonomous equations with an `incidence`.
-        state: The equilibrium or a point near it, with shape (state,).
-
-    Example:
-        >>> model = ee.load_model("chattopadhyay-arino-reduced")
-        >>> print(f"{ee.reproduction_number(model, [0, 0]):.4f}")  # b k / c
-        5.0000
-    """
+    """R0 at the disease-free equilibrium near `state`: the spectral radius of F V^-1."""
     model, point, examined = locate(model, state)
-    sources = _incidence_states(model)
+    sources = incidence_states(model)
     if is_traced(point):
         return _traced_number(model, follow(model, point), sources)
     if (point[list(sources)] != 0).any():
@@ -97,7 +71,7 @@ def reproduction_number(model: Model, state: Guess) -> Any:
         )
     transitions = _transitions(model, point, linear, new)
     if not np.isfinite(transitions).all() or np.linalg.eigvals(transitions).real.min() <= 0:
-        raise NumericalError(_NO_GENERATIONS)
+        raise NumericalError(NO_GENERATIONS)
     return float(np.abs(np.linalg.eigvals(np.linalg.solve(transitions.T, new.T))).max())
 
 
@@ -112,12 +86,13 @@ def _incidence(model: Model, y: State) -> dict[str, Any]:
     return by_state(model, terms, f"{model.name}.incidence")
 
 
-def _incidence_states(model: Model) -> tuple[int, ...]:
+def incidence_states(model: Model) -> tuple[int, ...]:
+    """The states that new infections enter."""
     names = eqx.filter_eval_shape(_incidence, model, np.ones(len(model.states)))
     if not names and eqx.filter_eval_shape(
         _incidence, whole(model), np.ones(len(whole(model).states))
     ):
-        raise NumericalError(_NO_GENERATIONS)
+        raise NumericalError(NO_GENERATIONS)
     if not names:
         raise InputError(
             f"{model.name} does not say which terms are new infections, so it has no R0. "

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -17,7 +17,7 @@ from .._support.errors import InputError, unknown_name
 from ._style import COLOURS, GUIDE, figure_and_axes, literal, new_figure, styled, symbol
 
 if TYPE_CHECKING:
-    from .._cycles.results import CycleBranch
+    from .._cycles.results import CycleBranch, CyclePoint
 
 _LINES = {True: ("-", "stable"), False: ("--", "unstable"), None: (":", "undecided")}
 _MARKS = {
@@ -30,6 +30,7 @@ _MARKS = {
     "period doubling": ("v", "PD", "period doubling"),
     "torus": ("p", "NS", "torus"),
     "branch point": ("D", "BP", "branch point"),
+    "invasion": ("*", "In", "invasion of a cycle"),
     "bautin": ("o", "GH", "Bautin"),
     "zero-hopf": ("^", "ZH", "zero-Hopf"),
     "double-hopf": ("p", "HH", "double Hopf"),
@@ -40,7 +41,12 @@ _MARKS = {
 _HALO = [withStroke(linewidth=3, foreground="white")]
 _CROWDED = 0.03  # of the axes: a label nearer than this to another is left out
 
-Mark = tuple[str, float, float]
+
+class Mark(NamedTuple):
+    kind: str
+    x: float
+    y: float
+    invaders: tuple[str, ...] = ()
 
 
 @styled
@@ -118,12 +124,12 @@ def curves(
         for stable, rows in _runs([None if n < 0 else n == 0 for n in curve.unstable_roots]):
             ax.plot(curve[x][rows], curve[y][rows], linestyle=_LINES[stable][0], **style)
     ax.set(xlabel=symbol(x), ylabel=symbol(y), **(limits if overlay else {}))
-    marks = [(p.kind, p.values[x], p.values[y]) for curve in drawn for p in curve.points]
+    marks = [Mark(p.kind, p.values[x], p.values[y]) for curve in drawn for p in curve.points]
     _mark(ax, marks)
     entries = [_entry(label, color=colour) for label, colour in colours.items()]
     if any(np.any(curve.unstable_roots > 0) for curve in drawn):
         entries.append(_entry("unstable on both sides", color=GUIDE, linestyle="--"))
-    entries += _mark_entries(kind for kind, _, _ in marks)
+    entries += _mark_entries(mark.kind for mark in marks)
     if overlay:  # the map keeps its own legend
         style = {"frameon": True, "framealpha": 0.9, "fontsize": 8, "loc": "best"}
         ax.add_artist(Legend(ax, entries, [str(e.get_label()) for e in entries], **style))
@@ -164,15 +170,15 @@ def _draw_state(ax: Axes, result: Diagram, cycles: list, index: int, colours: di
                 linewidth=2.2 if interval.stable else 1.2,
                 zorder=2.5 if interval.stable else 2,
             )
-    marks = [(point.kind, point.value, point.state[index]) for point in result.points]
+    marks = [Mark(point.kind, point.value, point.state[index]) for point in result.points]
     heights = [_in_view(branch, result.range)[:, index] for branch in result.branches]
     for cycle in cycles:
         extremes = cycle[cycle.states[index]]
         _draw_cycles(ax, cycle, extremes, colours[cycle.community])
         heights.append(extremes.ravel())
-        marks += [(point.kind, point.value, point.orbit.maximum[index]) for point in cycle.points]
+        marks += [Mark(_kind(p), p.value, p.orbit.maximum[index], p.invaders) for p in cycle.points]
     ax.set_xlim(result.range)
-    shown = np.concatenate([*heights, [height for _, _, height in marks]])
+    shown = np.concatenate([*heights, [mark.y for mark in marks]])
     if len(shown) and np.ptp(shown) > 1e-9 * np.abs(shown).max():
         ax.set_ylim(shown.min() - 0.06 * np.ptp(shown), shown.max() + 0.12 * np.ptp(shown))
     _mark(ax, marks)
@@ -196,6 +202,10 @@ def _draw_cycles(ax: Axes, cycle: "CycleBranch", extremes: np.ndarray, colour: s
             ax.fill_between(values, *extremes[rows].T, color=colour, alpha=0.13, linewidth=0)
 
 
+def _kind(point: "CyclePoint") -> str:
+    return "invasion" if point.invaders else point.kind
+
+
 def _runs(stable: Sequence[Any]) -> Iterator[tuple[bool | None, slice]]:
     """Stretches of one style. A step is stable only if neither end is unstable."""
     steps = [
@@ -212,7 +222,7 @@ def _runs(stable: Sequence[Any]) -> Iterator[tuple[bool | None, slice]]:
 def _mark(ax: Axes, marks: list[Mark]) -> None:
     ax.autoscale_view()
     labelled: list[np.ndarray] = []
-    for kind, x, y in marks:
+    for kind, x, y, invaders in marks:
         place = (ax.transData + ax.transAxes.inverted()).transform((x, y))
         if np.abs(place - 0.5).max() > 0.501:
             continue
@@ -220,13 +230,14 @@ def _mark(ax: Axes, marks: list[Mark]) -> None:
         if all(np.abs((place - other) * [1, 0.4]).max() > _CROWDED for other in labelled):
             labelled.append(place)
             offset = {"xytext": (-3, 4), "textcoords": "offset points", "ha": "right"}
-            ax.annotate(_MARKS[kind][1], (x, y), fontsize=8, path_effects=_HALO, zorder=5, **offset)
+            label = f"{_MARKS[kind][1]}: {'+'.join(invaders)}" if invaders else _MARKS[kind][1]
+            ax.annotate(literal(label), (x, y), fontsize=8, path_effects=_HALO, zorder=5, **offset)
 
 
 def _mark_style(kind: str) -> dict[str, Any]:
     face = "black" if kind == "hopf" else "white"
-    marker = _MARKS[kind][0]
-    return {"marker": marker, "markersize": 5, "linestyle": "", "color": "black", "mfc": face}
+    marker, size = _MARKS[kind][0], 9 if kind == "invasion" else 5
+    return {"marker": marker, "markersize": size, "linestyle": "", "color": "black", "mfc": face}
 
 
 def _entry(label: str, **style: Any) -> Line2D:
@@ -247,8 +258,8 @@ def _diagram_legend(result: Diagram, cycles: list, colours: dict) -> list[Any]:
             entries.append(_entry(label, color=GUIDE, linestyle=line, lw=2.2 if stable else 1.2))
     if cycles:
         entries.append(_entry("extremes of cycles,\nshaded if stable", color=GUIDE, linewidth=0.9))
-    points = [*result.points, *(point for cycle in cycles for point in cycle.points)]
-    return entries + _mark_entries(point.kind for point in points)
+    of_cycles = [_kind(point) for cycle in cycles for point in cycle.points]
+    return entries + _mark_entries([*(point.kind for point in result.points), *of_cycles])
 
 
 def _plane(drawn: list[BifurcationCurve], ax: Axes) -> tuple[str, str]:

@@ -1,0 +1,150 @@
+"""How fast the absent populations grow, while they are rare, among residents that vary."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from scipy.sparse.csgraph import connected_components
+
+from .._support.errors import NumericalError
+from .cycle import Cycle, Linearised
+from .floquet import RADIANS_AN_INTERVAL, fastest_rate
+from .marching import March
+from .mesh import DEGREE, Mesh
+
+_MOST_UNKNOWNS = 400_000
+_HALVINGS = 4
+_ENOUGH = 1e-9  # a change on halving the mesh, as a share of what is measured
+_DOUBTFUL = 1e-4  # ... and one that is too large to return
+_WINDOWS = 8  # into which an irregular stretch is cut, to see how much its mean could differ
+_STUDENT = 2.365  # the half-width of a 95% interval for the mean of so many, in standard errors
+
+Members = Bool[np.ndarray, " absent"]
+
+
+class Growth(NamedTuple):
+    """A rate per unit of time. On an irregular stretch, `error` is half of a 95% interval."""
+
+    rate: float
+    error: float
+
+
+def groups(equation: Linearised) -> list[Members]:
+    """The sets of components that produce each other."""
+    labels = connected_components(equation.links(), connection="strong")[1]
+    return [labels == label for label in dict.fromkeys(labels)]
+
+
+def reached(links: Bool[np.ndarray, "absent absent"], members: Members) -> Members:
+    """`members`, and all that they feed, directly or not."""
+    for _ in members:
+        members = members | links[:, members].any(axis=1)
+    return members
+
+
+def growth_by_state(residents: Cycle) -> dict[str, Growth]:
+    """Each absent population has the rate of its group."""
+    states = np.flatnonzero(residents.coordinates.absent)
+    found = {}
+    for members in groups(residents.rare) if len(states) else ():
+        found |= dict.fromkeys(states[members], _growth(residents, members))
+    return {residents.model.states[state]: found[state] for state in states}
+
+
+def log_growth(equation: Linearised, repeats: bool) -> Growth:
+    """By how many factors of e the fastest solution grows from the phase 0 to the phase 1."""
+    mesh = equation.mesh
+    if _is_plain(equation):
+        rises = (mesh.weights * equation.now[:, 0, 0]).reshape(-1, DEGREE).sum(axis=1)
+        return Growth(float(rises.sum()), 0.0) if repeats else _mean_rise(mesh, rises)
+    if not equation.is_finite():
+        raise NumericalError(
+            "The absent populations' equations have no finite derivative on this orbit (a term "
+            "such as sqrt(I)), so they have no rate of growth there."
+        )
+    march = March(equation)
+    if repeats:
+        return Growth(march.dominant()[0], 0.0)
+    values, scales, _, _ = march(np.ones(march.reach))
+    with np.errstate(divide="ignore"):
+        sizes = (np.log(np.abs(values).sum(axis=1)) + scales)[DEGREE - 1 :: DEGREE]
+    if sizes[-1] == -np.inf:
+        return Growth(-np.inf, 0.0)
+    return _mean_rise(mesh, np.diff(sizes, prepend=sizes[0]))
+
+
+def resolving_mesh(equation: Linearised) -> Mesh:
+    """A division of the equation's mesh that follows its fastest solution, as memory allows."""
+    if _is_plain(equation) or not equation.is_finite():
+        return equation.mesh
+    parts = fastest_rate(equation, dominant=True) * equation.mesh.widths / RADIANS_AN_INTERVAL
+    room = _MOST_UNKNOWNS / 4 / (DEGREE * equation.now.shape[1])
+    parts *= min(1, room / max(parts.sum(), 1))
+    return equation.mesh.divided(np.maximum(1, np.ceil(parts)).astype(int))
+
+
+def on_finer_meshes(
+    measure: Callable[[Mesh], Growth], mesh: Mesh, components: int, unit: float, what: str
+) -> Growth:
+    """Halve `mesh` until `measure` stays the same, beside its own size or else beside `unit`."""
+    found, change = measure(mesh), np.inf
+    for _ in range(_HALVINGS):
+        mesh = mesh.divided(2)
+        rougher, found = found, measure(mesh)
+        if found.rate == rougher.rate:
+            return found
+        change = abs(found.rate - rougher.rate)
+        settled = change <= max(_ENOUGH * max(abs(found.rate), unit), found.error / 10)
+        if settled or 2 * len(mesh.nodes) * components > _MOST_UNKNOWNS:
+            break
+    if not change <= max(_DOUBTFUL * max(abs(found.rate), unit), found.error):
+        raise NumericalError(
+            f"{what} cannot be computed on this orbit: it still changes on the finest mesh. "
+            "The rare populations vary far faster than the orbit is long."
+        )
+    return Growth(found.rate, found.error + change)
+
+
+def fastest_solution(equation: Linearised) -> tuple[np.ndarray, Float[np.ndarray, " node"]]:
+    """The periodic factor of the fastest solution at the nodes, as values and their log scales."""
+    march = March(equation)
+    rise, history = march.dominant()
+    values, scales, _, _ = march(history)
+    return values, scales - rise * equation.mesh.nodes
+
+
+def _growth(residents: Cycle, members: Members) -> Growth:
+    def measure(mesh: Mesh) -> Growth:
+        return log_growth(residents.on(mesh).rare.among(members), residents.repeats)
+
+    own = residents.rare.among(members)
+    # A rate near zero is a difference of gains and losses, and is accurate only beside them.
+    turnover = own.mesh.weights @ np.abs(np.diagonal(own.now, axis1=1, axis2=2)).min(axis=1)
+    names = "+".join(np.array(residents.model.states)[residents.coordinates.absent][members])
+    unit = max(1.0, float(np.nan_to_num(turnover, posinf=0)))
+    rise = on_finer_meshes(
+        measure, resolving_mesh(own), members.sum(), unit, f"The growth of {names}"
+    )
+    return Growth(rise.rate / residents.period, rise.error / residents.period)
+
+
+def _is_plain(equation: Linearised) -> bool:
+    """Whether it is one population that only multiplies itself, whose growth is an integral."""
+    return equation.now.shape[1] == 1 and not any(lag.gain.any() for lag in equation.lags)
+
+
+def _mean_rise(mesh: Mesh, rises: Float[np.ndarray, " interval"]) -> Growth:
+    """Weights that taper to the ends leave out the start, and whatever part of a loop is over."""
+    middles = mesh.edges[:-1] + mesh.widths / 2
+
+    def tapered(start: float, length: float) -> float:
+        weights = np.sin(np.pi * np.clip((middles - start) / length, 0, 1)) ** 2
+        inside = weights > 1e-20
+        return float(weights[inside] @ rises[inside] / (weights @ mesh.widths))
+
+    whole = tapered(0.0, 1.0)
+    if not np.isfinite(whole):
+        return Growth(whole, 0.0)
+    windows = [tapered(start / _WINDOWS, 1 / _WINDOWS) for start in range(_WINDOWS)]
+    return Growth(whole, _STUDENT * float(np.std(windows, ddof=1)) / _WINDOWS**0.5)
