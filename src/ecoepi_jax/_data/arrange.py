@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from .._support.errors import InputError
 from . import entries as cells
+from .headers import part_named
 from .numbers import NumberReader
 from .table import Row, Table
 
@@ -125,5 +126,20 @@ def _repeated(table: Table, first: Reading, second: Reading) -> InputError:
         f"{table.place(first.row, second.row)} both give {first.name} at time {first.time:g}. "
         "If they belong to different runs or species, give replicate=, where= or long=. If they "
         f"are repeated measurements, give repeats='keep' or repeats='mean'; or leave one out with "
-        f"skip=[{second.row.line}]."
+        f"skip=[{second.row.line}].{_what_differs(table, first.row, second.row)}"
     )
+
+
+def _what_differs(table: Table, one: Row, other: Row) -> str:
+    """A remedy in the table's own names, where one column tells the two rows apart."""
+    differing = [(i, h) for i, h in enumerate(table.headers) if h and one.at(i) != other.at(i)]
+    for column, header in differing:
+        if part_named(header):
+            return f" If {header} is a part of the time, name every part with time=."
+        if cells.is_word(one.at(column)):
+            values = [h for i, h in differing if cells.is_number(one.at(i))]
+            return (
+                f" They differ in {header}: give replicate={header!r} if it names runs, or "
+                f"long={[header, *values]} if it names species."
+            )
+    return ""

@@ -13,6 +13,7 @@ _DAY_FIRST = ("%d/%m/%Y", "%d/%m/%y", "%d-%m-%Y", "%d-%m-%y")
 _MONTH_FIRST = ("%m/%d/%Y", "%m/%d/%y", "%m-%d-%Y", "%m-%d-%y")
 _FORMATS = (
     *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%Y-%m", "%d.%m.%Y", "%d.%m.%y"),
+    *("%G-W%V-%u", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S"),
     *_DAY_FIRST,
     *_MONTH_FIRST,
     *(
@@ -24,6 +25,10 @@ _FORMATS = (
 _CLOCK = re.compile(
     r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)? ?(Z|UTC|[+-]\d\d:?\d\d)?$", re.I
 )
+_DIGITS_OF_A_DATE = re.compile(
+    r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])[0-3]\d( \d+:.*)?|\d{4}-[Ww]\d\d-\d"
+    r"|(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d([0-5]\d){0,2}"
+)
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
@@ -33,7 +38,7 @@ def holds_dates(table: Table, rows: Sequence[Row], column: int) -> bool:
     if 2 * sum(map(cells.is_date, found)) >= len(found):
         return True
     texts = list(map(cells.as_text, found))
-    if all(re.fullmatch(r"(1[6-9]|20)\d\d(0[1-9]|1[0-2])[0-3]\d", text) for text in texts):
+    if all(_DIGITS_OF_A_DATE.fullmatch(text) for text in texts):
         return True
     named_date = cells.fold(table.headers[column]) == "date"
     return named_date and all(re.fullmatch(r"[1-6]\d{4}(\.\d+)?", text) for text in texts)
@@ -82,6 +87,12 @@ def parse_date(cell: object, form: str) -> datetime | None:
         return _SPREADSHEET_EPOCH + timedelta(days=float(text))
     if not re.search("%[HI]", form) and (match := _CLOCK.search(text)):
         text, clock = text[: match.start()], _time_of_day(*match.groups())
+    # strptime lets a field have one digit, and so would find an hour in 20200115.
+    if form in _FORMATS and form.startswith("%Y%m%d%") and len(text) != len(form) + 2:
+        return None
+    if re.search("%[UWV]", form) and not re.search("%[aAwu]", form):  # a week needs its first day
+        text += " 0" if "%U" in form else " 1"
+        form = (form.replace("%Y", "%G") if "%V" in form else form) + " %w"
     try:
         return parse_date(datetime.strptime(text, form) + clock, form)
     except (ValueError, OverflowError, re.error):

@@ -28,6 +28,13 @@ _DATE = re.compile(
     r"(?:[T ,]+\d{1,2}:\d\d.*)?",
     re.IGNORECASE,
 )
+# Times that are no dates: 8:30, 2020-W52, 1998/99, 2019M11, Q1 2020.
+_TIME_CODE = re.compile(
+    r"\d+[:h]\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?|h)?"
+    r"|(?:winter |season )?(?:\d{4} ?[-/–_] ?\d{1,4}|\d\d/\d\d)"
+    r"|\d{4}[-/._ ]?(?:w|wk|week|ew|kw|m|q) ?\d\d?(?:-\d)?|(?:w|wk|week|kw|q)? ?\d\d?[-/ ]\d{4}",
+    re.IGNORECASE,
+)
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _DECORATED = re.compile(r"(<=?|≤|>=?|≥)? ?(.*?) ?([%‰])?", re.DOTALL)
 _SIDES = {"<": -1, "≤": -1, ">": 1, "≥": 1}
@@ -92,7 +99,7 @@ def is_date(cell: Cell) -> bool:
 
 
 def is_value(cell: Cell) -> bool:
-    return is_number(cell) or is_date(cell)
+    return is_number(cell) or is_date(cell) or bool(_TIME_CODE.fullmatch(str(cell)))
 
 
 def is_word(cell: Cell) -> bool:

@@ -2,42 +2,38 @@
 
 import math
 import numbers
+import re
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
 from .._support.errors import InputError
 from . import entries as cells
 from .arrange import Reading, arrange, condition
+from .columns import Source, long_sources, wide_sources
 from .lines import Lines
-from .numbers import NumberReader
+from .numbers import NumberReader, warn
+from .parts import completed, default_columns
 from .rows import as_list, data_rows, filtered, label, replicate_labels, select
 from .series import TimeSeries
 from .sources import load_table
 from .table import Row, Table
-from .times import Clock, read_times, within
+from .times import read_times, within
 
-
-class _Source(NamedTuple):
-    """Where one series is found: a column, and in long form the label of its rows."""
-
-    name: str
-    column: int
-    replicate: str = ""
-    only: tuple[int, str] | None = None
+_PERCENT = re.compile("%|percent|pct", re.IGNORECASE)
 
 
 def read_series(
     source: Any,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     columns: Mapping[str, str | Sequence[str]] | Sequence[str] | str | None = None,
     where: Mapping[str, Any] | None = None,
     between: tuple[Any, Any] | None = None,
     *,
     replicate: str | Sequence[str] | None = None,
     conditions: Mapping[str, str] | Sequence[str] | str | None = None,
-    long: tuple[str, str] | None = None,
+    long: Sequence[str | Sequence[str]] | str | None = None,
     time_scale: float = 1.0,
     repeats: Literal["keep", "mean"] | None = None,
     missing: Sequence[str | float] = (),
@@ -51,7 +47,8 @@ def read_series(
 
     Args:
         source: the path, data frame or dict.
-        time: the column of times. Dates become days since the earliest.
+        time: the column of times, or several such as year, month and day. Dates become days
+            since the earliest; codes such as 2020-W52 or 202012, weeks or months.
         columns: {state or expression: column}. A list of columns is a list of replicates.
             Default: every column of numbers, under its own name.
         where: {column: value or values} of the rows to keep.
@@ -59,7 +56,8 @@ def read_series(
         replicate: the column, or columns, that tell replicates apart.
         conditions: {parameter or initial value: column} for columns that are constant within
             a replicate, such as a treatment. A fit gives each replicate its own value.
-        long: for long form, the column of names and the column of values.
+        long: for long form, the column of names and the column of values. Several columns of
+            values are replicates.
         time_scale: multiplies the times.
         repeats: what to do with several values at one time. Default: refuse them.
         missing: further spellings of a gap, such as -999.
@@ -76,32 +74,40 @@ def read_series(
            1   -
            2  70
     """
-    _check_options(where, long, time_scale, repeats, skip)
-    chosen, where = _as_mapping(columns), where or {}
-    by = [] if replicate is None else as_list(replicate)
-    treatments = _as_mapping(conditions)
-    observed = long or [column for value in chosen.values() for column in as_list(value)]
-    named = (time, *observed, *where, *by, *treatments.values())
-    wanted = [cells.as_text(name) for name in named if name is not None]
-    table = load_table(source, wanted, encoding, sheet)
+    _check_options(where, time_scale, repeats, skip)
+    chosen, treatments, where = _as_mapping(columns), _as_mapping(conditions), where or {}
+    when, by, stacked = _names(time), _names(replicate), _names(long)
+    observed = stacked or _names(list(chosen.values()))
+    others = [*where, *by, *treatments.values()]
+    table = load_table(source, list(map(cells.as_text, when + observed + others)), encoding, sheet)
     reader = NumberReader(table, decimal, frozenset(map(_spelling, as_list(missing))))
 
-    time_column = table.time_column() if time is None else table.column(time)
     by_columns = [table.column(name) for name in by]
-    keys = {time_column, *by_columns, *map(table.column, [*where, *treatments.values()])}
-    sources = _long_sources(table, chosen, long) if long else _wide_sources(table, chosen, keys)
-    used = {time_column, *(source.column for source in sources)}
-    rows = filtered(table, data_rows(table, time_column, used, set(as_list(skip))), where)
+    taken = {*by_columns, *map(table.column, [*observed, *treatments.values()])}
+    time_columns = [table.column(name) for name in when] or default_columns(table, taken)
+    keys = {*time_columns, *map(table.column, others)}
+
+    def find_sources(rows: Sequence[Row]) -> list[Source]:
+        if stacked:
+            return long_sources(table, rows, chosen, stacked, keys)
+        return wide_sources(table, chosen, keys)
+
+    used = {*time_columns, *(source.column for source in find_sources(table.rows))}
+    rows = filtered(table, data_rows(table, time_columns[0], used, set(as_list(skip))), where)
     if not rows:
         raise InputError(f"{table.source} has no rows of data below its header.")
 
-    times, origin = read_times(reader, rows, time_column, date_format)
-    keep = within(times, between, origin)
+    runs = _runs(rows, by_columns + [table.column(name) for name in stacked[:1]])
+    if len(time_columns) == 1 and date_format not in ("number", "wrapping") and repeats is None:
+        time_columns = completed(table, rows, time_columns[0], taken, runs)
+        keys.update(time_columns)
+    times = read_times(reader, rows, time_columns, date_format, runs)
+    keep = within(times, between)
     rows = [row for row, kept in zip(rows, keep, strict=True) if kept]
-    if long and not chosen:
-        sources = _long_sources(table, _labels_in(rows, table.column(long[0])), long)
-    readings = list(_readings(reader, rows, times[keep], sources, by_columns))
+    sources = find_sources(rows)
+    readings = list(_readings(reader, rows, times.values[keep], sources, by_columns))
     names = tuple(dict.fromkeys(source.name for source in sources))
+    _check_percentages(table, rows, sources)
     if both := [name for name in treatments if name in names]:
         raise InputError(
             f"{both[0]} is both a series and a condition. For its initial value, give "
@@ -109,18 +115,21 @@ def read_series(
         )
     levels = {name: condition(reader, readings, table.column(c)) for name, c in treatments.items()}
     labels, ts, ys, censored, lines = arrange(table, readings, names, repeats)
-    time_label = f"days since {origin:%Y-%m-%d}" if origin else table.headers[time_column]
     return TimeSeries(
         ts=ts * time_scale,
         ys=ys,
         names=names,
         replicate=labels if labels[0] else None,
-        units={s.name: table.units[s.column] for s in sources if table.units[s.column]},
-        time_label=time_label if time_scale == 1 else f"{time_scale:g} × {time_label}",
-        origin=origin,
+        units={
+            s.name: unit
+            for s in sources
+            if (unit := table.units[s.column]) and not _has_percent_signs(rows, s.column)
+        },
+        time_label=times.label if time_scale == 1 else f"{time_scale:g} × {times.label}",
+        origin=times.clock.origin,
         conditions={name: np.array([level[x] for x in labels]) for name, level in levels.items()},
         censored=censored if censored.any() else None,
-        _clock=Clock(origin, time_scale),
+        _clock=times.clock._replace(scale=time_scale),
         _lines=Lines(reader, lines),
     )
 
@@ -129,11 +138,9 @@ def _spelling(value: object) -> str:
     return cells.fold(cells.as_text(value))
 
 
-def _check_options(where: Any, long: Any, time_scale: Any, repeats: Any, skip: Any) -> None:
+def _check_options(where: Any, time_scale: Any, repeats: Any, skip: Any) -> None:
     if where is not None and not isinstance(where, Mapping):
         raise InputError(f"where must be a dict such as {{'set': 4}}, not {where!r}.")
-    if long is not None and len(as_list(long)) != 2:
-        raise InputError(f"long must be (column of names, column of values), not {long!r}.")
     if not (isinstance(time_scale, numbers.Real) and 0 < float(time_scale) < math.inf):
         raise InputError(f"time_scale must be a positive number, not {time_scale!r}.")
     if repeats not in (None, "keep", "mean"):
@@ -148,45 +155,21 @@ def _as_mapping(columns: Any) -> dict[str, Any]:
     return {} if columns is None else {str(name): name for name in as_list(columns)}
 
 
-def _labels_in(rows: Sequence[Row], column: int) -> dict[str, str]:
-    spellings = {label(row.at(column)): cells.as_text(row.at(column)) for row in reversed(rows)}
-    return {name: name for name in sorted(spellings.values()) if name}
+def _names(value: Any) -> list[Any]:
+    """The columns in an argument that holds none, one, a list, or lists within a list."""
+    return [] if value is None else [name for item in as_list(value) for name in as_list(item)]
 
 
-def _long_sources(table: Table, chosen: dict[str, Any], long: Sequence[str]) -> list[_Source]:
-    names, values = map(table.column, long)
-    chosen = chosen or _labels_in(table.rows, names)
-    return [_Source(name, values, only=(names, value)) for name, value in chosen.items()]
-
-
-def _wide_sources(table: Table, chosen: dict[str, Any], keys: set[int]) -> list[_Source]:
-    chosen = chosen or _numeric_columns(table, keys)
-    lists = [as_list(value) for value in chosen.values()]
-    if len(set(map(len, lists))) > 1 or not lists[0]:
-        raise InputError("columns: give every series as many columns, one for each replicate.")
-    labels = [cells.as_text(column) for column in lists[0]] if len(lists[0]) > 1 else [""]
-    return [
-        _Source(name, table.column(column), replicate)
-        for name, columns in zip(chosen, lists, strict=True)
-        for column, replicate in zip(columns, labels, strict=True)
-    ]
-
-
-def _numeric_columns(table: Table, keys: set[int]) -> dict[str, str]:
-    names = [cells.split_unit(header)[0] for header in table.headers]
-    chosen = {}
-    for column, (name, header) in enumerate(zip(names, table.headers, strict=True)):
-        present = [cell for row in table.rows if not cells.is_missing(cell := row.at(column))]
-        numeric = present and 2 * sum(map(cells.is_number, present)) >= len(present)
-        if name and column not in keys and numeric:
-            chosen[name if names.count(name) == 1 else header] = header
-    if not chosen:
-        raise InputError(f"{table.source} has no column of numbers beside the time. Give columns=.")
-    return chosen
+def _runs(rows: Sequence[Row], by: Sequence[int]) -> list[np.ndarray]:
+    """The positions of the rows that have the same labels in the columns `by`."""
+    runs: dict[tuple[str, ...], list[int]] = {}
+    for position, row in enumerate(rows):
+        runs.setdefault(tuple(label(row.at(column)) for column in by), []).append(position)
+    return list(map(np.array, runs.values()))
 
 
 def _readings(
-    reader: NumberReader, rows: list[Row], times: np.ndarray, sources: list[_Source], by: list[int]
+    reader: NumberReader, rows: list[Row], times: np.ndarray, sources: list[Source], by: list[int]
 ) -> Iterator[Reading]:
     table = reader.table
     time_of = {row.line: time for row, time in zip(rows, times.tolist(), strict=True)}
@@ -197,3 +180,23 @@ def _readings(
         for row, value, side in zip(own, values.tolist(), censored.tolist(), strict=True):
             replicate = "/".join(filter(None, (group_of[row.line], source.replicate)))
             yield Reading(source.name, replicate, time_of[row.line], value, side, row)
+
+
+def _check_percentages(table: Table, rows: Sequence[Row], sources: Sequence[Source]) -> None:
+    """Warn where a share of the states meets numbers out of 100, or the reverse."""
+    for name, column in dict.fromkeys((source.name, source.column) for source in sources):
+        header, in_hundreds = table.headers[column], re.search(r"(?<![\w.])100(?!\d)", name)
+        if name in header:
+            continue
+        if _has_percent_signs(rows, column):
+            if in_hundreds:
+                warn(f"{header!r} is read as fractions, 12% as 0.12. Take the 100 out of {name}.")
+        elif "/" in name and not in_hundreds and _PERCENT.search(header + table.units[column]):
+            warn(
+                f"{header!r} is in percent, and its numbers are read as they stand. If {name} "
+                f"is a fraction, give columns={{'100*{name}': {header!r}}}."
+            )
+
+
+def _has_percent_signs(rows: Sequence[Row], column: int) -> bool:
+    return any(str(row.at(column)).endswith("%") for row in rows)

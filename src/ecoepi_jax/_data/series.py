@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float, Int, Shaped
 from .._support.errors import InputError
 from .._support.printing import Block
 from .._support.results import NAMED, ByName, Columns, abridged, by_name
+from .calendar import Clock
 from .lines import Lines
-from .times import Clock
 
 _SIGNS = {-1: "<", 1: ">"}
 
@@ -81,7 +81,7 @@ class TimeSeries(ByName):
         """Only these rows, and only these series."""
         kept = np.arange(len(self))[slice(None) if rows is None else rows]
         names = tuple(self.names if names is None else names)
-        both = np.ix_(kept, [self.names.index(name) for name in names])
+        both = np.ix_(kept, np.array([self.names.index(name) for name in names], int))
         lines = self._known_lines
         return dataclasses.replace(
             self,

@@ -62,16 +62,6 @@ class Table:
             )
         return found[0]
 
-    def time_column(self) -> int:
-        """The one column whose name says that it is the time."""
-        found = [i for i, header in enumerate(self.headers) if _names_time(header)]
-        if len(found) != 1:
-            choices = ", ".join(self.headers[i] for i in found or range(len(self.headers)))
-            raise InputError(
-                f"{self.source}: which column is the time? Give time= one of: {choices}."
-            )
-        return found[0]
-
 
 def find_table(source: str, rows: list[Row], wanted: Sequence[str], separator: str = "") -> Table:
     """The table in `rows`; the header is the row above the numbers that is most like one."""
@@ -97,7 +87,7 @@ def find_table(source: str, rows: list[Row], wanted: Sequence[str], separator: s
             sum(bool(cells.matching(name, names)) for name in wanted),
             len(names) >= width - 1 and sum(map(bool, names)) > 1,
             not row.comment,
-            any(map(_names_time, names)),
+            any(map(names_time, names)),
             sum(cells.is_word(row.at(column)) for column in numeric),
         )
 
@@ -116,7 +106,17 @@ def _with_header(source: str, header: Row, below: list[Row], separator: str) -> 
                 units[column] = units[column] or str(cell).strip("()[]")
     if separator != "," and _has_row_numbers(below, len(headers)):
         headers, units = ["", *headers], ["", *units]
+    if separator == " ":
+        below = [_date_and_clock_apart(row, len(headers)) for row in below]
     return Table(source, headers, units, below, separator)
+
+
+def _date_and_clock_apart(row: Row, width: int) -> Row:
+    """Between spaces a date and a clock are taken for one cell, but the header may name both."""
+    if len(row.cells) != width - 1:
+        return row
+    apart = [part for cell in row.cells for part in re.split(r"(?<=\d)T(?=\d+:)", str(cell))]
+    return row._replace(cells=apart)
 
 
 def _has_row_numbers(rows: list[Row], width: int) -> bool:
@@ -147,5 +147,5 @@ def _is_data(row: Row, numeric: list[int]) -> bool:
     return not row.comment and not words and values >= min(2, len(numeric))
 
 
-def _names_time(header: str) -> bool:
+def names_time(header: str) -> bool:
     return bool(_TIME_NAME.fullmatch(cells.fold(header)))

@@ -26,6 +26,7 @@ _CODE_PAGES = (
 _COMMENT = re.compile(r'\s*(?:```.*|(?:#(?!N/?A\b|[A-Z/0]+[!?])|%|//)+|"#(?=[# ]))')
 _END_COMMENT = re.compile(r"(?<=\d)\s+#\s[^\"]*$")
 _SPACED_CELL = re.compile(r'"([^"]*)"|((?:[^ \t(\[]| ?\([^)]*\)| ?\[[^\]]*\]|[(\[])+)')
+_LOOSE_SIGN = re.compile(r"(?<=[<>≤≥]) (?=\d)|(?<=\d) (?=%(?:\s|$))|(?<=:\d\d) (?=[AaPp][Mm]\b)")
 _DATE_THEN_CLOCK = re.compile(r"(\d[-/.]\d+) (\d{1,2}:\d\d)")
 
 
@@ -120,7 +121,7 @@ def _widths(sample: list[str], separator: str) -> collections.Counter[int]:
 
 def _split_line(line: str, separator: str) -> list[cells.Cell]:
     if separator == " ":
-        found = _SPACED_CELL.findall(_DATE_THEN_CLOCK.sub(r"\1T\2", line))
+        found = _SPACED_CELL.findall(_LOOSE_SIGN.sub("", _DATE_THEN_CLOCK.sub(r"\1T\2", line)))
         return [cells.tidy(quoted or bare) for quoted, bare in found]
     if '"' not in line:
         return [cells.tidy(part) for part in line.split(separator)]

@@ -1,86 +1,142 @@
-"""The time column: numbers or dates, and the span that the user keeps."""
+"""The times of a table's rows, however they are written, and the span that the user keeps."""
 
-import datetime
+import dataclasses
 import math
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._support.errors import InputError
+from . import codes
 from . import entries as cells
-from .dates import holds_dates, parse_date, read_dates
+from .calendar import UNITS, Clock, hours
+from .dates import holds_dates, read_dates
+from .headers import names_elapsed_time, part_named
 from .numbers import NumberReader
-from .table import Row
+from .parts import joined
+from .table import Row, Table
+from .wrapping import Runs, unwrapped
 
-_DAY = datetime.timedelta(days=1)
+_WITHOUT_DATES = ("number", "clock", "wrapping")
+_NAMED_FORMATS = (*UNITS, "winter", *_WITHOUT_DATES)
 
 
-class Clock(NamedTuple):
-    """How times stand for dates: `scale` times the days since `origin`."""
-
-    origin: datetime.datetime | None = None
-    scale: float = 1.0
-
-    def times(self, dates: Sequence[datetime.datetime]) -> np.ndarray:
-        return self.scale * np.array([(date - self.origin) / _DAY for date in dates])
-
-    def dates(self, ts: np.ndarray) -> np.ndarray:
-        if self.origin is None:
-            raise InputError("The times of these data are plain numbers, so they have no dates.")
-        elapsed = np.round(ts / self.scale * 86_400_000).astype("timedelta64[ms]")
-        return np.datetime64(self.origin, "ms") + elapsed
-
-    def time_of(self, value: Any, option: str) -> float:
-        """A number as it is, and a date as a time. `option` is named in an error."""
-        text = cells.as_text(value)
-        if isinstance(value, float):
-            return value
-        if (time := cells.number(text.replace("inf", "1e999"), ".")) is not None:
-            return time
-        if self.origin and (date := parse_date(text, "%Y-%m-%d")):
-            return float(self.times([date])[0])
-        kind = "a number of days or a date such as 1978-01-22" if self.origin else "a number"
-        raise InputError(f"{option}: {value!r} is not {kind}.")
+class Times(NamedTuple):
+    values: np.ndarray
+    clock: Clock
+    label: str
 
 
 def read_times(
-    reader: NumberReader, rows: Sequence[Row], column: int, date_format: str | None
-) -> tuple[np.ndarray, datetime.datetime | None]:
-    """The time of each row. Dates become days since the earliest, which is returned too."""
+    reader: NumberReader, rows: Sequence[Row], columns: Sequence[int], form: str | None, runs: Runs
+) -> Times:
+    """The time of each row. Dates and calendar codes count from the earliest."""
     table = reader.table
     for row in rows:
-        if reader.is_missing(row.at(column)):
+        if gaps := [column for column in columns if reader.is_missing(row.at(column))]:
             raise InputError(
-                f"{table.place(row)} has no time in column {table.headers[column]!r}. "
+                f"{table.place(row)} has no time in column {table.headers[gaps[0]]!r}. "
                 f"Fill it in, or leave the row out with skip=[{row.line}]."
             )
-    if date_format is None and not holds_dates(table, rows, column):
-        return reader.read(rows, column), None
+    if form is not None and "%" not in str(form) and form not in _NAMED_FORMATS:
+        raise InputError(
+            f"date_format={form!r} is not known. Give a pattern such as '%d/%m/%Y', or one of: "
+            f"{', '.join(_NAMED_FORMATS)}."
+        )
+    if len(columns) == 1:
+        return _read_column(reader, rows, columns[0], form, runs)
+    whole, implied = joined(table, rows, columns)
+    reader = dataclasses.replace(reader, table=whole)
+    return _read_column(
+        reader, whole.rows, 0, form if form and "%" in form else implied or form, runs
+    )
+
+
+def _read_column(
+    reader: NumberReader, rows: Sequence[Row], column: int, form: str | None, runs: Runs
+) -> Times:
+    table, header = reader.table, reader.table.headers[column]
+    years = codes.winters(table, rows, column, bool(form)) if form in (None, "winter") else None
+    if years is not None:
+        return Times(years, Clock(), header)
+    if form is None or form in UNITS:
+        read = codes.stated_code(table, rows, column, form) if form else None
+        if coded := read or codes.find_code(table, rows, column):
+            clock = coded.clock
+            return Times(clock.times(list(filter(None, coded.dates))), clock, clock.label)
+    of_day = _hours(table, rows, column, form) if form in (None, *_WITHOUT_DATES) else None
+    if of_day is None and form not in _WITHOUT_DATES and (form or _dated(table, rows, column)):
+        return _dates(table, rows, column, form)
+    values = reader.read(rows, column) if of_day is None else of_day
+    if form != "number":
+        how = {"clock": of_day is not None, "stated": form == "wrapping"}
+        values = unwrapped(table, rows, column, values, runs, **how)
+    has_unit = of_day is None or names_elapsed_time(header)
+    return Times(values, Clock(), header if has_unit else "hours")
+
+
+def _dated(table: Table, rows: Sequence[Row], column: int) -> bool:
+    """Whether the column holds dates, and not seconds or the like that look like 20000101."""
+    named = names_elapsed_time(table.headers[column])
+    counts = named and all(cells.is_number(row.at(column)) for row in rows)
+    return not counts and holds_dates(table, rows, column)
+
+
+def _dates(table: Table, rows: Sequence[Row], column: int, form: str | None) -> Times:
     # Rows that the user's filters leave out still tell day from month.
     lines = {row.line for row in rows}
     others = [row for row in table.rows if row.line not in lines and cells.is_date(row.at(column))]
     try:
-        dates = read_dates(table, [*rows, *others], column, date_format)[: len(rows)]
+        dates = read_dates(table, [*rows, *others], column, form)[: len(rows)]
     except InputError:
-        dates = read_dates(table, rows, column, date_format)
-    origin = min(dates)
-    return np.array([(date - origin) / _DAY for date in dates]), origin
+        dates = read_dates(table, rows, column, form)
+    weekly = form and re.search("%[UWV]", form) and not re.search("%[aAwu]", form)
+    clock = Clock(min(dates), unit="weeks" if weekly else "days")
+    return Times(clock.times(dates), clock, clock.label)
 
 
-def within(times: np.ndarray, between: Any, origin: datetime.datetime | None) -> np.ndarray:
+def _hours(table: Table, rows: Sequence[Row], column: int, form: str | None) -> np.ndarray | None:
+    """A column of times such as 8:30, in hours; None for any other."""
+    found = [row.at(column) for row in rows]
+    if form != "clock" and not any(re.search(r"[:hH]|^0\d{3}$", str(cell)) for cell in found):
+        return None
+    texts = list(map(cells.as_text, found))
+    if form == "clock":  # also 0830 and 8.30
+        texts = [f"{cell:.2f}" if isinstance(cell, float) and cell < 25 else cell for cell in found]
+        found = [re.sub(r"^(\d+)[.,]?(\d\d)$", r"\1:\2", cells.as_text(x).zfill(3)) for x in texts]
+    elif form is None and all(re.fullmatch(r"([01]\d|2[0-4])[0-5]\d", text) for text in texts):
+        padded = any(text[0] == "0" for text in texts) and len({text[:2] for text in texts}) > 1
+        if padded and part_named(table.headers[column]) in ("clock", "hour"):
+            raise codes.question(table, rows[-1], column, ["clock", "number"])
+    values = list(map(hours, found))
+    written = sum(isinstance(cell, str) and hours(cell) is not None for cell in found)
+    if form != "clock" and (not written or 2 * values.count(None) > len(values)):
+        return None
+    if None in values:
+        row = rows[values.index(None)]
+        raise InputError(
+            f"{table.place(row)}: {cells.as_text(row.at(column))!r} is not a time such as 8:30. "
+            f"Correct it, or leave it out with skip=[{row.line}]."
+        )
+    return np.array(values)
+
+
+def within(times: Times, between: Any) -> np.ndarray:
     """Which of `times` lie in `between`, ends included."""
+    values, clock = times.values, times.clock
     if between is None:
-        return np.ones(len(times), bool)
+        return np.ones(len(values), bool)
     if isinstance(between, str) or np.shape(between) != (2,):
         raise InputError(f"between must be (first, last), not {between!r}.")
-    first = -math.inf if between[0] is None else Clock(origin).time_of(between[0], "between")
-    last = math.inf if between[1] is None else Clock(origin).time_of(between[1], "between")
-    keep = (first <= times) & (times <= last)
+    first = -math.inf if between[0] is None else clock.time_of(between[0], "between")
+    last = math.inf if between[1] is None else clock.time_of(between[1], "between")
+    keep = (first <= values) & (values <= last)
     if not keep.any():
-        since = f" days after {origin:%Y-%m-%d}" if origin else ""
+        since = f" {clock.label}" if clock.origin else ""
         raise InputError(
             f"No time lies between {between[0]} and {between[1]}: the data run from "
-            f"{times.min():g} to {times.max():g}{since}. Change between=."
+            f"{values.min():g} to {values.max():g}{since}. Change between=."
         )
     return keep
