@@ -59,10 +59,10 @@ class Coded(NamedTuple):
 
 def find_code(table: Table, rows: Sequence[Row], column: int) -> Coded | None:
     """The column as calendar codes; None if it holds numbers or ordinary dates."""
-    header, sample = table.headers[column], _texts(rows[:SAMPLE_ROWS], column)
+    header, sample = table.headers[column], _texts(table, rows[:SAMPLE_ROWS], column)
     if names_elapsed_time(f"{header} {table.units[column]}") or not any(map(_may_be_code, sample)):
         return None
-    named, texts = calendar_named(header), _texts(rows, column)
+    named, texts = calendar_named(header), _texts(table, rows, column)
     numeric = 2 * sum(cells.is_number(row.at(column)) for row in rows) > len(rows)
     if numeric and not all(text.isdigit() and len(text) > 5 for text in texts if text[0].isdigit()):
         _ask_if_disguised(table, rows, column, named)
@@ -91,7 +91,7 @@ def find_code(table: Table, rows: Sequence[Row], column: int) -> Coded | None:
 
 def stated_code(table: Table, rows: Sequence[Row], column: int, kind: str) -> Coded:
     """The column as the `kind` of code that the user says it is."""
-    texts = [_two_decimals(text) for text in _texts(rows, column)]
+    texts = [_two_decimals(text) for text in _texts(table, rows, column)]
     return complete(table, rows, column, _read(texts, kind, short_years=kind != "year-quarter"))
 
 
@@ -114,7 +114,7 @@ def winters(table: Table, rows: Sequence[Row], column: int, stated: bool) -> np.
     """The year in which each season such as 1998/99 begins; None for any other column."""
     if not stated and all(cells.is_number(row.at(column)) for row in rows[:SAMPLE_ROWS]):
         return None
-    texts = _texts(rows, column)
+    texts = _texts(table, rows, column)
     years = list(map(winter, texts))
     could_be_months = all(map(Code("year-month").date, texts))
     if None in years:
@@ -143,9 +143,18 @@ def question(table: Table, row: Row, column: int, kinds: Sequence[str]) -> Input
     )
 
 
-def _texts(rows: Sequence[Row], column: int) -> list[str]:
-    """Whole numbers lose the .0 that a data frame with gaps gives them."""
-    return [re.sub(r"(?<=\d{5})[.,]0+$", "", cells.as_text(row.at(column))) for row in rows]
+def _texts(table: Table, rows: Sequence[Row], column: int) -> list[str]:
+    """The cells, with a code that a spreadsheet took for a number as plain digits again."""
+    # Elsewhere 201.911 is more likely a time with decimals than 201911 with its thousands marked.
+    sure = calendar_named(table.headers[column]) in ("date", "year-week", "year-month")
+
+    def digits(text: str) -> str:
+        if text.isdigit() or (cells.decimal_marks(text) == ".," and not sure and " " not in text):
+            return text
+        values = (cells.number(text, mark) for mark in ".,")
+        return next((f"{x:.0f}" for x in values if x and x.is_integer() and 1e5 < x < 1e7), text)
+
+    return [digits(cells.as_text(row.at(column))) for row in rows]
 
 
 def _may_be_code(text: str) -> bool:
@@ -179,7 +188,7 @@ def _spares_the_rest(found: Coded) -> bool:
 
 def _ask_if_disguised(table: Table, rows: Sequence[Row], column: int, named: str | None) -> None:
     """2019.52 and 1952 are ordinary numbers, unless 2020.01 or 2001 comes next."""
-    texts = [_two_decimals(text) for text in _texts(rows, column)]
+    texts = [_two_decimals(text) for text in _texts(table, rows, column)]
     for kind in ("year-month", "year-week", "year-day"):
         if not Code(kind, WEEK_RULES[-1], named == kind).date(texts[0]):
             continue

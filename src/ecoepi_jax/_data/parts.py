@@ -11,6 +11,7 @@ from .._support.errors import InputError
 from . import entries as cells
 from .calendar import hours
 from .codes import LEAP
+from .dates import parse_date
 from .headers import part_named
 from .table import SAMPLE_ROWS, Row, Table, names_time
 from .wrapping import Runs
@@ -45,7 +46,8 @@ def default_columns(table: Table, taken: Collection[int]) -> list[int]:
     named = [i for i, header in enumerate(table.headers) if names_time(header)]
     named = [i for i in named if i not in taken] or named
     parts = _parts(table, table.rows[:SAMPLE_ROWS], taken)
-    rows = [row for row in table.rows if len(parts) > 1 and any(map(cells.is_value, row.cells))]
+    largest = next((parts[part] for part in ("year", "date", "day") if part in parts), 0)
+    rows = [row for row in table.rows if len(parts) > 1 and cells.is_value(row.at(largest))]
     alone = len(named) == 1 and len({row.at(named[0]) for row in rows}) == len(rows)
     for combination in () if alone else _combinations(parts):
         columns = list(combination.values())
@@ -133,7 +135,7 @@ def _is_part(part: str, cell: cells.Cell) -> bool:
 
 def _in_range(rows: Sequence[Row], parts: Parts, part: str) -> bool:
     found = (row.at(parts[part]) for row in rows)
-    return all(_is_part(part, cell) for cell in found if not cells.is_missing(cell))
+    return all(_is_part(part, cell) for cell in found if cells.is_value(cell))
 
 
 def _is_one_time(rows: Sequence[Row], parts: Parts) -> bool:
@@ -152,10 +154,10 @@ def _value(part: str, cell: cells.Cell) -> float | None:
         return hours(f"{text[:2]}:{text[2:]}" if re.fullmatch(r"\d{4}", text) else cell)
     if part == "month" and text[:3] in _MONTHS and text.rstrip(".").isalpha():
         return _MONTHS.index(text[:3]) + 1
-    if part == "hour":
-        return cells.number(text.replace(",", "."), ".")
-    whole = re.fullmatch(r"(?:w(?:eek)? ?)?(-?\d+)(?:[.,]0+)?", text)
-    return int(whole[1]) if whole else None
+    value = cells.number(re.sub(r"^w(eek)? ?", "", text).replace(",", "."), ".")
+    if value is None or part == "hour":
+        return value
+    return int(value) if value.is_integer() else None
 
 
 def _starts_again(table: Table, rows: Sequence[Row], parts: Parts, part: str, runs: Runs) -> bool:
@@ -237,9 +239,12 @@ def _text(table: Table, row: Row, parts: Parts) -> cells.Cell:
         for name, per in (("clock", 1), ("hour", 1), ("minute", 60))
     )
     minutes, seconds = divmod(round(3600 * hour, 3), 60)
-    clock = f" {minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}" if hour else ""
+    clock = f" {minutes // 60:.0f}:{minutes % 60:02.0f}" if hour else ""
+    clock += f":{seconds:06.3f}" if seconds else ""
     if "date" in parts:
         date = row.at(parts["date"])
+        if re.fullmatch(r"\d{5}", cells.as_text(date)):  # a spreadsheet's serial number
+            date = parse_date(date, "%Y-%m-%d")
         if isinstance(date, datetime.datetime):
             return date.replace(hour=0, minute=0, second=0) + datetime.timedelta(hours=hour)
         return re.sub(r"[T ]00:00(:00)?$", "", cells.as_text(date)) + clock
