@@ -63,7 +63,7 @@ def test_period_doubling_and_chaos():
 
     # Glass and Mackey's sequence: a simple cycle at n = 7, doubled at 7.75, chaos at 9.65.
     result = run_members(MackeyGlass(), {"n": np.array([4, 7, 7.75, 9.65])}, [0, 2000], Options())
-    assert outcomes(result) == ["steady", "cycle", "cycle", "irregular"]
+    assert outcomes(result) == ["steady", "cycle", "cycle", "chaos"]
     assert_allclose(result["period"][2] / result["period"][1], 2, rtol=0.05)
 
 

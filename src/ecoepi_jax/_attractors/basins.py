@@ -16,7 +16,9 @@ def fate(outcome: str, survivors: str) -> str:
     """A member's outcome and survivors in a few words."""
     if outcome == "extinct":
         return "all extinct" if survivors == "none" else f"only {survivors} left"
-    return f"{outcome}, {survivors}" if outcome in ("steady", "cycle", "irregular") else outcome
+    return (
+        f"{outcome}, {survivors}" if outcome not in ("undecided", "failed", "pending") else outcome
+    )
 
 
 def fates(result: xr.Dataset) -> xr.DataArray:

@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._cycles.arguments import check_model, count_between, number_between
 from .._cycles.run import Run
 from .._model.base import Model
+from .._solve.growth import WINDOWS, mean_and_error, tapered_means
 from .._support.errors import InputError, ResultWarning
 from .._support.progress import progress_bar
 from .._support.results import (
@@ -21,7 +22,6 @@ from .tangents import Tangents, tangents_after
 Rates = Float[np.ndarray, " exponent"]
 
 _MOST_EXPONENTS = 32
-_WINDOWS = 16
 _TRANSIENT_STEPS = 5_000
 _FIRST_STEPS, _DOUBLINGS = 30_000, 5
 _ENOUGH_LEGS = 3_000  # each costs a call of the solver, however few steps it takes
@@ -205,12 +205,6 @@ def _estimate(times: np.ndarray, growth: Float[np.ndarray, "time exponent"]) -> 
 
     Tapered windows cancel the swings within an oscillation, which would otherwise decay as 1 / t.
     """
-    half = 512
-    grid = np.linspace(_SETTLING * times[-1], times[-1], (_WINDOWS + 1) * half + 1)
+    grid = np.linspace(_SETTLING * times[-1], times[-1], (WINDOWS + 1) * 512 + 1)
     slopes = np.diff([np.interp(grid, times, column) for column in growth.T]) / np.diff(grid)
-    taper = np.sin(np.pi * (np.arange(2 * half) + 0.5) / (2 * half)) ** 2 / half
-    means = np.array([slopes[:, k * half : (k + 2) * half] @ taper for k in range(_WINDOWS)])
-    # Student's 2.13 for 16 windows, and 1.15 because neighbours overlap.
-    scatter = 2.13 * 1.15 * means.std(axis=0, ddof=1) / np.sqrt(_WINDOWS)
-    early, late = (part.mean(axis=0) for part in np.split(means, 2))
-    return means.mean(axis=0), np.maximum(scatter, np.abs(late - early))
+    return mean_and_error(tapered_means(slopes.T))

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import itertools
 import os
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from .._solve.posing import Start, read_start
 from .._solve.simulate import read_times
 from .._solve.status import Status
 from .._support.devices import Device
-from .._support.errors import InputError
+from .._support.errors import InputError, briefly
 from .._tiles.cells import Cells, Columns, Grid, read_cells
 from .._tiles.checks import check_known, check_untraced, initial_axes
 from .._tiles.cluster import Client
@@ -33,7 +34,10 @@ from .words import UNKNOWN, name_rows
 
 _TOLERANCES = {"float64": (1e-7, 1e-10), "float32": (1e-5, 1e-7)}
 _OUTCOMES = np.array([in_words(Outcome(code)) for code in range(len(Outcome))], dtype=object)
+# Without exponents to show, a sweep has one word for chaos and for a torus.
+_PLAIN_OUTCOMES = np.where(np.isin(_OUTCOMES, ["chaos", "torus"]), "irregular", _OUTCOMES)
 _HISTORY_PROBES = 4096
+_MOST_PEAKS = 4096
 
 
 def sweep(
@@ -53,6 +57,8 @@ def sweep(
     discard: float = 0.5,
     trajectories: bool = False,
     summaries: bool = True,
+    peaks: int = 0,
+    exponent: bool = False,
     dtype: Any = "float64",
     store: str | os.PathLike[str] | None = None,
     client: Client | None = None,
@@ -78,6 +84,11 @@ def sweep(
         discard: The share of each run that is left out of the summaries, as a transient.
         trajectories: Also return `trajectory`, the states at each of `ts`.
         summaries: False leaves out all but `final` and `status`, and is faster.
+        peaks: Also return `peaks` (the grid's dimensions, `state`, `peak`): this many of each
+            state's latest maxima, for an orbit diagram. Under periodic forcing they are the
+            states at the multiples of its period.
+        exponent: Also return `exponent`, the largest Lyapunov exponent, and `exponent_error`.
+            The outcome "irregular" then becomes "chaos" or "torus".
         dtype: "float64", or "float32" for speed at the cost of accuracy.
         store: The path of a zarr store to write tile by tile, or to resume.
         client: A dask.distributed client whose workers compute the tiles.
@@ -105,7 +116,9 @@ def sweep(
     check_run(times, options, discard, dtype)
     check_known(cells, [*model.parameters, *initial_axes(model)])
     _check_starts(model, cells)
-    run = _Run(times, options, start, float(discard), bool(trajectories), bool(summaries), dtype)
+    _check_details(peaks, exponent, summaries)
+    outputs = bool(trajectories), bool(summaries), int(peaks), bool(exponent)
+    run = _Run(times, options, start, float(discard), *outputs, dtype)
     return run_grid(_job(model, cells, run), cells, store, client, memory, progress)
 
 
@@ -117,6 +130,8 @@ class _Run:
     discard: float
     trajectories: bool
     summaries: bool
+    peaks: int
+    exponent: bool
     dtype: str
 
     def compute(self, model: Model, values: Columns, device: Device) -> Columns:
@@ -131,12 +146,15 @@ class _Run:
             summaries=self.summaries,
             dtype=self.dtype,
             device=device,
+            peaks=self.peaks,
+            exponent=self.exponent,
         )
         if not self.summaries:
             return results
         survivors = name_rows(results["present"], functools.partial(_community, model.states))
         survivors[results["outcome"] == Outcome.FAILED] = UNKNOWN
-        return {**results, "outcome": _OUTCOMES[results["outcome"]], "survivors": survivors}
+        words = _OUTCOMES if self.exponent else _PLAIN_OUTCOMES
+        return {**results, "outcome": words[results["outcome"]], "survivors": survivors}
 
     def record(self) -> dict[str, Any]:
         """The settings as JSON values. The times between the ends matter only to trajectories."""
@@ -144,6 +162,8 @@ class _Run:
         span = {"start": float(self.ts[0]), "end": float(self.ts[-1]), "discard": self.discard}
         outputs = {"trajectories": digest([self.ts])[:16]} if self.trajectories else {}
         outputs |= {} if self.summaries else {"summaries": "off"}
+        outputs |= {"peaks": self.peaks} if self.peaks else {}
+        outputs |= {"exponent": "on"} if self.exponent else {}
         return {**span, **solver, **self._record_start(), "dtype": self.dtype, **outputs}
 
     def _record_start(self) -> dict[str, Any]:
@@ -165,6 +185,7 @@ class _Run:
 
 def _job(model: Model, cells: Cells, run: _Run) -> Job:
     labels = {"state": np.array(model.states, dtype=object)}
+    labels |= {"peak": np.arange(run.peaks)} if run.peaks else {}
     return Job(
         kind="sweep",
         model=model,
@@ -192,9 +213,16 @@ def _variables(run: _Run) -> tuple[Variable, ...]:
         Variable("outcome", "object", {"long_name": "long-term behaviour"}),
         Variable("survivors", "object", {"long_name": "states that do not die out"}),
     )
+    peaks = numbers("peaks", "latest maxima, or states once a period of forcing", "state", "peak")
+    exponent = (
+        numbers("exponent", "largest Lyapunov exponent"),
+        numbers("exponent_error", "half-width of the exponent's 95% interval"),
+    )
     return (
         numbers("final", "state at the end", "state"),
         *(summaries if run.summaries else ()),
+        *([peaks] if run.peaks else []),
+        *(exponent if run.exponent else ()),
         status_variable(Status),
         *([trajectory] if run.trajectories else []),
     )
@@ -219,6 +247,18 @@ def _read_dtype(dtype: Any) -> str:
     if dtype in (np.float64, float, "float64"):
         return str(jax.dtypes.canonicalize_dtype(float))
     raise InputError(f'dtype must be "float64" or "float32", not {dtype!r}.')
+
+
+def _check_details(peaks: Any, exponent: Any, summaries: bool) -> None:
+    if isinstance(peaks, bool) or not (isinstance(peaks, Integral) and 0 <= peaks <= _MOST_PEAKS):
+        raise InputError(
+            f"peaks is {briefly(peaks)}. Give how many of each state to keep, a whole number from "
+            f"0 to {_MOST_PEAKS}, such as 64."
+        )
+    if not isinstance(exponent, bool | np.bool_):
+        raise InputError(f"exponent is {briefly(exponent)}. Give True for the largest, or False.")
+    if (peaks or exponent) and not summaries:
+        raise InputError("peaks and exponent are part of the summaries. Leave those on.")
 
 
 def _check_starts(model: Model, cells: Cells) -> None:

@@ -64,7 +64,7 @@ def error_ratios(problem: Problem, view: View, step: Step, errors: tuple[Values,
     scale = floor + rtol * size
     ratio = _largest(*errors) / scale
     if problem.tangent_axis is not None:
-        y0, y1, *errors_of_tangent = (_tangent(x) for x in (step.y0, step.y1, *errors))
+        y0, y1, *errors_of_tangent = (tangent_of(x) for x in (step.y0, step.y1, *errors))
         scale = scale + rtol * _largest(y0, y1) + jnp.where(step.y0 == 0, atol, 0)
         tangent = _largest(*errors_of_tangent) / (_TANGENT_SLACK * scale)
         tangent = jnp.where(jnp.isfinite(tangent) & ~shortest, tangent, 0)
@@ -101,15 +101,15 @@ def _largest(*arrays: Array) -> Array:
 
 
 @jax.custom_jvp
-def _tangent(x: Array) -> Array:
+def tangent_of(x: Array) -> Array:
     """Under forward mode, the tangent of x as a value.
 
     A solution at rest allows any step, while its derivatives still move. This is not linear
-    in the tangent, so it serves only inside the forward Jacobian of `derivatives`.
+    in the tangent, so it serves only inside the forward Jacobian of `derivatives`, and `growth`.
     """
     return jnp.zeros_like(x)
 
 
-@_tangent.defjvp
+@tangent_of.defjvp
 def _reveal(_: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return tangents[0], jnp.zeros_like(tangents[0])

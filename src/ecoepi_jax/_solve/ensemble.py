@@ -14,12 +14,14 @@ from .._model.system import structure
 from .._model.terms import terms
 from .._support.errors import InputError
 from .._support.skeleton import split
-from .lanes import Lane, compiled_kernel
+from .describing import describe, endings
+from .growth import Perturbed
+from .lanes import EXTRAS, Extras, Lane, compiled_kernel
 from .methods import method
 from .options import Options, ring_sizes
-from .outcomes import Outcome, Runs, classify
+from .outcomes import Runs
 from .packing import LANE_COSTS, pack
-from .posing import Inputs, Members, Plan, Start, read_start
+from .posing import Detail, Inputs, Members, Plan, Start, read_start
 from .problem import pack_limits, stored_states
 from .roles import roles
 from .simulate import read_times
@@ -46,8 +48,16 @@ def run_members(
     summaries: bool = True,
     dtype: str = "float64",
     device: Any = None,
+    peaks: int = 0,
+    exponent: bool = False,
+    pasts: Float[np.ndarray, "member point state"] | None = None,
+    one_width: bool = False,
 ) -> dict[str, np.ndarray]:
-    """Solve and summarise one run for each entry of `values`. Every result is (member, ...)."""
+    """Solve and summarise one run for each entry of `values`. Every result is (member, ...).
+
+    `pasts` are each member's own values at the points of the start's history. With `one_width`
+    few members fill as wide a lane as many do, which spares compiling another kernel.
+    """
     ts = read_times(ts)
     check_run(ts, options, discard, dtype)
     device = device or jax.local_devices()[0]
@@ -60,10 +70,9 @@ def run_members(
     inputs = Inputs(model, ts, start or read_start(model), limits)
     values = {name: np.asarray(column, float) for name, column in values.items()}
 
-    def solve(members: Int[np.ndarray, " member"], plan: Plan, alone: bool) -> Lane:
-        """The results of `members`, each repeated in another way if that can help it."""
-        chosen = {name: column[members] for name, column in values.items()}
-        result = _solve_in_lanes(plan, inputs, chosen, len(members), alone, discard)
+    def solve(changes: dict[str, Any], count: int, plan: Plan, alone: bool) -> Lane:
+        """The results of `count` members, each repeated in another way if that can help it."""
+        result = _solve_in_lanes(plan, inputs, changes, count, alone, discard, one_width)
         remedies = {}
         if larger := ring_sizes(plan.ring_size)[1:]:
             roomier = plan._replace(ring_size=larger[0])
@@ -75,18 +84,28 @@ def run_members(
         first_status = result.status.copy()
         for status, remedy in remedies.items():
             if len(stopped := np.flatnonzero(first_status == status)):
-                again = jax.tree.leaves(solve(members[stopped], *remedy))
+                again = jax.tree.leaves(solve(_take(changes, stopped), len(stopped), *remedy))
                 for whole, part in zip(jax.tree.leaves(result), again, strict=True):
                     whole[..., stopped] = part
         return result
 
     count = len(next(iter(values.values()))) if values else 1
+    runs = Runs(model, values, options, ts[-1], (ts[-1] - ts[0]) * (1 - discard))
+
+    def look(members: Int[np.ndarray, " member"], perturbed: Perturbed | None) -> Lane:
+        extras = _take(Extras(runs.period, pasts), members)._replace(perturbed=perturbed)
+        detailed = plan._replace(detail=Detail(peaks, perturbed is not None))
+        return solve(_take(values, members) | {EXTRAS: extras}, len(members), detailed, False)
+
     # A member's failure is reported by its status, and padding is NaN.
     with jax.default_device(device), jax.debug_nans(False):
-        result = solve(np.arange(count), plan, alone=False)
-    if not summaries:
-        return _endings(result)
-    return _describe(Runs(model, values, options, ts[-1], (ts[-1] - ts[0]) * (1 - discard)), result)
+        if summaries:
+            return describe(runs, look, count, exponent)
+        return endings(look(np.arange(count), None))
+
+
+def _take(columns: Any, members: np.ndarray) -> Any:
+    return jax.tree.map(lambda column: column[members], columns)
 
 
 def check_run(ts: np.ndarray, options: Options, discard: float, dtype: str) -> None:
@@ -102,23 +121,25 @@ def check_run(ts: np.ndarray, options: Options, discard: float, dtype: str) -> N
 def _solve_in_lanes(
     plan: Plan,
     inputs: Inputs,
-    values: dict[str, np.ndarray],
+    changes: dict[str, Any],
     count: int,
     alone: bool,
     discard: float,
+    one_width: bool,
 ) -> Lane:
     """The kernel's results as NumPy arrays, with the members along the last axis."""
     model, widest = inputs.model, 1 if alone else max(LANE_COSTS)
     if plan.careful and roles(model).exhaustible.any():
         widest = min(widest, _RUNNING_OUT_WIDTH)
-    lanes = pack(_delays(model, values, count), float(np.ptp(inputs.ts)), widest)
+    values = {name: column for name, column in changes.items() if name != EXTRAS}
+    lanes = pack(_delays(model, values, count), float(np.ptp(inputs.ts)), widest, one_width)
     batch = _lanes_in_a_call(plan, model, *lanes.shape)
     lanes = np.pad(lanes, ((0, -len(lanes) % batch), (0, 0)), constant_values=-1)
     active = lanes >= 0
     filled = np.where(active, lanes, lanes[:, :1])
     kernel = functools.partial(compiled_kernel(plan.platform), plan, *split(inputs))
     parts = [
-        kernel(Members({name: x[rows] for name, x in values.items()}, on), np.float64(discard))
+        kernel(Members(_take(changes, rows), on), np.float64(discard))
         for rows, on in zip(*(np.split(x, len(x) // batch) for x in (filled, active)), strict=True)
     ]
     places = np.flatnonzero(active)[np.argsort(lanes[active])]
@@ -150,28 +171,3 @@ def _lanes_in_a_call(plan: Plan, model: Model, lanes: int, width: int) -> int:
     runs = min(_GPU_RUNS, _GPU_BYTES // (8 * rows * plan.ring_size))
     # Powers of two, so that few sizes are compiled.
     return min(1 << (lanes - 1).bit_length(), 1 << max((runs // width).bit_length() - 1, 0))
-
-
-def _endings(lane: Lane) -> dict[str, np.ndarray]:
-    """What every sweep gives, with or without summaries."""
-    final = np.where(lane.status > Status.NEGATIVE, np.nan, lane.final)
-    result = {"final": final, "status": np.asarray(lane.status, np.int8)}
-    if lane.trajectory is not None:
-        result["trajectory"] = np.asarray(lane.trajectory)
-    return {name: np.moveaxis(value, -1, 0) for name, value in result.items()}
-
-
-def _describe(runs: Runs, lane: Lane) -> dict[str, np.ndarray]:
-    summary, failed = lane.summary, np.asarray(lane.status > Status.NEGATIVE)
-    assert summary is not None
-    verdict = classify(runs, summary, lane.final)
-    figures = {
-        "minimum": summary.low.min(axis=0),
-        "maximum": summary.high.max(axis=0),
-        "mean": summary.integral / float(runs.window),
-        "period": verdict.period,
-    }
-    result = {name: np.where(failed, np.nan, value) for name, value in figures.items()}
-    result["outcome"] = np.where(failed, np.int8(Outcome.FAILED), verdict.outcome)
-    result["present"] = verdict.present & ~failed
-    return _endings(lane) | {name: np.moveaxis(value, -1, 0) for name, value in result.items()}

@@ -48,11 +48,13 @@ class Run(NamedTuple):
     record: Any
 
 
-def integrate(problem: Problem, recorder: Recorder, record: Any) -> Run:
+def integrate(
+    problem: Problem, recorder: Recorder, record: Any, after: Callable[[Run], Run] = lambda run: run
+) -> Run:
     """Step from the first output time to the last, or until every member has failed."""
 
     def advance(run: Run) -> Run:
-        return _advance(problem, recorder, run)
+        return after(_advance(problem, recorder, run))
 
     run = _begin(problem, record)
     if problem.reversible:

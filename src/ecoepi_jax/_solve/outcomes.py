@@ -13,7 +13,7 @@ from .._model.system import populations, structure
 from .._model.terms import terms
 from . import trends
 from .options import Options
-from .peaks import read_peaks
+from .peaks import Reading, read_peaks
 from .summary import PARTS, Summary
 from .trends import Extremes, Mask, Masks, PerMember, PerState
 
@@ -21,15 +21,18 @@ _SETTLED = 1e-3  # of its size: what may be left of a steady state's motion
 _NEARLY_SETTLED = 0.02  # the same for a cycle's extremes, and beside a population that dies out
 # By this share a state's range may differ between the window's halves: on a cycle, and in chaos.
 _CYCLE_CHANGE, _IRREGULAR_CHANGE = 0.1, 0.5
+_DRIFT = 0.1  # of its range: in chaos a population's extremes do not both move so far by chance
+_BOUNDED_GROWTH = 10.0  # powers of e over the window that a torus's exponent may be in doubt by
 
 
 class Outcome(enum.IntEnum):
     UNDECIDED = 0
     STEADY = 1
-    CYCLE = 2  # of the survivors, as is IRREGULAR
-    IRREGULAR = 3
+    CYCLE = 2  # of the survivors, as are CHAOS and TORUS
+    CHAOS = 3
     EXTINCT = 4  # at least one population that was present dies out, and the rest come to rest
     FAILED = 5
+    TORUS = 6
 
 
 class Runs(NamedTuple):
@@ -40,12 +43,21 @@ class Runs(NamedTuple):
     options: Options
     end: float
     window: float  # the length of time that is summarised
+    period: PerMember | None = None  # of the forcing
+
+    def take(self, members: Int[np.ndarray, " member"]) -> "Runs":
+        values = {name: column[members] for name, column in self.values.items()}
+        period = None if self.period is None else self.period[members]
+        return self._replace(values=values, period=period)
 
 
 class Verdict(NamedTuple):
     outcome: Int[np.ndarray, " member"]
     period: PerMember
     present: Masks
+    moving: Masks
+    restless: Mask  # a long period, a torus or chaos, which only a close look tells apart
+    decline: PerState  # the growth rate of each population that is dying out; NaN for the others
 
 
 class _Kinds(NamedTuple):
@@ -58,8 +70,10 @@ class _Kinds(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def classify(runs: Runs, summary: Summary, final: PerState) -> Verdict:
-    """The outcome of each member, from a summary of NumPy arrays."""
+def classify(
+    runs: Runs, summary: Summary, final: PerState, exponent: PerMember, error: PerMember
+) -> Verdict:
+    """The outcome of each member, from a summary of NumPy arrays. An unknown exponent is NaN."""
     kinds = _kinds(runs, final.shape)
     tolerances = runs.options.rtol, runs.options.atol
     seen = trends.read_extremes(summary, kinds.population, *tolerances)
@@ -72,7 +86,7 @@ def classify(runs: Runs, summary: Summary, final: PerState) -> Verdict:
     resting = (dying | seen.absent | kinds.counter | near | trends.quiet(seen)).all(axis=0)
 
     # Then the guess that they keep moving.
-    period, wandering, change = _oscillation(summary, seen, kinds)
+    (period, restless, even), change = _oscillation(summary, seen, kinds)
     blur = period / (runs.window / PARTS)
     if (long := ~resting & (blur > 1)).any():
         halves = trends.read_extremes(
@@ -84,20 +98,28 @@ def classify(runs: Runs, summary: Summary, final: PerState) -> Verdict:
     judged = ~(fading | seen.absent | kinds.counter)
     growth, change = trends.trend(seen), np.where(judged, change, 0).max(axis=0)
     unsettled = trends.trend_left(seen, blur, pace) > _NEARLY_SETTLED
-    one_way = (np.abs(np.sign(growth).sum(axis=0)) == len(growth)) & ~trends.quiet(seen)
-    cycle = ~resting & np.isfinite(period) & (change <= _CYCLE_CHANGE)
+    cycle = ~resting & np.isfinite(period) & (change <= _CYCLE_CHANGE) & ~(exponent > error)
     cycle &= ~(judged & kinds.population & unsettled).any(axis=0) & judged.any(axis=0)
-    irregular = ~resting & wandering & (change <= _IRREGULAR_CHANGE)
-    irregular &= ~(judged & kinds.population & one_way).any(axis=0) & judged.any(axis=0)
+    drifts = np.abs(np.sign(growth).sum(axis=0)) == len(growth)
+    drifts &= np.abs(growth.sum(axis=0)) > -_DRIFT * np.log1p(-seen.swing.min(axis=0))
+    drifts &= judged & kinds.population & ~trends.quiet(seen)
+    restless &= ~resting & judged.any(axis=0)
+    lasting = restless & (change <= _IRREGULAR_CHANGE) & ~drifts.any(axis=0)
+    chaos = lasting & (exponent > error)
+    torus = lasting & even & (np.abs(exponent) <= error) & (error * runs.window < _BOUNDED_GROWTH)
 
     outcome = np.select(
-        [resting & extinct, resting, cycle, irregular],
-        [Outcome.EXTINCT, Outcome.STEADY, Outcome.CYCLE, Outcome.IRREGULAR],
+        [resting & extinct, resting, cycle, chaos, torus],
+        [Outcome.EXTINCT, Outcome.STEADY, Outcome.CYCLE, Outcome.CHAOS, Outcome.TORUS],
         Outcome.UNDECIDED,
     )
-    lost = np.select([resting, cycle | irregular], [dying, fading], seen.gone) | seen.absent
+    lost = np.select([resting, cycle | chaos | torus], [dying, fading], seen.gone) | seen.absent
     present = ~lost & (kinds.ledger | ~kinds.counter)
-    return Verdict(outcome.astype(np.int8), np.where(cycle, period, np.nan), present)
+    moving = ~resting & (seen.swing[-1] > seen.noise)
+    rate = np.where(resting, seen.highs[-1], growth.mean(axis=0)) * PARTS / runs.window
+    decline = np.where(lost & ~kinds.counter & (rate < 0), rate, np.nan)
+    period = np.where(cycle, period, np.nan)
+    return Verdict(outcome.astype(np.int8), period, present, moving, restless, decline)
 
 
 def _kinds(runs: Runs, shape: tuple[int, ...]) -> _Kinds:
@@ -138,14 +160,12 @@ def _fed(runs: Runs, final: PerState, removed: Masks) -> Masks:
     return fed
 
 
-def _oscillation(
-    summary: Summary, seen: Extremes, kinds: _Kinds
-) -> tuple[PerMember, Mask, PerState]:
-    """The period, whether the peaks wander, and by what share each state's range changes."""
+def _oscillation(summary: Summary, seen: Extremes, kinds: _Kinds) -> tuple[Reading, PerState]:
+    """What the peaks show, and by what share each state's range changes."""
     low, high = (np.asarray(x, float) for x in (summary.low, summary.high))
     before, after = np.maximum(high[::2], high[1::2]) - np.minimum(low[::2], low[1::2])
     noise = seen.noise * np.where(kinds.population, seen.level, np.fmax(seen.level, summary.size))
     weights = np.asarray(summary.weights)
     amplitude, signal_noise = ((weights * x).sum(axis=0) for x in (after, noise))
     change = np.where(after <= noise, 0, np.abs(after - before) / np.maximum(before, after))
-    return *read_peaks(summary, amplitude, signal_noise), change
+    return read_peaks(summary, amplitude, signal_noise), change

@@ -15,12 +15,18 @@ _SHORT_DELAY = 1e-3  # of the run: differences below it cost next to nothing
 Lanes = Int[np.ndarray, "lane member"]
 
 
-def pack(delays: Float[np.ndarray, "delay member"], span: float, widest: int) -> Lanes:
-    """Lanes of the cheapest width up to `widest`, padded with -1."""
+def pack(
+    delays: Float[np.ndarray, "delay member"], span: float, widest: int, exact: bool = False
+) -> Lanes:
+    """Lanes of the cheapest width up to `widest`, or of `exact`ly that, padded with -1."""
     keys, count = np.log(np.abs(delays) + _SHORT_DELAY * span), delays.shape[1]
-    best, least = np.arange(count)[:, None], LANE_COSTS[1] * count
+    best, least = np.arange(count)[:, None], math.inf if exact else LANE_COSTS[1] * count
     for width, cost in LANE_COSTS.items():
-        if 1 < width <= widest and cost * -(-count // width) < least:
+        if (
+            1 < width <= widest
+            and cost * -(-count // width) < least
+            and (width == widest or not exact)
+        ):
             groups = _neighbourhoods(keys, np.arange(count), width)
             if cost * len(groups) < least:
                 best, least = np.full((len(groups), width), -1), cost * len(groups)

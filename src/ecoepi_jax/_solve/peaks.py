@@ -1,7 +1,13 @@
-"""Reading a period, or the lack of one, from the latest peaks of each run."""
+"""Reading a period, or the lack of one, from the latest peaks of each run.
+
+In a periodically forced run the "peaks" are its values once a period; see `landmarks`.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
+from .landmarks import newest_first
 from .summary import PEAKS, Summary
 from .trends import Mask, PerMember
 
@@ -11,23 +17,48 @@ _MOST_PEAKS_A_PERIOD = PEAKS // 3  # three periods show whether the peaks conver
 _MOST_PEAKS_OF_A_TREND = PEAKS // 6  # over fewer than six periods, chaos too may move one way
 _DISTINCT = 10.0  # peaks of one period differ by this many times what they have left to go
 _LEAP = 0.1  # of the amplitude: peaks that shift so far are in a burst, not near a cycle
-_FEWEST_REPEATS = 3  # peaks that must recur to show a long period
-_STILL_WIDE = 0.6  # of the older peaks' range: a narrower range of the newer ones is settling
+_CLOSING_IN = 0.75  # of its distance a part earlier: a run that is further off is not converging
+_FEWEST_REPEATS = 6  # peaks that must recur to show a long period
+_SAME_TIME = 0.02  # of the mean gap between peaks; a flat peak's time is uncertain
+_PAIRED = (
+    2 / 3
+)  # of the peaks must recur: a slight bump is seen only if a step happens to end on it
+_FEWEST_ON_A_TORUS = 96
+_EVEN = 0.005  # of the peaks' spread; in chaos, averages of this many differ by twenty times more
+_NEAR_REPEAT = 0.02  # of the peaks' spread: they may be closing in on a long cycle
 
 
-def read_peaks(summary: Summary, amplitude: PerMember, noise: PerMember) -> tuple[PerMember, Mask]:
-    """The period where the peaks repeat or soon will; and where they wander without end."""
-    count = np.asarray(summary.peaks)
-    age = np.arange(PEAKS)[:, None]
-    values, times = (
-        np.where(age < count, np.take_along_axis(log, (count - 1 - age) % PEAKS, 0), np.nan)
-        for log in (np.asarray(summary.peak_values, float), np.asarray(summary.peak_times, float))
-    )
+class Reading(NamedTuple):
+    period: PerMember  # where the peaks repeat, or soon will
+    restless: Mask  # they neither do, nor move one way
+    even: Mask  # they are restless, and fill their range as evenly as on a torus
+
+
+def read_peaks(summary: Summary, amplitude: PerMember, noise: PerMember) -> Reading:
+    """What the peaks show. A long period or a torus needs the long log of a close look."""
+    times, values = newest_first(summary.log)
     noise = np.maximum(noise, _PEAK_ACCURACY * amplitude)
-    period = np.full(count.shape, np.nan)
-    trending = np.zeros(count.shape, bool)
-    nearest_shorter = np.full(count.shape, np.inf)
-    for peaks in range(1, min(_MOST_PEAKS_A_PERIOD, (count.max() - 1) // 2) + 1):
+    period = _short_period(times[:PEAKS], values[:PEAKS], amplitude, noise)
+    strays = np.isfinite(period) & _strays(summary, values[:PEAKS], _NEAR_CYCLE * amplitude)
+    period[strays] = np.nan
+    restless = np.isnan(period) & (summary.log.count >= PEAKS)
+    restless &= strays | _keep_turning(values, noise)
+    even = np.zeros_like(restless)
+    for member in np.flatnonzero(restless) if len(values) > PEAKS else ():
+        known = np.isfinite(values[:, member])
+        own = times[known, member][::-1], values[known, member][::-1]
+        period[member] = _long_period(*own, noise[member])
+        even[member] = np.isnan(period[member]) and _is_even(own[1], noise[member])
+    return Reading(period, restless & np.isnan(period), even)
+
+
+def _short_period(
+    times: np.ndarray, values: np.ndarray, amplitude: PerMember, noise: PerMember
+) -> PerMember:
+    """The period of few peaks, which need only be seen to converge."""
+    period, nearest_shorter = np.full(noise.shape, np.nan), np.full(noise.shape, np.inf)
+    most = np.isfinite(values).any(axis=1).sum()
+    for peaks in range(1, min(_MOST_PEAKS_A_PERIOD, (most - 1) // 2) + 1):
         shifts = values[:-peaks] - values[peaks:]
         latest, before = shifts[:peaks], shifts[peaks : 2 * peaks]
         ratio = latest / before
@@ -38,33 +69,73 @@ def read_peaks(summary: Summary, amplitude: PerMember, noise: PerMember) -> tupl
         length, previous = times[0] - times[peaks], times[peaks] - times[2 * peaks]
         found = (left <= _NEAR_CYCLE * amplitude) & (np.abs(length / previous - 1) <= _NEAR_CYCLE)
         # Peaks that alternate as they converge look like a cycle of twice the period.
-        one_way = _steady_approach(shifts, peaks, noise)
+        one_way = ~_reversals(shifts[: 4 * peaks], peaks, noise).any(axis=0)
         found &= (nearest_shorter > _DISTINCT * left) & one_way
         found &= ~(np.abs(shifts) > _LEAP * amplitude).any(axis=0)
         period = np.where(found & np.isnan(period), length, period)
-        trending |= one_way & (peaks <= _MOST_PEAKS_OF_A_TREND)
         nearest_shorter = np.minimum(nearest_shorter, np.abs(latest).max(axis=0))
-    accuracy = _PEAK_ACCURACY * amplitude
-    unread = np.isnan(period) & (count >= PEAKS) & (nearest_shorter > _DISTINCT**2 * accuracy)
-    period[unread] = _long_period(values[:, unread], times[:, unread], accuracy[unread])
-    newer, older = (np.ptp(half, axis=0) for half in np.split(values, 2))
-    wandering = (count >= PEAKS) & ~trending & np.isnan(period) & (newer > _STILL_WIDE * older)
-    return period, wandering & (newer > _NEAR_CYCLE * amplitude)
-
-
-def _long_period(values: np.ndarray, times: np.ndarray, accuracy: PerMember) -> PerMember:
-    """The period of peaks too many to be seen converging, if they repeat exactly."""
-    period = np.full(accuracy.shape, np.nan)
-    for peaks in range(PEAKS - _FEWEST_REPEATS, _MOST_PEAKS_A_PERIOD, -1):
-        lengths = times[:-peaks] - times[peaks:]
-        repeats = (np.abs(values[:-peaks] - values[peaks:]) <= accuracy).all(axis=0)
-        repeats &= np.ptp(lengths, axis=0) <= _DISTINCT * _PEAK_ACCURACY * lengths[0]
-        period = np.where(repeats, lengths[0], period)
     return period
 
 
-def _steady_approach(shifts: np.ndarray, peaks: int, noise: PerMember) -> Mask:
-    """Whether each peak of the period moves one way over the last few periods."""
-    recent = shifts[: 4 * peaks]
-    reverses = (recent[:-peaks] * recent[peaks:] < 0) & (np.abs(recent[:-peaks]) > noise)
-    return ~np.asarray(reverses.any(axis=0))
+def _reversals(shifts: np.ndarray, peaks: int, noise: PerMember) -> np.ndarray:
+    """Where a peak moves the other way than it did one period of so many `peaks` before."""
+    return (shifts[:-peaks] * shifts[peaks:] < 0) & (np.abs(shifts[:-peaks]) > noise)
+
+
+def _keep_turning(values: np.ndarray, noise: PerMember) -> Mask:
+    """Whether the peaks are not those of a short cycle that drifts, with one turn at most.
+
+    A short log only chooses the runs for a close look, so there every doubt counts.
+    """
+    longest = _MOST_PEAKS_OF_A_TREND if len(values) > PEAKS else 1
+    turning = [
+        _reversals(values[:-peaks] - values[peaks:], peaks, noise).sum(axis=0) > peaks
+        for peaks in range(1, longest + 1)
+    ]
+    return np.logical_and.reduce(turning)
+
+
+def _strays(summary: Summary, latest: np.ndarray, margin: PerMember) -> Mask:
+    """Whether the `latest` peaks are only a lull, between bursts or at the turn of a slow swing."""
+    above = np.asarray(summary.highest_mark, float) - np.fmax.reduce(latest)
+    below = np.fmin.reduce(latest) - np.asarray(summary.lowest_mark, float)
+    beyond = np.maximum(above, below)
+    return ((beyond[1:] > margin) & (beyond[1:] > _CLOSING_IN * beyond[:-1])).any(axis=0)
+
+
+def _long_period(times: np.ndarray, values: np.ndarray, noise: float) -> float:
+    """The period of one run's peaks, oldest first, if they repeat exactly; otherwise NaN."""
+    anchor = len(values) - 1 - values[::-1][:_MOST_PEAKS_A_PERIOD].argmax()
+    alike = np.flatnonzero(np.abs(values[:anchor] - values[anchor]) <= noise)
+    for period in times[anchor] - times[alike[::-1]]:
+        if _mismatch(times, values, period, max(2 * period, np.ptp(times) / 4)) <= noise:
+            # Halves that are only slowly becoming alike are no doubled period.
+            drift = _mismatch(times, values, period * max(np.ptp(times) // (2 * period), 1), period)
+            parts = min(_mismatch(times, values, period / n, period) for n in (2, 3, 5, 7))
+            return period if parts >= 2 * _DISTINCT * drift else np.nan
+    return np.nan
+
+
+def _mismatch(times: np.ndarray, values: np.ndarray, lag: float, length: float) -> float:
+    """How far the peaks of the last `length` are from those `lag` before; infinite if unpaired."""
+    slack = _SAME_TIME * np.ptp(times) / len(times)
+    late = np.flatnonzero(times >= max(times[0] + lag - slack, times[-1] - length))
+    early = np.searchsorted(times, times[late] - lag - slack)
+    paired = (times[early] <= times[late] - lag + slack) & (early < late)
+    if paired.sum() < max(min(_FEWEST_REPEATS, len(late) + (lag >= length)), _PAIRED * len(late)):
+        return np.inf
+    return np.abs(values[late] - values[early])[paired].max()
+
+
+def _is_even(values: np.ndarray, noise: float) -> bool:
+    """On a torus, smoothly weighted averages converge far faster than in chaos or a transient."""
+    count, spread = len(values) // 2, values.std()
+    if len(values) < _FEWEST_ON_A_TORUS or (np.diff(np.sort(values)) > noise).sum() < count:
+        return False
+    lags = range(1, count // 4)
+    if min(np.abs(values[lag:] - values[:-lag]).max() for lag in lags) < _NEAR_REPEAT * spread:
+        return False
+    weights = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 4
+    halves = (values[-2 * count :].reshape(2, count) - values.mean()) / spread
+    moments = np.average([halves, halves**2 / 2], axis=-1, weights=weights)
+    return bool(np.ptp(moments, axis=1).max() < _EVEN)

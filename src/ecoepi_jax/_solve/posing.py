@@ -77,6 +77,13 @@ class Inputs(NamedTuple):
         return earlier.origin, jnp.asarray(y0), earlier.history
 
 
+class Detail(NamedTuple):
+    """What a sweep gathers besides its summaries."""
+
+    peaks: int = 0  # how many of each state
+    close_look: bool = False  # the largest exponent, and enough landmarks for a long period
+
+
 class Plan(NamedTuple):
     """What a run is compiled for, besides the shapes."""
 
@@ -88,6 +95,7 @@ class Plan(NamedTuple):
     summaries: bool = True
     mixed: bool = False  # whether the members of a lane have delays of their own
     careful: bool = False  # whether it follows faint populations, and those that run out
+    detail: Detail = Detail()
 
 
 class Members(NamedTuple):

@@ -105,7 +105,8 @@ class Problem:
     limits: Limits
     valid: Bool[Array, "*#lane"]
     once: Callable[[Any], Any] = lambda values: values  # see `computed_once`
-    tangent_axis: str | None = None  # the vmap over tangents whose error is controlled too
+    # The vmap over tangents whose error is controlled too; () for one tangent without a vmap.
+    tangent_axis: str | tuple[()] | None = None
     reversible: bool = False  # whether reverse mode must pass through the loop
 
     def of_states(self, mask: Bool[np.ndarray, " state"]) -> Bool[np.ndarray, "state *#lane"]:

@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
+from . import landmarks
+from .landmarks import Log, Period
 from .problem import Problem, Values
 from .rows import Index, get_row, put_row
 from .step import Step, combine
 
 PARTS = 4
-PEAKS = 24
+PEAKS, MANY_PEAKS = 24, 384  # that every run keeps, and that a close look does
 _NEGLIGIBLE = 1e-30  # a smaller size would overflow its weight in float32
 
 
@@ -36,10 +38,13 @@ class Summary(NamedTuple):
     low: Float[Array, "part state lane"]
     high: Float[Array, "part state lane"]
     integral: Values
-    peaks: Int[Array, " lane"]  # how many; peak number i is in row i % PEAKS
-    peak_times: Float[Array, "peak lane"]
-    peak_values: Float[Array, "peak lane"]
+    log: Log  # the signal's latest landmarks
+    lowest_mark: Float[Array, "part lane"]  # of all its landmarks in each part
+    highest_mark: Float[Array, "part lane"]
     depths: Depths | None  # only a careful run gathers them
+
+    def signal(self, values: Values) -> Float[Array, " lane"]:
+        return functools.reduce(jnp.add, values * self.weights)
 
 
 def part_starts(discard: Float[Array, ""]) -> Float[Array, " part"]:
@@ -52,10 +57,10 @@ def blank_summary(problem: Problem, counters: tuple[int, ...]) -> Summary:
     y0 = problem.y0
     size, parts = jnp.abs(y0), jnp.full((PARTS, *y0.shape), jnp.inf, y0.dtype)
     watched = np.isin(np.arange(len(y0)), counters, invert=True)[:, None]
-    log, count = jnp.zeros((PEAKS, y0.shape[1]), y0.dtype), jnp.zeros(y0.shape[1], jnp.int32)
+    marks = landmarks.blank_log(PEAKS, y0[0]), parts[:, 0], -parts[:, 0]
     depths = None if problem.wide_field is None else Depths(jnp.log(size), parts, -parts)
     weights = _signal_weights(size, watched)
-    return Summary(size, weights, parts, -parts, jnp.zeros_like(y0), count, log, log, depths)
+    return Summary(size, weights, parts, -parts, jnp.zeros_like(y0), *marks, depths)
 
 
 def with_depths(summary: Summary) -> Summary:
@@ -72,6 +77,7 @@ def _signal_weights(size: Values, watched: Any) -> Values:
 
 def record_summary(
     problem: Problem,
+    period: Period,
     window: Float[Array, " part"],
     summary: Summary,
     step: Step,
@@ -91,7 +97,7 @@ def record_summary(
 
     def settled(summary: Summary) -> Summary:
         depths = summary.depths and _deepened(summary.depths, _log_sizes(step), part)
-        return _add(problem, summary, step, part)._replace(depths=depths)
+        return _add(problem, period, summary, step, part)._replace(depths=depths)
 
     phase = jnp.where(accepted, 1 + (part >= 0), 0)
     return lax.switch(phase, [lambda same: same, transient, settled], summary)
@@ -110,60 +116,47 @@ def _widened(bounds: Array, part: Index, pick: Callable[..., Array], *values: Va
     return put_row(bounds, functools.reduce(pick, values, get_row(bounds, part)), part)
 
 
-def _add(problem: Problem, summary: Summary, step: Step, part: Index) -> Summary:
+def _add(problem: Problem, period: Period, summary: Summary, step: Step, part: Index) -> Summary:
     once, h = problem.once, step.h.astype(step.y0.dtype)
-    curve = [step.y0, *once([combine(row, step.k) for row in problem.method.dense])]
-    end_slope = once(_slope(curve, 1.0))
-    turn = _value(curve, h, once(_turning_point(curve, end_slope)))
+    curve = landmarks.curve_of(problem, step)
+    end_slope = once(landmarks.slope_at(curve, 1.0))
+    turn = landmarks.value_at(curve, h, once(landmarks.turning_point(curve, end_slope)))
     mean = step.y0 + h * combine(1 / np.arange(2, len(curve) + 1), curve[1:])
+    due = landmarks.is_due(problem, period, step, *map(summary.signal, (curve[1], end_slope)))
 
-    def signal(values: Values) -> Array:
-        return functools.reduce(jnp.add, values * summary.weights)
+    def mark(log: Log, low: Array, high: Array) -> tuple[Log, Array, Array]:
+        time, value = landmarks.locate(problem, period, step, once([*map(summary.signal, curve)]))
+        low = _widened(low, part, jnp.minimum, jnp.where(due, value, jnp.inf))
+        high = _widened(high, part, jnp.maximum, jnp.where(due, value, -jnp.inf))
+        return landmarks.with_all(log, due, time, value), low, high
 
-    peaked = once(jnp.where(signal(end_slope) <= 0, signal(curve[1]), 0)) > 0
-
-    def log(count: Array, times: Array, values: Array) -> tuple[Array, Array, Array]:
-        weighted = once([signal(coefficient) for coefficient in curve])
-        share = once(_turning_point(weighted, _slope(weighted, 1.0)))
-        time, value = once((step.t.astype(h.dtype) + share * h, _value(weighted, h, share)))
-        rows = jnp.arange(PEAKS, dtype=jnp.int32)[:, None]
-        row = peaked & (rows == lax.rem(count, jnp.int32(PEAKS)))
-        return count + peaked, jnp.where(row, time, times), jnp.where(row, value, values)
-
-    logged = summary.peaks, summary.peak_times, summary.peak_values
-    peaks, peak_times, peak_values = lax.cond(peaked.any(), log, lambda *same: same, *logged)
+    marked = summary.log, summary.lowest_mark, summary.highest_mark
+    log, lowest_mark, highest_mark = lax.cond(due.any(), mark, lambda *same: same, *marked)
     return summary._replace(
         low=_widened(summary.low, part, jnp.minimum, step.y0, step.y1, turn),
         high=_widened(summary.high, part, jnp.maximum, step.y0, step.y1, turn),
         integral=summary.integral + h * mean,
-        peaks=peaks,
-        peak_times=peak_times,
-        peak_values=peak_values,
+        log=log,
+        lowest_mark=lowest_mark,
+        highest_mark=highest_mark,
     )
 
 
-# A curve is a list of coefficients, in the form of `ring.Piece`.
-def _value(curve: list[Array], h: Array, share: Array) -> Array:
-    return curve[0] + h * share * _horner(curve[1:], share)
+def record_log(
+    problem: Problem,
+    period: Period,
+    log: Log,
+    signals: Callable[[Values], Array],
+    step: Step,
+    counts: Bool[Array, ""],
+) -> Log:
+    """Add to a long log the landmarks of linear `signals` of the states, if the step `counts`."""
+    dense = problem.method.dense
+    ends = combine(dense[0], step.k), combine(np.arange(1, len(dense) + 1) @ dense, step.k)
+    due = counts & landmarks.is_due(problem, period, step, *map(signals, ends))
 
+    def found() -> tuple[Array, Array]:
+        curve = problem.once([*map(signals, landmarks.curve_of(problem, step))])
+        return landmarks.locate(problem, period, step, curve)
 
-def _slope(curve: list[Array], share: Array | float) -> Array:
-    return _horner([power * c for power, c in enumerate(curve)][1:], share)
-
-
-def _horner(coefficients: list[Array], x: Array | float) -> Array:
-    value = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        value = value * x + coefficient
-    return value
-
-
-def _turning_point(curve: list[Array], end_slope: Array) -> Array:
-    """Where in the step the slope changes sign, by two secants; the start if it does not."""
-    start = curve[1]
-    turns = (start > 0) != (end_slope > 0)
-    first = start / jnp.where(turns, start - end_slope, 1)
-    slope = _slope(curve, first)
-    near, near_slope = jnp.where(first < 0.5, 0.0, 1.0), jnp.where(first < 0.5, start, end_slope)
-    second = first - slope * (first - near) / (slope - near_slope)
-    return jnp.where(turns, jnp.where((second >= 0) & (second <= 1), second, first), 0)
+    return landmarks.with_each(log, due, found)

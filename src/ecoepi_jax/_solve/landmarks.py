@@ -1,0 +1,132 @@
+"""The moments at which a run is compared with itself: its peaks, or the ticks of its forcing.
+
+A periodically forced run is sampled once a period, as by a stroboscope. Its cycles then have exact
+multiples of that period, and a pulse needs no smooth peak.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .problem import Problem
+from .step import Step, combine
+
+Curve = list[Array]  # coefficients, in the form of `ring.Piece`
+Signals = Float[Array, "*signal lane"]
+Period = Float[Array, " lane"] | None  # of the forcing
+
+_AFTER_TICK = 1e-8  # of a period: a sample is taken after a pulse, whatever the rounding of times
+
+
+class Log(NamedTuple):
+    """The latest landmarks of some signals. Number i is in row i modulo the number of rows."""
+
+    count: Int[Array, "*signal lane"]
+    times: Float[Array, "row *signal lane"]
+    values: Float[Array, "row *signal lane"]
+
+
+def blank_log(rows: int, like: Signals) -> Log:
+    empty = jnp.zeros((rows, *like.shape), like.dtype)
+    return Log(jnp.zeros(like.shape, jnp.int32), empty, empty)
+
+
+def newest_first(log: Log) -> tuple[np.ndarray, np.ndarray]:
+    """The times and values in a log of NumPy arrays, with NaN in the rows that are not filled."""
+    count, rows = np.asarray(log.count), len(log.values)
+    age = np.arange(rows).reshape(-1, *[1] * count.ndim)
+    times, values = (
+        np.where(age < count, np.take_along_axis(x, (count - 1 - age) % rows, 0), np.nan)
+        for x in (np.asarray(log.times, float), np.asarray(log.values, float))
+    )
+    return times, values
+
+
+def curve_of(problem: Problem, step: Step) -> Curve:
+    return [step.y0, *problem.once([combine(row, step.k) for row in problem.method.dense])]
+
+
+def is_due(problem: Problem, period: Period, step: Step, start: Signals, end: Signals) -> Array:
+    """Whether the step holds a landmark of signals that have these slopes at its two ends."""
+    if period is None:
+        return problem.once(jnp.where(end <= 0, start, 0)) > 0
+    return jnp.broadcast_to(_last_tick(problem, period, step) >= step.t, start.shape)
+
+
+def locate(problem: Problem, period: Period, step: Step, curve: Curve) -> tuple[Signals, Signals]:
+    """The time and the value of the landmark, where one is due."""
+    h = step.h.astype(curve[0].dtype)
+    if period is None:
+        share = problem.once(turning_point(curve, slope_at(curve, 1.0)))
+    else:
+        share = ((_last_tick(problem, period, step) - step.t) / step.h).astype(h.dtype)
+        share = jnp.broadcast_to(share, curve[0].shape)
+    return problem.once((step.t.astype(h.dtype) + share * h, value_at(curve, h, share)))
+
+
+def _last_tick(problem: Problem, period: Array, step: Step) -> Array:
+    ticks = jnp.ceil((problem.origin + step.t + step.h) / period - _AFTER_TICK) - 1
+    return (ticks + _AFTER_TICK) * period - problem.origin
+
+
+def with_all(log: Log, due: Bool[Array, " lane"], time: Signals, value: Signals) -> Log:
+    """Write every member's landmark at once, which goes through all the rows: for a short log."""
+    rows = jnp.arange(len(log.times), dtype=jnp.int32)[:, None]
+    row = due & (rows == lax.rem(log.count, jnp.int32(len(rows))))
+    return Log(log.count + due, jnp.where(row, time, log.times), jnp.where(row, value, log.values))
+
+
+def with_each(log: Log, due: Array, found: Callable[[], tuple[Signals, Signals]]) -> Log:
+    """Write the landmarks one by one, since a step has few: for a long log."""
+    nothing = jnp.zeros(due.shape, log.times.dtype)
+    marks = [x.ravel() for x in lax.cond(due.any(), found, lambda: (nothing, nothing))]
+    rows, size = lax.rem(log.count, jnp.int32(len(log.times))).ravel(), due.size
+    places = jnp.where(due.ravel(), jnp.arange(size, dtype=jnp.int32), size)
+
+    def at(values: Array, place: Array) -> Array:
+        return lax.dynamic_slice(values, (place,), (1,), allow_negative_indices=False)
+
+    def write(carry: Any) -> Any:
+        place, tables = carry
+        corner = at(rows, place)[0], place
+        tables = [
+            lax.dynamic_update_slice(
+                table, at(x, place)[None], corner, allow_negative_indices=False
+            )
+            for table, x in zip(tables, marks, strict=True)
+        ]
+        return jnp.where(places > place, places, size).min(), tables
+
+    tables = [table.reshape(-1, size) for table in log[1:]]
+    _, tables = lax.while_loop(lambda carry: carry[0] < size, write, (places.min(), tables))
+    return Log(log.count + due, *(table.reshape(log.times.shape) for table in tables))
+
+
+def value_at(curve: Curve, h: Array, share: Array) -> Array:
+    return curve[0] + h * share * _horner(curve[1:], share)
+
+
+def slope_at(curve: Curve, share: Array | float) -> Array:
+    return _horner([power * c for power, c in enumerate(curve)][1:], share)
+
+
+def _horner(coefficients: Curve, x: Array | float) -> Array:
+    value = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        value = value * x + coefficient
+    return value
+
+
+def turning_point(curve: Curve, end_slope: Array) -> Array:
+    """Where in the step the slope changes sign, by two secants; the start if it does not."""
+    start = curve[1]
+    turns = (start > 0) != (end_slope > 0)
+    first = start / jnp.where(turns, start - end_slope, 1)
+    slope = slope_at(curve, first)
+    near, near_slope = jnp.where(first < 0.5, 0.0, 1.0), jnp.where(first < 0.5, start, end_slope)
+    second = first - slope * (first - near) / (slope - near_slope)
+    return jnp.where(turns, jnp.where((second >= 0) & (second <= 1), second, first), 0)
