@@ -77,7 +77,7 @@ def test_any_text_gives_a_number_or_an_input_error(text):
 
 @pytest.mark.parametrize(
     "text",
-    ["__import__('os')", "a.real", "a if b else c", "a < b", "open(a)", "a; b", "a = 1", "a % b"],
+    ["__import__('os')", "a.real", "a if b else c", "a & b", "open(a)", "a; b", "a = 1", "a % b"],
 )
 def test_python_is_not_an_expression(text):
     with pytest.raises(ee.InputError):

@@ -32,12 +32,12 @@ class Web(ee.Model):
         return linear.at[1].set(self.incidence(t, y, past)["b"] - (-y[1]) ** 3 * jnp.cos(t))
 
 
-class Switch(ee.Model):
+class Cumulative(ee.Model):
     states = ("x",)
     initial = (1,)
 
     def rates(self, t, y, past):
-        return jnp.where(y > 1, -y, y)
+        return jnp.cumsum(y)
 
 
 def behaviour(model):
@@ -80,6 +80,6 @@ def test_awkward_names_survive(tmp_path):
 
 def test_what_a_file_cannot_say_is_refused_and_the_old_file_stays(tmp_path):
     (tmp_path / "saved.toml").write_text("precious")
-    with pytest.raises(ee.InputError, match=r"Switch cannot be written.*compares"):
-        ee.save_model(Switch(), tmp_path / "saved.toml")
+    with pytest.raises(ee.InputError, match=r"Cumulative cannot be written.*cumsum"):
+        ee.save_model(Cumulative(), tmp_path / "saved.toml")
     assert (tmp_path / "saved.toml").read_text() == "precious"

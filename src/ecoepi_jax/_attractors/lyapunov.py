@@ -10,6 +10,7 @@ from jaxtyping import Float
 from .._cycles.arguments import check_model, count_between, number_between
 from .._cycles.run import Run
 from .._model.base import Model
+from .._model.forcing import require_continuous
 from .._solve.growth import WINDOWS, mean_and_error, tapered_means
 from .._support.errors import InputError, ResultWarning
 from .._support.progress import progress_bar
@@ -106,6 +107,7 @@ def lyapunov_exponents(
         -0.05
     """
     check_model(model, "lyapunov_exponents")
+    require_continuous(model, "lyapunov_exponents", pulses=False)
     count = count_between("count", count, 1, _MOST_EXPONENTS)
     rtol = number_between("rtol", rtol, 1e-12, 1e-3)
     run = Run(model, y0, history, solver, rtol)

@@ -42,6 +42,9 @@ class Variational(Model):
         pairs = zip(self.base.states, has_logarithm(self.base), strict=True)
         return *(state for state, positive in pairs if not positive), *self._added_states()
 
+    def _timed_like(self) -> Model:
+        return self.base
+
     def _added_states(self) -> list[str]:
         return [f"perturbation {k + 1} of {s}" for k in range(self.count) for s in self.base.states]
 

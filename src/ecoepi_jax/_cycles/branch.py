@@ -11,6 +11,7 @@ from .._bifurcation.checks import checked_family, checked_name
 from .._bifurcation.continuation import CLOSED, Curve, Point, locate
 from .._bifurcation.results import HopfPoint
 from .._model.base import Model
+from .._model.forcing import require_continuous
 from .._model.system import require_autonomous
 from .._support.errors import InputError, NumericalError, briefly
 from .._support.progress import progress_bar
@@ -69,7 +70,8 @@ def cycle_branch(
         [0.89 3.78]
     """
     check_model(model, "cycle_branch")
-    require_autonomous(model, "free-running cycle to follow")
+    require_continuous(model, "cycle_branch", [checked_name(parameter)])
+    require_autonomous(model, "free-running cycle to follow", [parameter])
     _, ((low, high),) = checked_family(model, {checked_name(parameter): range})
     interval = float(low), float(high)
     rtol = number_between("rtol", rtol, 1e-10, 1e-2)

@@ -111,6 +111,9 @@ class InLogarithms(Model):
     def _parameter_values(self) -> dict[str, Any]:
         return self.base._parameter_values()
 
+    def _timed_like(self) -> Model:
+        return self.base
+
     def _program(self) -> Any:
         raise InputError("Its terms are those of another model, which has been read.")
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from .._bifurcation.results import HopfPoint
 from .._model.base import Model
+from .._model.forcing import require_continuous
 from .._model.laws import laws
 from .._model.system import require_autonomous
 from .._support.errors import InputError, NumericalError, ResultWarning, briefly
@@ -60,6 +61,7 @@ def periodic_orbit(
         period 26.888, stable: True
     """
     check_model(model, "periodic_orbit")
+    require_continuous(model, "periodic_orbit")
     require_autonomous(model, "free-running cycle to solve for")
     rtol = number_between("rtol", rtol, 1e-11, 1e-2)
     if start is not None and (y0 is not None or history is not None):

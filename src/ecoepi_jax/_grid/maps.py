@@ -68,8 +68,8 @@ def stability_map(
         ['i+y', 'i+y', 'nothing stable']
     """
     check_untraced(model)
-    require_autonomous(model, "stability map")
     cells = read_cells(grid)
+    require_autonomous(model, "stability map", cells.axes)
     extremes = _extremes(cells)
     varied = {name: values for name, values in extremes.items() if name in model.parameters}
     held = [laws(model), *laws_by_cell(model, varied, 3)]

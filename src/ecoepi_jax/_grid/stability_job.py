@@ -54,7 +54,7 @@ def map_tile(
     `equilibria` and `stable` are counts. `abscissa`, `frequency` and `unstable_roots` describe the
     most stable equilibrium, and are NaN without one that is verified.
     """
-    require_autonomous(model, "equilibria")
+    require_autonomous(model, "equilibria", values)
     count = max((len(column) for column in values.values()), default=1)
     starts = tuple(name for name in values if name not in model.parameters)
     result: dict[str, np.ndarray] = {}

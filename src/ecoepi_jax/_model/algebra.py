@@ -32,7 +32,7 @@ class TooManyTermsError(Exception):
 
 class Atom(NamedTuple):
     kind: str  # "parameter", "state", "time", "bracket", or a function's name in NumPy
-    name: Any  # of a parameter or a state
+    name: Any  # of a parameter or a state; or a table
     arguments: tuple[Sum, ...]  # of a state, its delay
     reads: frozenset[int]  # the atoms of the states and of the time that are inside it
 
@@ -125,7 +125,9 @@ class Algebra:
             if not (atom.reads and atom.arguments):
                 return {((index, 1),): 1}
             arguments = list(map(whole, atom.arguments))
-            return arguments[0] if atom.kind == "bracket" else self.atom(atom.kind, *arguments)
+            if atom.kind == "bracket":
+                return arguments[0]
+            return self.atom(atom.kind, *arguments, name=atom.name)
 
         def whole(value: Sum) -> Sum:
             terms = (

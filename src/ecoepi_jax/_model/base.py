@@ -37,6 +37,9 @@ class Model(eqx.Module):
     `signed` names the states that may be negative; all others are populations. `initial` is a
     sequence in the order of `states` or a mapping, and may be a property. Fields that hold
     arrays or other modules are differentiable too, but are not among `parameters`.
+
+    A field may be a measured `Input`, and a method `events(self)` may return a list of `Event`.
+    `forcing_period`, a number or a property, states a period that the equations do not show.
     """
 
     states: ClassVar[tuple[str, ...]] = ()
@@ -107,6 +110,10 @@ class Model(eqx.Module):
 
     def _program(self) -> Any:
         """What `tracing.trace_rates` would find, if the model has it at hand."""
+        return None
+
+    def _timed_like(self) -> "Model | None":
+        """For a model made of another's equations, that one: the same times matter to both."""
         return None
 
     def _parameter_fields(self) -> list[str]:

@@ -31,13 +31,21 @@ FUNCTIONS = {
     **{"min": "minimum", "max": "maximum", "pow": "power"},
 }
 
+# Truth is a number, 1 or 0, so that it can be multiplied. The names are NumPy's.
+COMPARISONS = {
+    **{"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"},
+    **{"==": "equal", "!=": "not_equal"},
+}
+LOGIC = {name: f"logical_{name}" for name in ("and", "or", "not")}
+TRUTHS = frozenset({*COMPARISONS.values(), *LOGIC.values()})
+
 
 class Step(NamedTuple):
     """One operation on the results of earlier steps, which `inputs` gives by position."""
 
     operation: str
     inputs: tuple[int, ...] = ()
-    detail: Any = None  # a number, a name, or an integer exponent
+    detail: Any = None  # a number, a name, an integer exponent, or a table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +68,7 @@ class Program:
     @property
     def names(self) -> set[str]:
         """The parameters and states that the results depend on."""
-        return {step.detail for step in self.steps if isinstance(step.detail, str)}
+        return {x.detail for x in self.steps if x.operation in ("parameter", "state", "past")}
 
     def __call__(
         self, values: Mapping[str, Any], t: Any = None, past: Past | None = None
@@ -74,6 +82,8 @@ class Program:
                     done.append(step.detail)
                 case "parameter" | "state":
                     done.append(values[step.detail])
+                case "input":
+                    done.append(values[step.detail](*inputs))
                 case "time":
                     done.append(t)
                 case "past":
@@ -107,4 +117,6 @@ def needed_for(
 def _apply_with(library: Any, step: Step, inputs: Sequence[Any]) -> Any:
     if step.operation == "integer power":
         return inputs[0] ** step.detail
+    if step.operation in TRUTHS:
+        return library.where(getattr(library, step.operation)(*inputs), 1.0, 0.0)[()]
     return (ARITHMETIC.get(step.operation) or getattr(library, step.operation))(*inputs)

@@ -10,6 +10,7 @@ from jaxtyping import UInt8
 
 from .algebra import Product, Sum
 from .base import Model
+from .program import TRUTHS
 from .terms import Terms
 
 # A set of signs is the sum of these bits.
@@ -98,6 +99,8 @@ def _of_function(name: str, arguments: list[Any]) -> Any:
             return np.uint8(POSITIVE)
         case (("abs" | "sign" | "minimum" | "maximum"), _):
             return _table(getattr(np, name), len(arguments))[tuple(arguments)]
+        case _, _ if name in TRUTHS:
+            return np.uint8(ZERO | POSITIVE)
         case "where", [_, chosen, otherwise]:
             return chosen | otherwise
         case "power", [base, exponent]:

@@ -2,16 +2,19 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.errors import InputError, briefly, unknown_name
-from .base import Model, Scalar, State, evaluate_rates
+from .base import Model, Scalar, State, evaluate_rates, is_traced
+from .events import changes, events
 
 T = TypeVar("T")
 
@@ -24,9 +27,10 @@ class Structure:
     lag_delays: tuple[int, ...]  # ... and of its delay
     delay_count: int
     calls: tuple[int, ...]  # for each call of `past`, in order, its entry of `lagged`
-    autonomous: bool
+    autonomous: bool  # it neither reads t nor has events
     delay_parameters: tuple[str, ...]  # the parameters that the delays depend on
     rate_parameters: tuple[str, ...]  # ... and those that the rates depend on, delays apart
+    event_calls: tuple[tuple[int, ...], ...] = ()  # `calls` for each event's condition, and its set
 
 
 class _Shaped(NamedTuple):
@@ -70,17 +74,18 @@ def structure(model: Model) -> Structure:
     arrays, rest = eqx.partition(model, eqx.is_array)
     names = list(model._parameter_values())
     pairs: dict[tuple[int, int], int] = {}
-    calls = []
+    calls, counts = [], []
 
-    def equations(t: Scalar, y: State, values: list[Scalar], arrays: Model) -> tuple[State, list]:
+    def equations(t: Scalar, y: State, values: list[Scalar], arrays: Model) -> tuple[Any, list]:
         traced = eqx.combine(arrays, rest).replace(**dict(zip(names, values, strict=True)))
-        rates, reads = record_calls(traced, t, y)
+        results, reads, made = record_calls(traced, t, y)
+        counts.extend(made)
         distinct: dict[Any, int] = {}
         for state, delay in reads:
             same = ("traced", id(delay)) if isinstance(delay, jax.Array) else float(delay)
             pair = state, distinct.setdefault(same, len(distinct))
             calls.append(pairs.setdefault(pair, len(pairs)))
-        return rates, [delay for _, delay in reads]
+        return jnp.hstack(results), [delay for _, delay in reads]
 
     example = 0.0, np.ones(len(model.states)), [0.0] * len(names), arrays
     in_rates, *in_each_delay = _dependencies(equations, example)
@@ -94,8 +99,9 @@ def structure(model: Model) -> Structure:
         lag_states=tuple(state for state, _ in pairs),
         lag_delays=tuple(delay for _, delay in pairs),
         delay_count=len({delay for _, delay in pairs}),
-        calls=tuple(calls),
-        autonomous=0 not in in_rates,
+        calls=tuple(calls[: counts[0]]),
+        event_calls=tuple(tuple(calls[a:b]) for a, b in itertools.pairwise(counts)),
+        autonomous=0 not in in_rates and len(counts) == 1,
         delay_parameters=tuple(name for i, name in enumerate(names, 2) if i in in_delays),
         rate_parameters=tuple(name for i, name in enumerate(names, 2) if i in in_rates),
     )
@@ -111,8 +117,14 @@ def _dependencies(function: Callable[..., Any], example: tuple[Any, ...]) -> lis
     return [sources.get(id(variable), set()) for variable in jaxpr.outvars]
 
 
-def record_calls(model: Model, t: Scalar, y: State) -> tuple[State, list[tuple[int, Any]]]:
-    """The rates for a constant past, and the state and the delay of each call of `past`."""
+def record_calls(
+    model: Model, t: Scalar, y: State
+) -> tuple[list[Any], list[tuple[int, Any]], list[int]]:
+    """Evaluate the rates, and then each event's condition and set, for a constant past.
+
+    Gives their results, the state and the delay of each call of `past`, and how many calls had
+    been made after each of those parts.
+    """
     reads = []
 
     def past(state: str, delay: Scalar) -> Float[Array, ""]:
@@ -123,4 +135,13 @@ def record_calls(model: Model, t: Scalar, y: State) -> tuple[State, list[tuple[i
         reads.append((model.states.index(state), delay))
         return y[reads[-1][0]]
 
-    return evaluate_rates(model, t, y, past), reads
+    results, counts = [evaluate_rates(model, t, y, past)], [len(reads)]
+    for event in events(model):
+        results += [
+            x for x in (*event.listed, event.every, event.start, event.until) if is_traced(x)
+        ]
+        results += [event.when(t, y, past)] if event.when else []
+        counts.append(len(reads))
+        results += changes(model, event, t, y, past).values()
+        counts.append(len(reads))
+    return results, reads, counts

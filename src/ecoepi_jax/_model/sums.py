@@ -11,10 +11,12 @@ import numpy as np
 from .._support.batches import namespace
 from .algebra import Algebra, Atom, Product, Sum
 from .base import Model, is_traced, without_derivative
-from .program import Step, apply
+from .program import COMPARISONS, LOGIC, Step, apply
+from .tables import Lookup, Table
 
 # A sum is zero if it is below this share of its terms: a few roundings of the numbers in them.
 ROUNDING = 16 * np.finfo(float).eps
+_OPERATORS = {name: sign for sign, name in (COMPARISONS | LOGIC).items()}
 
 
 class Values:
@@ -67,6 +69,8 @@ class Values:
             elif atom.kind in ("state", "time"):
                 assert self._reading is not None
                 self._known[index] = self._reading(index)
+            elif atom.kind == "table":
+                self._known[index] = self.lookup(atom.name)(self.of(*atom.arguments))
             else:
                 inputs = list(map(self.of, atom.arguments))
                 bracket = atom.kind == "bracket"
@@ -79,6 +83,9 @@ class Values:
             return self._parameters[name]
         path, place = name
         return self._arrays[path][place]
+
+    def lookup(self, table: Table) -> Lookup:
+        return table.filled(self._arrays.__getitem__)
 
     def constant(self, name: Any) -> Any:
         """`parameter(name)` in NumPy, or traced if a transformation hides its value."""
@@ -126,9 +133,14 @@ def _atom_text(algebra: Algebra, atom: Atom) -> str:
             return path.lstrip(".") + (str(list(place)) if place else "")
         case "parameter":
             return atom.name
+        case "table":
+            return f"{atom.name.name}({arguments[0]})"
+        case kind if kind in _OPERATORS:
+            *left, right = arguments
+            return f"({' '.join([*left, _OPERATORS[kind], right])})"
         case "state":
             return f"{atom.name}({earlier(algebra, *atom.arguments)})".removesuffix("(t)")
-    name = {"bracket": "", "power": "pow", "minimum": "min", "maximum": "max"}
+    name = {"bracket": "", "power": "pow", "minimum": "min", "maximum": "max", "where": "if"}
     return f"{name.get(atom.kind, atom.kind)}({', '.join(arguments)})"
 
 

@@ -4,6 +4,7 @@
 stores or differentiates a past that is not used.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -14,6 +15,8 @@ from jaxtyping import Array, Float
 from .._support.errors import InputError
 from .base import Model, Scalar, State, evaluate_rates
 from .base import by_state as by_state
+from .events import changes, events
+from .forcing import require_autonomous as require_autonomous
 from .structure import Structure as Structure
 from .structure import record_calls
 from .structure import structure as structure
@@ -48,8 +51,9 @@ def delays(model: Model) -> Float[Array, " delay"]:
     shape = structure(model)
     if not shape.delay_count:
         return jnp.zeros(0)
-    _, reads = record_calls(model, 0.0, jnp.ones(len(model.states)))
-    by_index = {shape.lag_delays[k]: read[1] for k, read in zip(shape.calls, reads, strict=True)}
+    _, reads, _ = record_calls(model, 0.0, jnp.ones(len(model.states)))
+    calls = itertools.chain(shape.calls, *shape.event_calls)
+    by_index = {shape.lag_delays[k]: read[1] for k, read in zip(calls, reads, strict=True)}
     return jnp.asarray([by_index[index] for index in range(shape.delay_count)], dtype=float)
 
 
@@ -65,13 +69,13 @@ def check_delays(model: Model, values: Float[np.ndarray, " delay"]) -> None:
             )
 
 
-def require_autonomous(model: Model, what: str) -> None:
-    """Refuse to compute `what` for equations in which t appears."""
-    if not structure(model).autonomous:
-        raise InputError(
-            f"The equations of {model.name} depend on t, so it has no {what}. "
-            "Use simulate or sweep, or remove the forcing term."
-        )
+def jump(model: Model, event: int, t: Scalar, y: State, lagged: Lagged | None = None) -> State:
+    """The state after event number `event`. Without `lagged` the past is constant."""
+    shape = structure(model)
+    past = [y[state] for state in shape.lag_states] if lagged is None else lagged
+    entries = iter(shape.event_calls[2 * event + 1])
+    new = changes(model, events(model)[event], t, y, lambda state, delay: past[next(entries)])
+    return jnp.asarray([new.get(state, y[i]) for i, state in enumerate(model.states)], float)
 
 
 def populations(model: Model) -> np.ndarray:

@@ -12,7 +12,7 @@ from .base import Model, Scalar
 from .program import MOST_INTEGER_POWER, Program, Step, needed_for
 from .structure import once_for_equations, structure
 from .sums import Values, text
-from .tracing import trace_rates
+from .tracing import Traced, trace_rates
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -80,18 +80,36 @@ def why_unread(model: Model) -> str | None:
 
 
 @once_for_equations
-def _read(model: Model) -> Terms | str:
+def rates_program(model: Model) -> Traced | str:
+    """The rates as steps, or a sentence on why they cannot be read."""
+    structure(model)  # a fault in the equations themselves is raised
     try:
-        program, calls = model._program() or trace_rates(model)
-        entries, algebra = dict(zip(calls, structure(model).calls, strict=True)), Algebra()
+        return Traced(*(model._program() or trace_rates(model)))
+    except InputError as error:
+        return str(error)
+    except Exception as error:  # a class may do anything that JAX can, and must still run
+        return f"It holds something other than arithmetic ({type(error).__name__})."
+
+
+@once_for_equations
+def _read(model: Model) -> Terms | str:
+    if isinstance(found := rates_program(model), str):
+        return found
+    entries = dict(zip(found.calls, structure(model).calls, strict=True))
+    return expand(model.states, found.program, entries)
+
+
+def expand(states: tuple[str, ...], program: Program, entries: Mapping[int, int]) -> Terms | str:
+    """The terms of the rates in `program`, or a sentence on why there are none."""
+    algebra = Algebra()
+    try:
         with algebra.working():
-            return _expand(algebra, model.states, program, entries)
+            return _expand(algebra, states, program, entries)
     except InputError as error:
         return str(error)
     except (TooManyTermsError, RecursionError):
         return "Multiplied out, it has too many terms."
-    except Exception as error:  # a class may do anything that JAX can, and must still run
-        structure(model)  # unless the fault is in the equations themselves
+    except ArithmeticError as error:
         return f"It holds something other than arithmetic ({type(error).__name__})."
 
 
@@ -105,7 +123,7 @@ def _expand(
     sums, repairing, lagged = [], set(), {}
     for position, step in enumerate(steps):
         before = algebra.repairs
-        sums.append(_result(algebra, step, [sums[i] for i in step.inputs]))
+        sums.append(step_sum(algebra, step, [sums[i] for i in step.inputs]))
         if algebra.repairs > before:
             repairing.add(position)
         if step.operation == "past" and algebra.expanded(sums[step.inputs[0]]):
@@ -126,7 +144,7 @@ def _expand(
     return Terms(algebra, states, tuple(rates), tuple(steady), frozenset(repaired), lagged)
 
 
-def _result(algebra: Algebra, step: Step, inputs: list[Sum]) -> Sum:
+def step_sum(algebra: Algebra, step: Step, inputs: list[Sum]) -> Sum:
     arithmetic: dict[str, Callable[..., Sum]] = {
         "+": lambda x, y: _with_expm1(algebra, algebra.plus(x, y)),
         "-": lambda x, y: _with_expm1(algebra, algebra.minus(x, y)),
@@ -145,6 +163,8 @@ def _result(algebra: Algebra, step: Step, inputs: list[Sum]) -> Sum:
             raise InputError(f"It holds the number {step.detail}.")
         case "parameter" | "time":
             return algebra.atom(step.operation, name=step.detail)
+        case "table":
+            return algebra.atom("table", *inputs, name=step.detail)
         case "state" | "past":
             return algebra.atom("state", *inputs or [{}], name=step.detail)
         case "power" if inputs[1].keys() <= {()}:

@@ -1,6 +1,8 @@
 """Reading a class's equations back as straight-line steps, from JAX's trace of them."""
 
+import contextlib
 import functools
+import math
 import string
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -13,23 +15,22 @@ from jax.extend.core import Literal, Primitive
 
 from .._support.batches import concretely
 from .._support.errors import InputError
-from .base import Model, Past, Scalar, State, by_state, evaluate_rates
+from .base import Model, Past, Scalar, State, by_state, evaluate_rates, is_traced
+from .discrete import Symbols, Whole, is_symbolic, known_function, read_discrete
+from .events import Event, changes, events, stated_period
 from .program import FUNCTIONS, MAX_OPERATIONS, Program, Step
 
 _ELEMENTWISE = {"add": "+", "sub": "-", "mul": "*", "div": "/", "neg": "negative"} | FUNCTIONS
-# A model file has none of these. Their names are NumPy's.
-SWITCHES = {
-    **{"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"},
-    **{"eq": "equal", "ne": "not_equal", "select_n": "where", "rem": "fmod"},
-    **{name: f"logical_{name}" for name in ("and", "or", "not")},
-    **{name: name for name in ("sign", "floor", "ceil")},
-}
 _REDUCTIONS = {"sum": "+", "prod": "*", "max": "maximum", "min": "minimum"}
 # These move entries about and compute nothing, so they can be run on the steps' positions.
 _REARRANGING = {
     *("slice", "dynamic_slice", "gather", "squeeze", "reshape", "transpose", "rev", "select_n"),
     *("broadcast_in_dim", "concatenate", "stack", "unstack", "split", "pad", "tile", "copy"),
     *("dynamic_update_slice", "scatter"),
+}
+_INDEX_OPERANDS = {
+    **{"dynamic_slice": slice(1, None), "dynamic_update_slice": slice(2, None)},
+    **{"gather": slice(1, 2), "scatter": slice(1, 2), "select_n": slice(1)},
 }
 # JAX would compile each of these common ones, which takes longer than all the rest.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
@@ -49,49 +50,78 @@ _MOST_ENTRIES = 2600  # in a model's arrays: the interactions of 50 species, but
 _CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
-class _Symbols(NamedTuple):
-    """An array whose entries are steps, by position. Any other value is a constant."""
+class Traced(NamedTuple):
+    """A program, and for each call of `past`, in order, the step that it became."""
 
-    positions: np.ndarray
+    program: Program
+    calls: list[int]
 
 
-def trace_sections(
-    model: Model, sections: Sequence[str]
-) -> tuple[list[Step], dict[str, dict[str, int]]]:
+def trace_sections(model: Model, sections: Sequence[str]) -> tuple[list[Step], dict[str, Any]]:
     """The steps of `model`, and the position of each result in these sections of its file."""
 
-    def results(traced: Model, t: Scalar, y: State, past: Past) -> dict[str, dict[str, Any]]:
+    def results(traced: Model, t: Scalar, y: State, past: Past) -> dict[str, Any]:
         parts: dict[str, Callable[[], Any]] = {
             "equations": lambda: evaluate_rates(traced, t, y, past),
             "incidence": lambda: traced.incidence(t, y, past),
             "initial": lambda: traced.initial,
             "history": lambda: traced.history(t),
         }
-        return {section: by_state(model, parts[section](), section) for section in sections}
+        found = {section: by_state(model, parts[section](), section) for section in sections}
+        return found | {
+            "events": [_parts_of(traced, event, t, y, past) for event in events(traced)],
+            "period": stated_period(traced),
+        }
 
     reader, positions = _trace(model, results, lambda leaf: False)
     return list(reader.steps), positions
 
 
-def trace_rates(model: Model) -> tuple[Program, list[int]]:
-    """The rates of `model`, and the step of each call of `past`.
+def _parts_of(model: Model, event: Event, t: Scalar, y: State, past: Past) -> dict[str, Any]:
+    """Times that are all plain numbers, and may be thousands, are left out."""
+    varied = event.listed if any(map(is_traced, event.listed)) else []
+    return {
+        "at": [x for entry in varied for x in (entry if np.ndim(entry) else [entry])],
+        **{"every": event.every, "from": event.start, "until": event.until},
+        "when": event.when and event.when(t, y, past),
+        "set": changes(model, event, t, y, past),
+    }
+
+
+def trace_rates(model: Model) -> Traced:
+    """The rates of `model`.
 
     The entries of its arrays are parameters too, each named by its array's path and its place.
     """
-    arrays = [leaf for leaf in jax.tree.leaves(model) if eqx.is_array(leaf)]
-    if sum(array.size for array in arrays) > _MOST_ENTRIES:
-        raise InputError(f"Its arrays hold more than {_MOST_ENTRIES:,} numbers.")
-    reader, positions = _trace(model, lambda *x: list(evaluate_rates(*x)), eqx.is_array)
-    results = tuple(zip(model.states, positions, strict=True))
-    return Program(tuple(reader.steps), results), reader.calls
+    return trace_results(
+        model, lambda *x: dict(zip(model.states, evaluate_rates(*x), strict=True)), model.states
+    )
+
+
+def trace_results(
+    model: Model, results: Callable[..., dict[str, Any]], order: Sequence[str] = ()
+) -> Traced:
+    """The numbers that `results(model, t, y, past)` gives by name."""
+    reader, positions = _trace(model, results, eqx.is_array)
+    named = tuple((name, positions[name]) for name in order or positions)
+    return Traced(Program(tuple(reader.steps), named), reader.calls)
+
+
+def trace_timing(model: Model) -> Program:
+    """What can be read of any rates: the functions of time that go into them."""
+    reader, _ = _trace(model, evaluate_rates, eqx.is_array, _TimingReader())
+    return Program(tuple(reader.steps), tuple((str(i), i) for i in sorted(reader.lost)))
 
 
 def _trace(
-    model: Model, results: Callable[..., Any], is_symbolic: Callable[[Any], bool]
+    model: Model,
+    results: Callable[..., Any],
+    as_symbols: Callable[[Any], bool],
+    reader: "_Reader | None" = None,
 ) -> tuple["_Reader", Any]:
     """Read `results(model, t, y, past)`, with the parameters and the chosen leaves as symbols."""
-    names, reader = list(model._parameter_values()), _Reader()
-    arrays, rest = eqx.partition(model, is_symbolic)
+    names, reader = list(model._parameter_values()), reader or _Reader()
+    arrays, rest = eqx.partition(model, as_symbols)
 
     def function(t: Scalar, y: State, values: list[Scalar], arrays: Model) -> Any:
         def past(state: str, delay: Scalar) -> Any:
@@ -103,17 +133,16 @@ def _trace(
     example = np.float64(0), np.ones(len(model.states)), [np.float64(1)] * len(names), arrays
     trace, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
     inputs = [
-        reader.store(Step("time")),
-        [reader.store(Step("state", (), state)) for state in model.states],
-        *(reader.store(Step("parameter", (), name)) for name in names),
+        reader.each("time"),
+        reader.states(model.states),
+        *(reader.each("parameter", detail=name) for name in names),
+        *(
+            Whole(jax.tree_util.keystr(path), leaf.shape)
+            for path, leaf in jax.tree.leaves_with_path(arrays)
+        ),
     ]
-    for path, leaf in jax.tree.leaves_with_path(arrays):
-        entries = [(jax.tree_util.keystr(path), place) for place in np.ndindex(leaf.shape)]
-        stored = [reader.store(Step("parameter", (), entry)) for entry in entries]
-        inputs.append(np.reshape(stored, leaf.shape))
     with concretely():
-        outputs = reader.run(trace, [_Symbols(np.array(positions)) for positions in inputs])
-    positions = [reader.positions(output).item() for output in outputs]
+        positions = [reader.result(output) for output in reader.run(trace, inputs)]
     return reader, jax.tree.unflatten(jax.tree.structure(shapes), positions)
 
 
@@ -125,6 +154,14 @@ class _Reader:
     def __init__(self) -> None:
         self.steps: dict[Step, int] = {}
         self.calls: list[int] = []
+        self.lost: set[int] = set()  # the steps that went into something unreadable
+        self._entries: dict[str, np.ndarray] = {}
+
+    def states(self, names: Sequence[str]) -> Any:
+        return Symbols(np.array([self.store(Step("state", (), name)) for name in names]))
+
+    def result(self, value: Any) -> Any:
+        return self.positions(value).item()
 
     def store(self, step: Step) -> int:
         if len(self.steps) > MAX_OPERATIONS:
@@ -132,10 +169,20 @@ class _Reader:
         return self.steps.setdefault(step, len(self.steps))
 
     def positions(self, value: Any) -> np.ndarray:
-        if isinstance(value, _Symbols):
+        if isinstance(value, Symbols):
             return value.positions
+        if isinstance(value, Whole):
+            return self._entries_of(value)
         store = np.vectorize(lambda number: self.store(Step("number", (), float(number))), [int])
         return store(np.asarray(value))
+
+    def _entries_of(self, array: Whole) -> np.ndarray:
+        if array.path not in self._entries:
+            if sum(x.size for x in self._entries.values()) + math.prod(array.shape) > _MOST_ENTRIES:
+                raise InputError(f"Its arrays hold more than {_MOST_ENTRIES:,} numbers.")
+            steps = (Step("parameter", (), (array.path, at)) for at in np.ndindex(array.shape))
+            self._entries[array.path] = np.reshape(list(map(self.store, steps)), array.shape)
+        return self._entries[array.path]
 
     def run(self, closed: Any, arguments: list[Any]) -> list[Any]:
         jaxpr = closed.jaxpr
@@ -155,24 +202,17 @@ class _Reader:
     def equation(self, equation: Any, inputs: list[Any]) -> Any:
         name, options = equation.primitive.name, equation.params
         if name in _CALLS:
-            return self.run(options[_CALLS[name]], inputs)
+            return known_function(self, equation, inputs) or self.run(options[_CALLS[name]], inputs)
         if equation.primitive is _PAST:
             read = self.each("past", *inputs, detail=options["state"])
             self.calls.append(read.positions.item())
             return read
-        if not any(isinstance(value, _Symbols) for value in inputs):
+        if not any(map(is_symbolic, inputs)):
             return _on_constants(equation, inputs)
-        kinds = [variable.aval.dtype.kind for variable in (equation.invars[0], *equation.outvars)]
-        if kinds[1] not in "fb":
-            raise InputError("It compares or rounds numbers to get whole numbers from them.")
-        if name == "select_n" and isinstance(inputs[0], _Symbols) and kinds[0] == "b":
-            return self.each("where", inputs[0], inputs[2], inputs[1])
-        if name == "convert_element_type" and kinds == ["b", "f"]:
-            return self.each("where", inputs[0], 1, 0)
+        if (found := read_discrete(self, equation, inputs)) is not None:
+            return found
         if name in _REARRANGING:
             return self.rearranged(equation, inputs)
-        if name in SWITCHES:
-            return self.each(SWITCHES[name], *inputs)
         return self.arithmetic(name, options, *inputs)
 
     def arithmetic(self, name: str, options: dict[str, Any], x: Any, *others: Any) -> Any:
@@ -193,18 +233,21 @@ class _Reader:
                 return self.contracted(x, others[0], *options["dimension_numbers"])
         raise InputError(f"It uses the operation {name}, which a model file does not have.")
 
-    def each(self, operation: str, *inputs: Any, detail: str | None = None) -> _Symbols:
-        store = np.vectorize(
-            lambda *at: self.store(Step(operation, tuple(map(int, at)), detail)), [int]
+    def each(self, operation: str, *inputs: Any, detail: Any = None) -> Symbols:
+        positions = np.broadcast_arrays(*map(self.positions, inputs))
+        shape = positions[0].shape if positions else ()
+        steps = (
+            Step(operation, tuple(int(x[at]) for x in positions), detail)
+            for at in np.ndindex(shape)
         )
-        return _Symbols(store(*map(self.positions, inputs)))
+        return Symbols(np.array(list(map(self.store, steps)), int).reshape(shape))
 
-    def reduced(self, operation: str, x: _Symbols, axes: Sequence[int]) -> _Symbols:
+    def reduced(self, operation: str, x: Symbols, axes: Sequence[int]) -> Symbols:
         terms = np.moveaxis(x.positions, list(axes), list(range(len(axes))))
         terms = terms.reshape(-1, *terms.shape[len(axes) :])
-        return functools.reduce(functools.partial(self.each, operation), map(_Symbols, terms))
+        return functools.reduce(functools.partial(self.each, operation), map(Symbols, terms))
 
-    def contracted(self, left: Any, right: Any, summed: Any, batched: Any) -> _Symbols:
+    def contracted(self, left: Any, right: Any, summed: Any, batched: Any) -> Symbols:
         """A matrix product: every product of two entries, then the sums along matching axes."""
         left, right = self.positions(left), self.positions(right)
         first = list(string.ascii_lowercase[: left.ndim])
@@ -215,25 +258,47 @@ class _Reader:
         order = shared + [axis for axis in first + second if axis not in shared]
         spread = f"{''.join(first)},{''.join(second)}->{''.join(order)}"
         factors = (
-            _Symbols(np.einsum(spread, left, np.ones_like(right))),
-            _Symbols(np.einsum(spread, np.ones_like(left), right)),
+            Symbols(np.einsum(spread, left, np.ones_like(right))),
+            Symbols(np.einsum(spread, np.ones_like(left), right)),
         )
         return self.reduced("+", self.each("*", *factors), range(len(summed[0])))
 
     def rearranged(self, equation: Any, inputs: list[Any]) -> Any:
-        for variable, value in zip(equation.invars, inputs, strict=True):
-            if isinstance(value, _Symbols) and variable.aval.dtype.kind != "f":
-                raise InputError("It compares or rounds numbers to pick entries of an array.")
+        places = range(len(inputs))[_INDEX_OPERANDS.get(equation.primitive.name, slice(0))]
+        if any(is_symbolic(inputs[i]) for i in places):
+            raise InputError("It compares or rounds numbers to pick entries of an array.")
         stand_ins = [
-            self.positions(value).astype(variable.aval.dtype)
-            if jnp.issubdtype(variable.aval.dtype, jnp.floating)
-            else value
-            for variable, value in zip(equation.invars, inputs, strict=True)
+            value if i in places else self.positions(value).astype(jnp.result_type(float))
+            for i, value in enumerate(inputs)
         ]
         moved = _on_constants(equation, stand_ins)
-        if any(np.isnan(part).any() for part in jax.tree.leaves(moved)):
+        if not all((np.asarray(part) >= 0).all() for part in jax.tree.leaves(moved)):
             raise InputError("It reads past the end of an array.")
-        return jax.tree.map(lambda part: _Symbols(np.asarray(part).astype(int)), moved)
+        return jax.tree.map(lambda part: Symbols(np.asarray(part).astype(int)), moved)
+
+
+class _TimingReader(_Reader):
+    """Reads what it can. A state, and whatever else it cannot follow, is None."""
+
+    def states(self, names: Sequence[str]) -> None:
+        return None
+
+    def result(self, value: Any) -> None:
+        if isinstance(value, Symbols):
+            self.lost.update(value.positions.ravel().tolist())
+
+    def equation(self, equation: Any, inputs: list[Any]) -> Any:
+        name, known = equation.primitive.name, all(value is not None for value in inputs)
+        with contextlib.suppress(InputError):
+            if known and equation.primitive is not _PAST:
+                return super().equation(equation, inputs)
+            if name in _CALLS:
+                return self.run(equation.params[_CALLS[name]], inputs)
+            for branch in equation.params["branches"] if name == "cond" else ():
+                inputs = [*inputs, *self.run(branch, inputs[1 : len(equation.invars)])]
+        for value in inputs:
+            self.result(value)
+        return [None] * len(equation.outvars) if equation.primitive.multiple_results else None
 
 
 def _on_constants(equation: Any, inputs: list[Any]) -> Any:

@@ -5,20 +5,28 @@ import math
 from collections.abc import Iterable, Mapping
 
 from .._model.program import (
+    COMPARISONS,
     FUNCTIONS,
+    LOGIC,
     MAX_OPERATIONS,
     MOST_INTEGER_POWER,
+    TRUTHS,
     Program,
     Step,
     apply,
     needed_for,
 )
 from .._support.errors import InputError, unknown_name
-from .expression import Call, Chain, Expression, Name, Negative, Number, Power, to_text
+from .expression import LOOSE, Call, Chain, Expression, Name, Negative, Number, Power, to_text
 from .names import declared_as, spelled_out
 
 MAX_DELAYS = 32
 _MAX_DELAY_TERMS = 16
+# A file may declare these names for its own use, which then wins. Each with an example.
+SWITCHES = {
+    **{"if": "if(t < 30, a, b)", "heaviside": "heaviside(t - 30)", "mod": "mod(t, 365)"},
+    **{name: f"{name}(x)" for name in ("sign", "floor", "ceil")},
+}
 
 # A sum of steps, by position, with numbers as coefficients. `t - a - b` and `t - (b + a)` have
 # the same one, which is how equal delays are recognised.
@@ -28,7 +36,9 @@ Linear = dict[int, float]
 class Compiler:
     """Collects the steps of a model's expressions. Equal steps are stored once."""
 
-    def __init__(self, states: Iterable[str], parameters: Iterable[str]) -> None:
+    def __init__(
+        self, states: Iterable[str], parameters: Iterable[str], inputs: Iterable[str] = ()
+    ) -> None:
         self.steps: list[Step] = []
         self.unchecked_delays: list[int] = []
         self._delays: set[int] = set()
@@ -40,6 +50,7 @@ class Compiler:
         self._time = self._store(Step("time"))
         self._timed = {name: self._store(Step("state", (), name)) for name in states}
         self._parameters = {name: self._store(Step("parameter", (), name)) for name in parameters}
+        self._timed |= {name: self._store(Step("input", (self._time,), name)) for name in inputs}
 
     def define(self, name: str, tree: Expression) -> None:
         """Let later expressions use `name` and `name(t - delay)`."""
@@ -86,23 +97,71 @@ class Compiler:
             return self._time
         if spelled_out(text) == "pi":
             return self._number(math.pi)
+        if text in SWITCHES:
+            raise InputError(
+                f"{text} is a function: {SWITCHES[text]}. If it is a new parameter, add it to "
+                "[parameters]."
+            )
         if text in FUNCTIONS:
             raise InputError(f"{text} is a function. Give it an argument: {text}(x).")
         problem = unknown_name("name", text, [*self._timed, *self._parameters, "t"])
         raise InputError(f"{problem} If it is a new parameter, add it to [parameters].")
 
     def _call(self, call: Call) -> int:
+        if call.name in LOOSE:
+            return self._logic(call.name.strip(), list(map(self.add, call.arguments)))
         name = self._declared(call.name)
         if name is not None and name in self._timed:
+            step = self.steps[self._timed[name]]
+            if step.operation == "input" and step.detail == name and len(call.arguments) == 1:
+                return self._store(step._replace(inputs=(self.add(call.arguments[0]),)))
             return self._delayed(self._timed[name], self._delay_of(call))
         if call.name in FUNCTIONS:
             return self._function(call.name, [self.add(argument) for argument in call.arguments])
+        if call.name in SWITCHES and name is None:
+            return self._switch(call.name, list(map(self.add, call.arguments)))
         if name is not None or call.name == "t":
             raise InputError(
                 f"{call.name} is not a function, a state or a definition. "
                 f"For a product write {call.name}*({to_text(call.arguments[0])})."
             )
-        raise InputError(unknown_name("function or state", call.name, [*self._timed, *FUNCTIONS]))
+        known = [*self._timed, *FUNCTIONS, *SWITCHES]
+        raise InputError(unknown_name("function or state", call.name, known))
+
+    def _logic(self, operator: str, operands: list[int]) -> int:
+        if operator in COMPARISONS:
+            return self._combine(COMPARISONS[operator], *operands)
+        truths, combine = (
+            map(self._truth, operands),
+            functools.partial(self._combine, LOGIC[operator]),
+        )
+        return combine(*truths) if operator == "not" else functools.reduce(combine, truths)
+
+    def _truth(self, position: int) -> int:
+        """Any number but zero is true."""
+        if self.steps[position].operation in TRUTHS:
+            return position
+        return self._combine("not_equal", position, self._number(0))
+
+    def _switch(self, name: str, arguments: list[int]) -> int:
+        combine, zero = self._combine, self._number(0)
+        match name, arguments:
+            case "if", [condition, chosen, otherwise]:
+                return combine("where", self._truth(condition), chosen, otherwise)
+            case "heaviside", [x]:
+                return combine("greater_equal", x, zero)
+            case "heaviside", [x, at_zero]:
+                return combine(
+                    "where", combine("equal", x, zero), at_zero, combine("greater", x, zero)
+                )
+            case "ceil", [x]:
+                return combine("negative", combine("floor", combine("negative", x)))
+            case (("sign" | "floor"), [_]) | ("mod", [_, _]):
+                return combine(name, *arguments)
+        raise InputError(
+            f"{name} does not take {len(arguments)} argument{'s' * (len(arguments) > 1)}. "
+            f"Write it as in {SWITCHES[name]}, and decimals with a point."
+        )
 
     def _function(self, name: str, arguments: list[int]) -> int:
         operation = FUNCTIONS[name]
@@ -182,6 +241,8 @@ class Compiler:
 
     def _combine(self, operation: str, *inputs: int) -> int:
         step, values = Step(operation, inputs), [self._value(i) for i in inputs]
+        if operation == "mod" and values[1] == 0:
+            raise InputError("It divides by zero. Correct the second argument of mod.")
         if None not in values:
             return self._number(apply(step, values))
         last = values[-1]

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from typing import NoReturn
 
 from .._support.errors import InputError
@@ -25,7 +25,7 @@ class Name:
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """A function of its arguments, or a state or a definition at another time."""
+    """A function of its arguments, a state or a definition at another time, or one of `LOOSE`."""
 
     name: str
     arguments: tuple["Expression", ...]
@@ -54,27 +54,37 @@ Expression = Number | Name | Call | Negative | Power | Chain
 
 SUM, SIGN, PRODUCT, POWER, ATOM = range(5)
 
+# The operators that bind more loosely than a sum, and how loosely.
+_OR, _AND, _NOT, _COMPARISON = range(SUM - 4, SUM)
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+LOOSE = {" or ": _OR, " and ": _AND, "not ": _NOT} | {f" {x} ": _COMPARISON for x in _COMPARISONS}
+
 DASHES = "−–—‐‑‒"
 INVISIBLE = "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\u2061\ufeff"
 _TYPOGRAPHY = str.maketrans(
     {**dict.fromkeys(DASHES, "-"), **dict.fromkeys("×·⋅∗", "*"), **dict.fromkeys("÷∕⁄", "/")}
+    | {"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!="}
     | dict.fromkeys(INVISIBLE)
 )
 _SUPERSCRIPT = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(
-    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{_NAME})|\*\*|\S"
+    rf"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{_NAME})"
+    r"|\*\*|[<>=!]=|\S"
 )
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 
 
-def parse(text: str) -> Expression:
-    """The tree of `text`, or an `InputError` that says what to change."""
+def parse(text: str, declared: Container[str] = ()) -> Expression:
+    """The tree of `text`, or an `InputError` that says what to change.
+
+    A name that is `declared` is no keyword.
+    """
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"It is longer than {MAX_LENGTH:,} characters. Move parts of it to [definitions]."
         )
-    return _Parser(_plain(text)).whole()
+    return _Parser(_plain(text), "not" not in declared).whole()
 
 
 def is_name(text: str) -> bool:
@@ -88,7 +98,8 @@ def names_in(tree: Expression) -> Iterator[str]:
         case Name(text):
             yield text
         case Call(name, arguments):
-            yield name
+            if name not in LOOSE:
+                yield name
             for argument in arguments:
                 yield from names_in(argument)
         case Negative(operand):
@@ -115,9 +126,9 @@ def binding(tree: Expression) -> int:
     return ATOM
 
 
-def to_text(tree: Expression, at_least: int = SUM) -> str:
+def to_text(tree: Expression, at_least: int = _OR) -> str:
     """Text that parses to the same value as `tree`."""
-    level = binding(tree)
+    level = LOOSE.get(tree.name, ATOM) if isinstance(tree, Call) else binding(tree)
     if level < at_least:
         return f"({to_text(tree)})"
     match tree:
@@ -125,6 +136,10 @@ def to_text(tree: Expression, at_least: int = SUM) -> str:
             return number_text(value)
         case Name(text):
             return text
+        case Call("not ", (operand,)):
+            return f"not {to_text(operand, _NOT)}"
+        case Call(name, arguments) if name in LOOSE:
+            return name.join(to_text(operand, level + 1) for operand in arguments)
         case Call(name, arguments):
             return f"{name}({', '.join(map(to_text, arguments))})"
         case Negative(operand):
@@ -132,7 +147,8 @@ def to_text(tree: Expression, at_least: int = SUM) -> str:
         case Power(base, exponent):
             return f"{to_text(base, ATOM)}^{to_text(exponent, ATOM)}"
         case Chain(first, rest) if level == SUM:
-            return to_text(first) + "".join(f" {op} {to_text(x, PRODUCT)}" for op, x in rest)
+            later = (f" {op} {to_text(x, PRODUCT)}" for op, x in rest)
+            return to_text(first, SUM) + "".join(later)
         case Chain(first, rest):
             return to_text(first, SIGN) + "".join(op + to_text(x, POWER) for op, x in rest)
 
@@ -150,8 +166,13 @@ def _plain(text: str) -> str:
     return text.translate(_TYPOGRAPHY)
 
 
+def _joined(operator: str, operands: list[Expression]) -> Expression:
+    return Call(operator, tuple(operands)) if operands[1:] else operands[0]
+
+
 class _Parser:
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, has_not: bool) -> None:
+        self.has_not = has_not
         self.tokens = list(_TOKEN.finditer(text))
         self.position = 0
         self.nesting = 0
@@ -159,7 +180,7 @@ class _Parser:
     def whole(self) -> Expression:
         if not self.tokens:
             raise InputError('It is empty. Write an expression, or "0".')
-        tree = self.sum()
+        tree = self.either()
         if self.ahead():
             self.refuse()
         return tree
@@ -176,6 +197,27 @@ class _Parser:
         while self.ahead() in operators:
             rest.append((self.take(), operand()))
         return Chain(first, tuple(rest)) if rest else first
+
+    def either(self) -> Expression:
+        options = [[self.comparison()]]
+        while self.ahead() in ("and", "or"):
+            if self.take() == "or":
+                options.append([])
+            options[-1].append(self.comparison())
+        return _joined(" or ", [_joined(" and ", operands) for operands in options])
+
+    def comparison(self) -> Expression:
+        """As in a paper, a < b < c means a < b and b < c."""
+        negations = 0
+        while self.has_not and self.ahead() == "not":
+            negations += bool(self.take())
+        left, pairs = self.sum(), []
+        while self.ahead() in _COMPARISONS:
+            pairs.append(Call(f" {self.take()} ", (left, left := self.sum())))
+        tree = _joined(" and ", pairs) if pairs else left
+        for _ in range(negations and 2 - negations % 2):
+            tree = Call("not ", (tree,))
+        return tree
 
     def sum(self) -> Expression:
         return self.chain(("+", "-"), self.product)
@@ -218,10 +260,10 @@ class _Parser:
 
     def bracketed(self, many: bool) -> tuple[Expression, ...]:
         opening = self.take()
-        items = [self.sum()]
+        items = [self.either()]
         while many and self.ahead() == ",":
             self.take()
-            items.append(self.sum())
+            items.append(self.either())
         if not self.ahead():
             raise InputError(f"A {opening!r} is never closed. Add a {_CLOSING[opening]!r}.")
         if self.ahead() != _CLOSING[opening]:
@@ -240,6 +282,10 @@ class _Parser:
             )
         if found == ",":
             remedy = "Write decimals with a point, and no separator between thousands."
+        elif found in "&|!=":
+            remedy = "Compare with < <= > >= == !=, and combine with and, or, not."
+        elif found == "%":
+            remedy = "For a remainder write mod(x, y)."
         elif found in _CLOSING.values():
             remedy = "Check that the brackets match, and that each holds something."
         else:

@@ -4,7 +4,7 @@ import dataclasses
 import graphlib
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,10 +12,13 @@ import equinox as eqx
 import numpy as np
 
 from .._model.base import Model, Past, Scalar, State
+from .._model.events import Event
+from .._model.inputs import Input
 from .._model.program import FUNCTIONS, Program
 from .._support.errors import InputError, unknown_name
-from .compiler import Compiler
+from .compiler import SWITCHES, Compiler
 from .expression import Expression, names_in
+from .file_events import CompiledEvent, compile_event
 from .names import declared_as
 from .source import Source, blaming, parse_source, read_text
 
@@ -24,7 +27,7 @@ _LIMITS = {"equations": 100, "parameters": 1000, "definitions": 1000}
 
 @dataclasses.dataclass(frozen=True)
 class Equations:
-    """All of a model file but its parameters' values. Equal ones share compiled code."""
+    """A model file without its parameters' values and its inputs. Equal ones share compilations."""
 
     # JAX hashes and compares this at every call, so one string stands for the rest.
     key: str
@@ -32,6 +35,7 @@ class Equations:
     states: tuple[str, ...] = dataclasses.field(compare=False)
     parameters: tuple[str, ...] = dataclasses.field(compare=False)
     programs: Mapping[str, Program] = dataclasses.field(compare=False)
+    events: tuple[CompiledEvent, ...] = dataclasses.field(compare=False)
 
 
 class FileModel(Model):
@@ -39,6 +43,7 @@ class FileModel(Model):
 
     _equations: Equations = eqx.field(static=True)
     _values: tuple[Any, ...]
+    _inputs: dict[str, Input]
 
     @property
     def name(self) -> str:
@@ -54,7 +59,7 @@ class FileModel(Model):
 
     @property
     def initial(self) -> Mapping[str, Scalar]:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self._equations.programs["initial"](self._parameter_values())
+        return self._equations.programs["initial"](self._parameter_values() | self._inputs)
 
     def rates(self, t: Scalar, y: State, past: Past) -> Sequence[Scalar]:
         return list(self._equations.programs["equations"](self._scope(y), t, past).values())
@@ -63,7 +68,7 @@ class FileModel(Model):
         return self._equations.programs["incidence"](self._scope(y), t, past)
 
     def history(self, t: Scalar) -> Mapping[str, Scalar]:
-        return self._equations.programs["history"](self._parameter_values(), t)
+        return self._equations.programs["history"](self._parameter_values() | self._inputs, t)
 
     def replace(self, /, **changes: Scalar) -> Self:
         # Python respells some letters in keywords (the micro sign as mu), and beta is easier
@@ -81,12 +86,23 @@ class FileModel(Model):
         values = {**self.parameters, **{f"{s}(0)": v for s, v in (self._start or {}).items()}}
         return f"<{self.name}: {', '.join(f'{name}={value}' for name, value in values.items())}>"
 
-    def _program(self) -> tuple[Program, list[int]]:
+    def _events(self) -> list[Event]:
+        values = self._parameter_values() | self._inputs
+        return [compiled.event(values, self._scope) for compiled in self._equations.events]
+
+    def _forcing_period(self) -> Any:
+        return self._equations.programs["period"](self._parameter_values() | self._inputs).get(
+            "period"
+        )
+
+    def _program(self) -> tuple[Program, list[int]] | None:
+        if self._inputs:  # a trace finds where each table is among the model's arrays
+            return None
         program = self._equations.programs["equations"]
         return program, [i for i, step in enumerate(program.steps) if step.operation == "past"]
 
     def _scope(self, y: State) -> dict[str, Any]:
-        return {**self._parameter_values(), **dict(zip(self.states, y, strict=True))}
+        return self._parameter_values() | self._inputs | dict(zip(self.states, y, strict=True))
 
     def _parameter_values(self) -> dict[str, Any]:
         return dict(zip(self._equations.parameters, self._values, strict=True))
@@ -98,31 +114,60 @@ class FileModel(Model):
 def read_model(path: str | os.PathLike[str]) -> FileModel:
     """The model in the file at `path`."""
     try:
-        return model_from_text(read_text(path), Path(path).stem)
+        return model_from_text(read_text(path), Path(path).stem, Path(path).expanduser().parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def model_from_text(text: str, default_name: str = "model") -> FileModel:
-    """The model that the model file `text` describes."""
-    source = parse_source(text, default_name)
+def model_from_text(text: str, default_name: str = "model", folder: Path = Path()) -> FileModel:
+    """The model that the model file `text` describes. Its tables are in `folder`."""
+    source = parse_source(text, default_name, folder)
     _check_names(source)
     sections = source.sections
     values = {name: _constant(name, tree) for name, tree in sections["parameters"].items()}
-    compiler = Compiler(sections["equations"], values)
+    compiler = Compiler(sections["equations"], values, source.inputs)
     for name in _in_order_of_use(source):
         with blaming("definitions", name, sections["definitions"][name]):
             compiler.define(name, sections["definitions"][name])
-            _check_delays(compiler, values)
+            _check_delays(compiler, values | dict(source.inputs))
     programs = {
         section: _compile_section(compiler, source, section, values)
         for section in ("equations", "incidence", "initial", "history")
     }
-    _check_start(source, programs, values)
-    valueless = dataclasses.replace(source, sections={**sections, "parameters": {}})
+    programs["period"] = _compile_period(compiler, source.period, values | dict(source.inputs))
+    events = tuple(_compile_events(compiler, source, values))
+    _check_start(source, programs, values | dict(source.inputs))
+    valueless = dataclasses.replace(source, sections={**sections, "parameters": {}}, inputs={})
     key = f"{valueless.text()}{list(values)}"
-    equations = Equations(key, valueless, tuple(sections["equations"]), tuple(values), programs)
-    return FileModel(equations, tuple(map(np.float64, values.values())))
+    states = tuple(sections["equations"])
+    equations = Equations(key, valueless, states, tuple(values), programs, events)
+    return FileModel(equations, tuple(map(np.float64, values.values())), dict(source.inputs))
+
+
+def _compile_period(compiler: Compiler, tree: Expression | None, values: Mapping) -> Program:
+    if tree is None:
+        return compiler.program({})
+    try:
+        position = compiler.add(tree)
+        program = compiler.program({"period": position})
+        if compiler.reads(position) - {"parameter"} or not 0 < program(values)["period"] < math.inf:
+            raise InputError("Give a positive time, made of numbers and parameters.")
+    except InputError as error:
+        raise InputError(f"period: {error}") from None
+    return program
+
+
+def _compile_events(
+    compiler: Compiler, source: Source, values: Mapping[str, Any]
+) -> Iterator[CompiledEvent]:
+    for number, event in enumerate(source.events, 1):
+        try:
+            yield compile_event(
+                compiler, event, source.sections["equations"], {**values, **source.inputs}
+            )
+            _check_delays(compiler, {**values, **source.inputs})
+        except InputError as error:
+            raise InputError(f"Event {number}: {error}") from None
 
 
 def _check_names(source: Source) -> None:
@@ -137,6 +182,11 @@ def _check_names(source: Source) -> None:
             with blaming(section, name, tree):
                 _check_free(name, section, taken)
             taken[name] = section
+    for name in source.inputs:
+        try:
+            _check_free(name, "inputs", taken)
+        except InputError as error:
+            raise InputError(f"[inputs] {name}: {error}") from None
     for section in ("incidence", "initial", "history"):
         for name, tree in sections[section].items():
             if name not in states:
@@ -162,7 +212,7 @@ def _check_free(name: str, section: str, taken: Mapping[str, str]) -> None:
 
 def _constant(name: str, tree: Expression) -> float:
     with blaming("parameters", name, tree):
-        if others := set(names_in(tree)) - {"pi", "π", "e", *FUNCTIONS}:
+        if others := set(names_in(tree)) - {"pi", "π", "e", *FUNCTIONS, *SWITCHES}:
             raise InputError(
                 f"A parameter is a number, and cannot use {min(others)}. "
                 "Give a number, or move the line to [definitions]."
@@ -174,6 +224,7 @@ def _constant(name: str, tree: Expression) -> float:
 def _in_order_of_use(source: Source) -> list[str]:
     definitions = source.sections["definitions"]
     declared = dict.fromkeys(name for section in _LIMITS for name in source.sections[section])
+    declared |= dict.fromkeys(source.inputs)
     uses = {}
     for name, tree in definitions.items():
         used = (declared_as(other, declared) for other in dict.fromkeys(names_in(tree)))
@@ -190,7 +241,7 @@ def _in_order_of_use(source: Source) -> list[str]:
 
 
 def _compile_section(
-    compiler: Compiler, source: Source, section: str, values: Mapping[str, float]
+    compiler: Compiler, source: Source, section: str, values: Mapping[str, Any]
 ) -> Program:
     results = {}
     for state, tree in source.sections[section].items():
@@ -203,11 +254,11 @@ def _compile_section(
                 )
             if section == "initial" and "time" in reads:
                 raise InputError("It cannot use t. Put an expression in t under [history].")
-            _check_delays(compiler, values)
+            _check_delays(compiler, {**values, **source.inputs})
     return compiler.program(results)
 
 
-def _check_delays(compiler: Compiler, values: Mapping[str, float]) -> None:
+def _check_delays(compiler: Compiler, values: Mapping[str, Any]) -> None:
     """Check the delays that are new since the last call, so that their entry gets the blame."""
     while compiler.unchecked_delays:
         program = compiler.program({"delay": compiler.unchecked_delays.pop()})
@@ -221,7 +272,7 @@ def _check_delays(compiler: Compiler, values: Mapping[str, float]) -> None:
 
 
 def _check_start(
-    source: Source, programs: Mapping[str, Program], values: Mapping[str, float]
+    source: Source, programs: Mapping[str, Program], values: Mapping[str, Any]
 ) -> None:
     starts = {section: programs[section](values, 0.0) for section in ("initial", "history")}
     for state in source.sections["equations"]:

@@ -1,24 +1,36 @@
 """Any model as a model file."""
 
 import collections
+import contextlib
 import dataclasses
 import itertools
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 
+import equinox as eqx
 import jax
+import numpy as np
 
 from .._model.base import Model, is_traced
-from .._model.program import Step, needed_for
+from .._model.events import events
+from .._model.inputs import Input
+from .._model.program import COMPARISONS, LOGIC, Step, needed_for
 from .._model.system import structure
-from .._model.tracing import SWITCHES, trace_sections
+from .._model.tables import FOR_EVER, Lookup, Table
+from .._model.tracing import trace_sections
 from .._support.errors import InputError
 from .._support.files import replacing
 from .expression import Call, Chain, Expression, Name, Negative, Number, Power, is_name
 from .file_model import FileModel, model_from_text
+from .schedules import TIMING_KEYS, EventSource, table_text
 from .source import SECTIONS, Source
 
 _TRACED = ("equations", "incidence", "initial", "history")
+_MOST_INLINE_ROWS = 2000  # of all inputs together, which then take a third of the largest file
+_NAMES = {"minimum": "min", "maximum": "max", "where": "if", "logical_not": "not "}
+_NAMES = {name: f" {sign} " for sign, name in (COMPARISONS | LOGIC).items()} | _NAMES
 _WORTH_A_NAME = 3  # operations in a term that is used twice
 _LONGEST = 40  # operations in any one expression, which keeps it within the reader's limits
 
@@ -27,34 +39,48 @@ def save_model(model: Model, path: str | os.PathLike[str]) -> None:
     """Write `model` as a model file, with its present parameters and initial values.
 
     A class's equations are read from JAX's trace of them. One that needs an operation which model
-    files lack, such as a comparison, raises `InputError`, and nothing is written.
+    files lack, such as a sort, raises `InputError`, and nothing is written. Inputs are written
+    inline, and long ones to `NAME.INPUT.csv` beside `NAME.toml`.
 
     Example:
         >>> ee.save_model(ee.load_model("sir").replace(beta=2), "epidemic.toml")
         >>> ee.load_model("epidemic.toml").parameters
         {'beta': 2.0, 'gamma': 0.5, 'N': 1000.0}
     """
-    text = model_text(model)
-    with replacing(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+    text, tables = _written(model, Path(path).stem)
+    with contextlib.ExitStack() as written:  # no file is replaced until all are complete
+        written.enter_context(replacing(path)).write_text(text, encoding="utf-8")
+        for file, table in tables.items():
+            written.enter_context(replacing(Path(path).parent / file)).write_text(table_text(table))
 
 
 def model_text(model: Model) -> str:
-    """The text of a model file that loads as `model`."""
+    """The text of a model file that loads as `model`. Long inputs are in files of their own."""
+    return _written(model, "model")[0]
+
+
+def _written(model: Model, stem: str) -> tuple[str, dict[str, Input]]:
+    """The model file, and the inputs that go into other files, by the names of those."""
     structure(model)
     try:
-        text = model_source(model).text()
-        model_from_text(text)
+        source = model_source(model)
+        long = sum(len(table.values) for table in source.inputs.values()) > _MOST_INLINE_ROWS
+        files = {name: f"{stem}.{name}.csv" for name in source.inputs if long}
+        stand_ins = {name: Input([-FOR_EVER, FOR_EVER], [1, 1]) for name in files}
+        model_from_text(dataclasses.replace(source, inputs={**source.inputs, **stand_ins}).text())
     except InputError as error:
         raise InputError(f"{model.name} cannot be written as a model file. {error}") from None
-    return text
+    return source.text(files), {file: source.inputs[name] for name, file in files.items()}
 
 
 def model_source(model: Model, sections: Sequence[str] = _TRACED) -> Source:
     """The expressions of `model`. Of a class, only the given `sections` are read."""
     if any(map(is_traced, jax.tree.leaves(model))):
         raise InputError("Its values are not known inside jit, vmap or grad. Save it outside.")
-    source = model._equations.source if isinstance(model, FileModel) else _read(model, sections)
+    if isinstance(model, FileModel):
+        source = dataclasses.replace(model._equations.source, inputs=model._inputs)
+    else:
+        source = _read(model, sections)
     values = {"parameters": model.parameters, "initial": model._start or {}}
     filled = {
         section: {**entries, **{k: Number(float(v)) for k, v in values.get(section, {}).items()}}
@@ -68,22 +94,64 @@ def _read(model: Model, sections: Sequence[str]) -> Source:
     if unusable := [name for name in taken if not is_name(name)]:
         raise InputError(f"The name {unusable[0]!r} is not made of letters and digits. Rename it.")
     steps, results = trace_sections(model, sections)
-    if any(step.operation in SWITCHES.values() for step in steps):
-        raise InputError("It compares or rounds numbers, which a model file cannot do.")
-    trees, definitions = _trees(steps, results, taken)
+    inputs: dict[str, Input] = {}
+    tables = dict.fromkeys(step.detail for step in steps if step.operation == "table")
+    names = {table: _add_input(model, table, inputs, taken) for table in tables}
+    steps = [
+        x._replace(detail=(x.detail, names[x.detail])) if x.operation == "table" else x
+        for x in steps
+    ]
+    trees, definitions = _trees(steps, results, [*taken, *inputs])
     entries = {
-        section: {state: trees[found[state]] for state in model.states if state in found}
-        for section, found in results.items()
+        section: {
+            state: trees[results[section][state]]
+            for state in model.states
+            if state in results[section]
+        }
+        for section in sections
     }
-    empty = {section: {} for section in SECTIONS}
-    return Source(model.name, tuple(model.signed), empty | entries | {"definitions": definitions})
+    listed = []
+    for event, found in zip(events(model), results["events"], strict=True):
+        fixed = [Number(x) for x in np.hstack([[], *map(np.ravel, event.listed)]).tolist()]
+        at = tuple(trees[i] for i in found["at"]) or tuple(fixed)
+        timing = {key: trees[found[key]] for key in TIMING_KEYS if found[key] is not None}
+        changes = {state: trees[position] for state, position in found["set"].items()}
+        listed.append(EventSource(event.name, None if event.at is None else at, timing, changes))
+    filled = {section: {} for section in SECTIONS} | entries | {"definitions": definitions}
+    period = trees.get(results["period"])
+    return Source(model.name, tuple(model.signed), filled, inputs, tuple(listed), period)
+
+
+def _add_input(model: Model, table: Table, inputs: dict[str, Input], taken: list[str]) -> str:
+    """Add `table` to `inputs`, under the name of the model's field that holds it, if one does."""
+    kind, edges, values = lookup = table.filled({}.__getitem__)
+    if kind == "count below":
+        raise InputError('It uses searchsorted. Give that side="right", or use a held Input.')
+    if table.bounded and kind == "held":
+        found = Input(edges[:-1], values, True, edges[-1])
+    else:
+        found = Input(edges, values) if kind == "lines" else _held_throughout(lookup)
+    leaves = jax.tree.leaves_with_path(model, is_leaf=lambda leaf: isinstance(leaf, Input))
+    own = (
+        jax.tree_util.keystr(path[-1:], simple=True)
+        for path, x in leaves
+        if eqx.tree_equal(x, found)
+    )
+    wanted = next(filter(is_name, own), "input")
+    inputs[name := _free_name(wanted, {"t", *taken, *inputs})] = found
+    return name
+
+
+def _held_throughout(lookup: Lookup) -> Input:
+    times = np.append(-FOR_EVER, lookup.edges)
+    return Input(times, lookup(times), hold=True)
 
 
 def _trees(
-    steps: Sequence[Step], results: Mapping[str, Mapping[str, int]], taken: Sequence[str]
+    steps: Sequence[Step], results: Mapping[str, Any], taken: Sequence[str]
 ) -> tuple[dict[int, Expression], dict[str, Expression]]:
     """Each step's tree, and the definitions that stand for shared and long terms."""
-    wanted = [position for found in results.values() for position in found.values()]
+    wanted = jax.tree.leaves(dict(results))
     needed = needed_for(steps, wanted)
     uses = collections.Counter([*wanted, *(i for step in needed for i in steps[step].inputs)])
     infections = set(results.get("incidence", {}).values())
@@ -116,6 +184,12 @@ def _tree(step: Step, inputs: list[Expression]) -> Expression:
             return Name("t")
         case "past", [delay]:
             return Call(step.detail, (Chain(Name("t"), (("-", delay),)),))
+        case "table", [x]:
+            table, name = step.detail
+            if table.kind == "lines" and not table.bounded:  # its ends hold
+                first, last = map(Number, table.edges.array[[0, -1]].tolist())
+                x = Call("min", (Call("max", (x, first)), last))
+            return Name(name) if x == Name("t") else Call(name, (x,))
         case "negative", [operand]:
             return Negative(operand)
         case "power", [base, exponent]:
@@ -124,6 +198,4 @@ def _tree(step: Step, inputs: list[Expression]) -> Expression:
             if isinstance(left, Chain) and (left.rest[0][0] in "+-") == (operator in "+-"):
                 return Chain(left.first, (*left.rest, (operator, right)))
             return Chain(left, ((operator, right),))
-    return Call(
-        {"minimum": "min", "maximum": "max"}.get(step.operation, step.operation), tuple(inputs)
-    )
+    return Call(_NAMES.get(step.operation, step.operation), tuple(inputs))

@@ -1,25 +1,29 @@
 """A model file's content as expression trees: reading it as people save it, and writing it."""
 
 import dataclasses
-import json
 import math
 import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from .._data.text import decode
+from .._model.inputs import Input
 from .._support.errors import InputError, unknown_name
-from .expression import DASHES, INVISIBLE, Expression, Number, is_name, parse, to_text
+from .expression import DASHES, INVISIBLE, Expression, Number, is_name, parse
+from .schedules import EventSource, entry_text, input_lines, quoted, read_events, read_input
 
 MAX_BYTES = 256_000
 MAX_LINE = 12_000
 MAX_NAME = 200
 SECTIONS = ("definitions", "equations", "incidence", "parameters", "initial", "history")
+
+_KEYS = ("name", "signed", "period", *SECTIONS, "inputs", "events")
+_MOST_INPUTS = 100
 
 _ASSIGNMENT = re.compile(r"""\s*(\w+|"[^"]*"|'[^']*')\s*=(.*)""")
 
@@ -31,15 +35,24 @@ class Source:
     name: str
     signed: tuple[str, ...]
     sections: dict[str, dict[str, Expression]]
+    inputs: Mapping[str, Input] = dataclasses.field(default_factory=dict)
+    events: tuple[EventSource, ...] = ()
+    period: Expression | None = None
 
-    def text(self) -> str:
-        """The model file."""
-        lines = [f"name = {_quoted(self.name)}"]
+    def text(self, files: Mapping[str, str] | None = None) -> str:
+        """The model file. Inputs are inline, unless they have an entry in `files`."""
+        lines = [f"name = {quoted(self.name)}"]
         if self.signed:
-            lines.append(f"signed = [{', '.join(map(_quoted, self.signed))}]")
+            lines.append(f"signed = [{', '.join(map(quoted, self.signed))}]")
+        if self.period is not None:
+            lines.append(entry_text("period", self.period))
         for section in SECTIONS:
             if entries := self.sections[section]:
-                lines += ["", f"[{section}]", *(_entry(*entry) for entry in entries.items())]
+                lines += ["", f"[{section}]", *(entry_text(*entry) for entry in entries.items())]
+        for event in self.events:
+            lines += ["", *event.lines()]
+        for name, table in self.inputs.items():
+            lines += ["", *input_lines(name, table, (files or {}).get(name))]
         return "\n".join(lines) + "\n"
 
 
@@ -49,7 +62,7 @@ def blaming(section: str, key: str, value: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        entry = _entry(key, value) if isinstance(value, Expression) else f"{key} = {value!r}"
+        entry = entry_text(key, value) if isinstance(value, Expression) else f"{key} = {value!r}"
         raise InputError(f"[{section}] {_shortened(entry)}: {error}") from None
 
 
@@ -68,21 +81,31 @@ def read_text(path: str | os.PathLike[str]) -> str:
         raise InputError("It is not plain text. Save it as plain text in UTF-8.") from None
 
 
-def parse_source(text: str, default_name: str) -> Source:
-    """The content of the model file `text`, checked for form but not for meaning."""
+def parse_source(text: str, default_name: str, folder: Path) -> Source:
+    """The content of the model file `text`, checked for form but not for meaning.
+
+    The paths of its inputs are relative to `folder`.
+    """
     document = _document(text)
     for key in document:
-        if key not in ("name", "signed", *SECTIONS):
-            problem = unknown_name("section or key", key, ("name", "signed", *SECTIONS))
+        if key not in _KEYS:
+            problem = unknown_name("section or key", key, _KEYS)
             raise InputError(f"{problem} Equations and values go below their [section] line.")
     name, signed = document.get("name", default_name), document.get("signed", [])
     if not isinstance(name, str) or len(name) > MAX_NAME:
         raise InputError(f'name must be text of at most {MAX_NAME} characters: name = "My model".')
     if not isinstance(signed, list) or not all(isinstance(state, str) for state in signed):
         raise InputError(f'signed = {signed!r} must be a list of states: signed = ["x"].')
-    sections = {section: _section(section, document.get(section, {})) for section in SECTIONS}
+    declared = {key for part in document.values() if isinstance(part, dict) for key in part}
+    sections = {name: _section(name, document.get(name, {}), declared) for name in SECTIONS}
+    events = read_events(document.get("events", []), lambda value: _value(value, declared))
+    try:
+        period = _value(document["period"], declared) if "period" in document else None
+    except InputError as error:
+        raise InputError(f"period: {error}") from None
+    inputs = _inputs(document.get("inputs", {}), folder)
     printable = "".join(letter if letter.isprintable() else " " for letter in name)
-    return Source(printable.strip() or "model", tuple(signed), sections)
+    return Source(printable.strip() or "model", tuple(signed), sections, inputs, events, period)
 
 
 def _document(text: str) -> dict[str, Any]:
@@ -118,7 +141,7 @@ def _repaired(line: str) -> str:
     if not value.startswith(('"', "'")):
         value = re.sub(r"^([-+]?)\.(?=[0-9])", r"\g<1>0.", re.sub(f"[{DASHES}]", "-", value))
         value = re.sub(r"^([-+]?[0-9]+)\.(?![0-9.])", r"\1.0", value)
-    return f"{_quoted(key) if key[-1].isalnum() else key} = {value}"
+    return f"{quoted(key) if key[-1].isalnum() else key} = {value}"
 
 
 def _syntax_message(problem: str, lines: list[str]) -> str:
@@ -137,41 +160,48 @@ def _syntax_message(problem: str, lines: list[str]) -> str:
     return f"Line {number} is not valid TOML ({cause}): {_shortened(line)!r}. {remedy}"
 
 
-def _section(section: str, entries: object) -> dict[str, Expression]:
+def _inputs(entries: object, folder: Path) -> dict[str, Input]:
+    if not isinstance(entries, dict) or len(entries) > _MOST_INPUTS:
+        raise InputError(f"inputs must be a section [inputs], of {_MOST_INPUTS} entries at most.")
+    inputs = {}
+    for name, entry in entries.items():
+        try:
+            _check_name(name)
+            inputs[name] = read_input(entry, folder)
+        except InputError as error:
+            raise InputError(f"[inputs] {_shortened(repr(name)[1:-1])}: {error}") from None
+    return inputs
+
+
+def _section(section: str, entries: object, declared: Container[str]) -> dict[str, Expression]:
     if not isinstance(entries, dict):
         raise InputError(f"{section} must be a section: a line [{section}], then name = value.")
     trees = {}
     for key, value in entries.items():
         with blaming(section, key if key.isprintable() else repr(key), value):
-            trees[key] = _tree(key, value)
+            if key in ("name", "signed") and isinstance(value, list):
+                raise InputError(f"Move {key} to the top of the file, above the first [section].")
+            _check_name(key)
+            trees[key] = _value(value, declared)
     return trees
 
 
-def _tree(key: str, value: object) -> Expression:
-    if key in ("name", "signed") and isinstance(value, list):
-        raise InputError(f"Move {key} to the top of the file, above the first [section].")
+def _check_name(key: str) -> None:
     if not is_name(key) or len(key) > MAX_NAME:
         raise InputError(
             f"A name is a letter followed by letters, digits or _, {MAX_NAME} at most. "
             "Write S, not S', dS/dt or S(0)."
         )
+
+
+def _value(value: object, declared: Container[str]) -> Expression:
     if isinstance(value, str):
-        return parse(value)
+        return parse(value, declared)
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError("Give one number, or an expression in quotes.")
     if abs(value) >= 2**1023 or math.isnan(value):
         raise InputError("It is not a finite number. Give it a finite value.")
     return Number(float(value))
-
-
-def _entry(key: str, tree: Expression) -> str:
-    value = to_text(tree)
-    key = key if key.isascii() else _quoted(key)
-    return f"{key} = {value if isinstance(tree, Number) else _quoted(value)}"
-
-
-def _quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)
 
 
 def _shortened(text: str) -> str:

@@ -10,7 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model import Model
 from .._model.base import is_traced
+from .._model.events import events
+from .._model.switches import switched
 from .._model.system import Structure, structure
+from .._support.errors import InputError
 from .methods import Method
 from .options import Options
 from .ring import Index, Ring, Time, empty_ring
@@ -36,6 +39,13 @@ class Limits(NamedTuple):
 
 def pack_limits(model: Model, ts: Any, options: Options, default_steps: int) -> Any:
     """The fields of `Limits`, along a last axis. There is a row for each row of `ts`."""
+    in_file = hasattr(model, "_inputs") and any(
+        x.jumps or x.table for x in switched(model).switches
+    )
+    if events(model) or in_file:
+        raise InputError(
+            f"{model.name} has events, inputs or switches, which the solver cannot follow."
+        )
     given = [getattr(options, name) for name in Limits._fields]
     xp = jnp if any(map(is_traced, [ts, *given])) else np
     span = ts[..., -1] - ts[..., 0]

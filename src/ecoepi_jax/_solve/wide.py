@@ -16,14 +16,13 @@ from jaxtyping import Array, Float
 
 from .._model import Model
 from .._model.algebra import Product, Sum
-from .._model.program import Step, apply
+from .._model.program import COMPARISONS, Step, apply
 from .._model.signs import LIKE_ARGUMENT, vanishing_order
 from .roles import Roles
 
 _LARGEST_FACTOR = 0.9  # as a power of the largest float
 _LINEAR_BELOW = 1e-20  # there f(x) is x to the last digit, for the functions that begin so
 _LOGARITHMS = {"log": 1.0, "log2": math.log(2), "log10": math.log(10)}
-_COMPARISONS = ("less", "less_equal", "greater", "greater_equal", "equal", "not_equal")
 
 # A scale as a sum of the scales of atoms: each by its number, and with its factor.
 Form = frozenset[tuple[int, int]]
@@ -135,6 +134,8 @@ class _Sums:
         if atom.kind == "state":
             return Wide(*(part[read.states.index(atom.name)] for part in self._y))
         arguments = list(map(self._of, atom.arguments))
+        if atom.kind == "table":
+            return Wide(self._ordinary.lookup(atom.name)(arguments[0].plain))
         if atom.kind == "power" and arguments[0].scale is not None:
             exhaustible = np.flatnonzero(self._roles.exhaustible).tolist()
             can_run_out = vanishing_order(read, atom.arguments[0], exhaustible) > 0
@@ -149,7 +150,7 @@ class _Sums:
             return Wide(apply(Step(name), [x.mantissa]), x.scale if name == "abs" else None)
         if scaled and name in _LOGARITHMS:
             return Wide((jnp.log(x.mantissa) + x.scale) / _LOGARITHMS[name])
-        if scaled and name in _COMPARISONS:
+        if scaled and name in COMPARISONS.values():
             return Wide(apply(Step(name), self._aligned(arguments)[0]))
         if scaled and name in ("minimum", "maximum"):
             one, other = self._aligned(arguments)[0]
