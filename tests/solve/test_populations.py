@@ -1,5 +1,7 @@
 """Populations that become too faint for a float, run out, or seem to go negative."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -158,3 +160,11 @@ def test_a_stock_is_not_blamed_for_the_solvers_undershoot():
 def test_a_seasonal_inflow_is_not_blamed_either():
     solution = ee.simulate(case("seasonal-feeding"), np.arange(0, 1100.0))
     assert solution.status == ee.Status.OK and solution.ys.min() >= 0
+
+
+def test_a_careful_run_does_not_copy_its_ring():
+    model, ts = ee.load_model("zhou-cui"), np.array([0.0, 50.0])
+    run = jax.jit(lambda beta: ee.simulate(model.replace(beta=beta), ts, ring_size=1024).ys)
+    code = run.lower(0.001).compile().as_text()
+    assert "f64[1024," in code
+    assert not re.findall(r"f64\[1024,\S* copy\(", code)

@@ -108,6 +108,8 @@ def _with_scales(problem: Problem, rows: Any, number: Index, watch: faint.Watch)
 
 def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     """One attempt at a step, accepted or not."""
+    # Written before the step reads them: XLA would copy a buffer whose old version is still read.
+    run = run._replace(ring_scales=_with_scales(problem, run.ring_scales, run.count, run.watch))
     stop = problem.stops.time(run.stop)
     final = stop >= problem.times[-1]
     end, lands = _step_end(problem, run, jnp.where(final, problem.times[-1], stop))
@@ -126,7 +128,6 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     ring = view.ring
     if delayed:
         ring = ring.fill(run.count, step.piece(method, stored_states(problem.shape)).coefficients)
-    ring_scales = _with_scales(problem, run.ring_scales, run.count, run.watch)
     run = run._replace(pace=pacing.with_step(run.pace, ratios))
     status, running, pace = _status(
         problem, run, step, ratios, ratio, view, accepted & lands & final
@@ -148,7 +149,7 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
         watch=watch,
         stop=lax.cond(accepted & lands, problem.stops.following, lambda _, s: s, stop, run.stop),
         ring=ring,
-        ring_scales=ring_scales,
+        ring_scales=run.ring_scales,
         count=run.count + accepted.astype(jnp.int32),
         cursors=view.first,
         steps=run.steps + 1,
