@@ -3,6 +3,9 @@ from . import papers as papers
 from . import plot as plot
 from ._attractors.lyapunov import LyapunovExponents as LyapunovExponents
 from ._attractors.lyapunov import lyapunov_exponents as lyapunov_exponents
+from ._attractors.results import Attractor as Attractor
+from ._attractors.results import Attractors as Attractors
+from ._attractors.search import attractors as attractors
 from ._bifurcation import bifurcation_curve as bifurcation_curve
 from ._bifurcation import bifurcation_curves as bifurcation_curves
 from ._bifurcation import branches as branches

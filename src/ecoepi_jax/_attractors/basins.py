@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-_SAME = 0.05  # of a state's size on the attractor: members this close have reached the same one
-_FLOOR = (
-    1e-3  # of its largest settled size: a signed state that tends to zero is never exactly there
-)
+from .grouping import groups, within
+
+_FLOOR = 1e-3  # of its largest settled size: a signed state that tends to zero never gets there
 _MOST = 8  # attractors of one kind; more are a continuum, and share one name
 _SETTLED = ("steady", "cycle", "extinct")
 
@@ -55,25 +54,11 @@ def attractors(result: xr.Dataset) -> xr.DataArray:
         members = np.flatnonzero(kinds == kind)
         left = np.isin(states, str(survivors[members[0]]).split("+"))
         if settled[members[0]] and left.any():
-            for group in _groups(extent[members][..., left], floor[left]):
+            for group in groups(extent[members][..., left], within(floor[left]), _MOST):
                 typical = np.median(extent[members[group]], axis=0).T
                 where = ", ".join(_describe(states[i], *typical[i]) for i in np.flatnonzero(left))
                 names[members[group]] = f"{label}: {where}"
     return named.copy(data=names.reshape(named.shape))
-
-
-def _groups(extent: np.ndarray, floor: np.ndarray) -> list[np.ndarray]:
-    """The members, of `extent` (member, 2, state), that lie together; none if they are strewn."""
-    groups, rest = [], np.arange(len(extent))
-    while len(rest) and len(groups) < _MOST:
-        # The member nearest the median is well inside its group, where a straggler would split it.
-        middle = np.quantile(extent[rest], 0.5, axis=0, method="lower")
-        leader = extent[rest[np.abs(extent[rest] - middle).sum(axis=(1, 2)).argmin()]]
-        tolerance = _SAME * np.abs(leader).max(axis=0) + floor
-        near = (np.abs(extent[rest] - leader) <= tolerance).all(axis=(1, 2))
-        groups.append(rest[near])
-        rest = rest[~near]
-    return [] if len(rest) else groups
 
 
 def _describe(state: str, low: float, high: float) -> str:

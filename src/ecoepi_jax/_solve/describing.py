@@ -90,7 +90,6 @@ def _figures(runs: Runs, lane: Lane) -> Figures:
     result["outcome"] = np.where(failed, np.int8(Outcome.FAILED), verdict.outcome)
     result["present"] = verdict.present & ~failed
     result["restless"] = verdict.restless & ~failed
-    result["reached"] = np.fmax(summary.size, np.fmax.reduce(np.fmax(summary.high, -summary.low)))
     return endings(lane) | {name: np.moveaxis(value, -1, 0) for name, value in result.items()}
 
 

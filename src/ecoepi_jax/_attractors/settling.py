@@ -1,0 +1,170 @@
+"""Running many starts for ever longer, until each has shown where it ends."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._cycles.coordinates import counters
+from .._cycles.cycle import fastest_rate
+from .._model.base import Model
+from .._model.laws import laws
+from .._solve.describing import Figures
+from .._solve.ensemble import run_members
+from .._solve.options import Options
+from .._solve.outcomes import Outcome
+from .._solve.posing import read_start
+from .._solve.status import Status
+from .grouping import SAME_PERIOD, within
+from .starts import Box, Starts, as_columns
+
+Members = Int[np.ndarray, " member"]
+Mask = Bool[np.ndarray, " member"]
+
+RTOL = 1e-7
+MOST_STEPS = 400_000  # in the longest run
+_FIRST_LENGTH = 200.0  # times the time scale, or a tenth as many delays
+_USEFUL_STEPS = 1500  # shorter runs seldom decide anything, so they are lengthened faster
+_LONGER, _MUCH_LONGER = 4.0, 32.0
+_MOST_ROUNDS = 10
+_OUTPUTS = 33
+_COMPARED = 32  # of the confirmed runs, which mostly repeat each other
+# Times the box. A run is unbounded if it is rising this far out: at any time; when the solver
+# gives up; or when time is up.
+_GONE, _LAST_SEEN, _STILL_RISING = 1e8, 1e3, 10.0
+
+
+class Fate(enum.IntEnum):
+    UNSETTLED = 0
+    SETTLED = 1
+    UNBOUNDED = 2
+    FAILED = 3
+
+
+class Ends(NamedTuple):
+    """The `figures` of each start's last run, which had its `duration`."""
+
+    fate: Int[np.ndarray, " member"]
+    duration: Float[np.ndarray, " member"]
+    figures: Figures
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """Starts of one model, each with its own `values` of some parameters."""
+
+    model: Model
+    starts: Starts
+    box: Box
+    solver: str
+    values: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @functools.cached_property
+    def first_duration(self) -> float:
+        typical = np.median(np.abs(self.starts.y0), axis=0)
+        rate = fastest_rate(self.model, typical)
+        return _FIRST_LENGTH * max(1 / rate if rate else 1.0, self.starts.reach / 10)
+
+    def run(self, members: Members, duration: float) -> Figures:
+        model, starts = self.model, self.starts
+        values = {name: column[members] for name, column in self.values.items()}
+        history = starts.arguments(0)["history"]
+        options = Options(RTOL, 1e-3 * RTOL * self.box.size.min(), self.solver, 2 * MOST_STEPS)
+        return run_members(
+            model,
+            {**values, **as_columns(model, starts.y0[members])},
+            np.linspace(0, duration, _OUTPUTS),
+            options,
+            read_start(model, history=history),
+            trajectories=True,
+            pasts=starts.points[members] if history else None,
+            one_width=True,
+        )
+
+
+# Given the figures of some runs: which are certainly at rest on an attractor, and which are not.
+Check = Callable[[Figures], tuple[Mask, Mask]]
+
+
+def settle(
+    batch: Batch, check: Check | None, advance: Callable[[float], None], most_steps: int
+) -> Ends:
+    """An outcome holds if the `check` proves it, or a run four times as long has it too."""
+    count, duration = len(batch.starts.y0), batch.first_duration
+    members, ends = np.arange(count), None
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        figures = batch.run(members, duration)
+        running = figures["status"] <= Status.NEGATIVE
+        steps = max(np.median(figures["steps"][running]) if running.any() else 0, 1)
+        factor = np.clip(_USEFUL_STEPS / steps, _LONGER, _MUCH_LONGER)
+        last = not rounds_left or factor * steps > most_steps
+        before = ends and {name: x[members] for name, x in ends.figures.items()}
+        fate = _fates(batch, figures, before, check, last)
+        ends = ends or Ends(fate, np.zeros(count), figures)
+        ends.fate[members], ends.duration[members] = fate, duration
+        for name, values in figures.items():
+            ends.figures[name][members] = values
+        if not batch.values:
+            _join_known_cycles(ends)
+        unsettled = members[ends.fate[members] == Fate.UNSETTLED]
+        advance(len(members) - (0 if last else len(unsettled)))
+        members, duration = unsettled, duration * factor
+        if last or not len(members):
+            break
+    assert ends is not None
+    return ends
+
+
+def _join_known_cycles(ends: Ends) -> None:
+    """A run needs no second opinion if it is on a cycle that another has been confirmed on."""
+    figures = ends.figures
+    cycling = figures["outcome"] == Outcome.CYCLE
+    known = np.flatnonzero(cycling & (ends.fate == Fate.SETTLED))
+    extents = np.stack([figures["minimum"], figures["maximum"]], axis=1)
+    for member in known[:: len(known) // _COMPARED + 1]:
+        alike = np.abs(figures["period"] / figures["period"][member] - 1) < SAME_PERIOD
+        alike &= (figures["present"] == figures["present"][member]).all(axis=1)
+        alike &= within(np.where(figures["present"][member], 0, np.inf))(extents, extents[member])
+        ends.fate[cycling & alike & (ends.fate == Fate.UNSETTLED)] = Fate.SETTLED
+
+
+def _fates(
+    batch: Batch, figures: Figures, before: Figures | None, check: Check | None, last: bool
+) -> Int[np.ndarray, " member"]:
+    outcome, present = figures["outcome"], figures["present"]
+    settled = decided = ~np.isin(outcome, [Outcome.UNDECIDED, Outcome.FAILED])
+    if not last:
+        settled = np.zeros_like(decided)
+        if before:
+            same = (outcome == before["outcome"]) & (present == before["present"]).all(axis=1)
+            settled = decided & same
+    if before:
+        # Chaos that some runs have just left is a transient, which the others will leave too.
+        left = decided & (before["outcome"] == Outcome.CHAOS) & (outcome != Outcome.CHAOS)
+        for community in np.unique(before["present"][left], axis=0):
+            settled = settled & ~((outcome == Outcome.CHAOS) & (present == community).all(axis=1))
+    if check:
+        proved, refuted = check(figures)
+        settled = (settled | proved) & ~refuted
+    negative = (figures["status"] == Status.NEGATIVE) & _ends_below_zero(batch, figures)
+    failed = (outcome == Outcome.FAILED) | negative
+    unbounded = _unbounded(batch, figures, last) & ~decided & ~negative
+    return np.select([unbounded, failed, settled], [Fate.UNBOUNDED, Fate.FAILED, Fate.SETTLED])
+
+
+def _ends_below_zero(batch: Batch, figures: Figures) -> Mask:
+    return ((figures["minimum"] < -RTOL * batch.box.size) & (batch.box.low > 0)).any(axis=1)
+
+
+def _unbounded(batch: Batch, figures: Figures, last: bool) -> Mask:
+    read = ~counters(batch.model, laws(batch.model))
+    sizes = np.abs(figures["trajectory"] / batch.box.size)[..., read].max(axis=-1)
+    early, late = (np.fmax.reduce(half, axis=1) for half in np.array_split(sizes, 2, axis=1))
+    status = figures["status"]
+    rising = (late > 1.5 * early) & (late > (_STILL_RISING if last else _GONE))
+    lost = (status > Status.NEGATIVE) & (np.fmax(early, late) > _LAST_SEEN)
+    return rising | lost | (status == Status.BLOW_UP)
