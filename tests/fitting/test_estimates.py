@@ -149,7 +149,9 @@ def test_replicates_share_rates_and_start_at_their_own_first_time():
     first, second = noisy(1), 0.2 * noisy(2)[5:18]
     table = {"jar": ["A"] * 25 + ["B"] * 13, "t": [*TS, *TS[5:18]], "N": [*first, *second]}
     data = ee.read_series(table, replicate="jar")
-    fit = ee.fit(MODEL, data, FREE, starts=16)
+    with pytest.warns(ee.ResultWarning, match="begin at different times"):
+        fit = ee.fit(MODEL, data, FREE, starts=16)
+    assert fit.start == {"A": TS[0], "B": TS[5]}
     in_b = data.replicate == "B"
     design = np.column_stack([data.ts - np.where(in_b, TS[5], TS[0]), ~in_b, in_b])
     (a, *logs), (squares,), *_ = np.linalg.lstsq(design, np.log(data["N"]))
@@ -158,7 +160,8 @@ def test_replicates_share_rates_and_start_at_their_own_first_time():
     variance = squares / (38 - 3) * np.linalg.inv(design.T @ design)[0, 0]
     assert_allclose(fit.standard_errors["a"] ** 2, variance, rtol=1e-5)
     assert_allclose(ee.simulate(fit.models["B"], TS).ys[0], np.exp(logs[1]), rtol=1e-6)
-    assert_allclose(ee.log_likelihood(MODEL, data, fit.parameters), fit.log_likelihood)
+    again = ee.log_likelihood(MODEL, data, fit.parameters, start=fit.start)
+    assert_allclose([again, ee.log_likelihood(fit.model, data, fit.parameters)], fit.log_likelihood)
 
 
 def test_expressions_with_a_sigma_each():

@@ -161,7 +161,7 @@ def _word_or_number(text: str | None) -> str | float | None:
 
 def _states_in(data: "TimeSeries", model: "Model") -> "TimeSeries":
     """The series that are named after states; or the only series, for the only state."""
-    from .._fitting.observations import state_called
+    from .._fitting.measures import state_called
 
     states = {name: state for name in data.names if (state := state_called(model, name))}
     if not states and len(data.names) == len(model.states) == 1:

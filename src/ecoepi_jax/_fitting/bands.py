@@ -1,67 +1,126 @@
-"""The fitted series at any times, with a band by the delta method."""
+"""The fitted series at any times, with a band for the curve or for new observations."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._support.errors import InputError, NumericalError
-from .noise import Gaussian
+from .._support.errors import InputError
+from .forecasts import Curve, carried_on, check_reached
+from .noise import Noise
+from .noise.counts import Binomial
+from .noise.gaussian import Gaussian
 from .objective import Objective
-from .unknowns import Points
+from .scales import Points
+from .timing import Times, latest_before
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-def fitted_band(
-    objective: Objective, point: Points, reach: Float[np.ndarray, "unknown unknown"], ts: Any
-) -> "pd.DataFrame":
-    """`reach` is the covariance in the unit cube, times the square of the band's quantile."""
+class Band(NamedTuple):
+    level: float
+    reach: float  # the quantile of an estimate, in standard errors
+    covariance: Float[np.ndarray, "unknown unknown"]  # in the unit cube
+    noise: Noise | None  # settled, for a band of new observations
+    widening: Float[np.ndarray, " series"]  # from the most likely sigma to the unbiased one
+
+
+def fitted_band(objective: Objective, point: Points, band: Band, ts: Any) -> "pd.DataFrame":
     import pandas as pd
 
-    observed, noise = objective.observed, objective.noise
-    tables = []
-    for replicate, own in enumerate(objective.unknowns.index):
-        times = _times(observed.ts[replicate], ts)
-        means, jacobian = _simulated(objective, point, replicate, times)
-        half = np.sqrt(np.abs(((jacobian @ reach[np.ix_(own, own)]) * jacobian).sum(-1)))
-        lower, upper = means - half, means + half
-        if not isinstance(noise, Gaussian) or noise.logarithmic:  # then the band stays positive
-            factor = np.exp(np.minimum(half / np.where(means > 0, means, np.inf), 50))
-            lower, upper = np.where(means > 0, [means / factor, means * factor], [lower, upper])
-        label = (
-            {"replicate": observed.data.replicates[replicate]} if observed.data.replicates else {}
-        )
-        for i, name in enumerate(observed.data.names):
-            band = {"fitted": means[:, i], "lower": lower[:, i], "upper": upper[:, i]}
-            tables.append(pd.DataFrame({**label, "series": name, "time": times, **band}))
+    observed, data, tables = objective.observed, objective.observed.data, []
+    accumulated, given = observed.measures.accumulated, _given_times(objective, ts)
+    for replicate, label in enumerate(observed.labels):
+        own = observed.ts[observed.owners == replicate]
+        curves: dict[int, tuple[Times, Curve]] = {}
+        for series, name in enumerate(data.names):
+            key = series if accumulated[series] else -1  # states share their simulations
+            if key not in curves:
+                times, since = _times(objective, replicate, key, given, own)
+                begins = np.where(np.arange(len(data.names)) == key, since[:, None], times[:, None])
+                curves[key] = (
+                    times,
+                    carried_on(objective, point, band.covariance, replicate, times, begins),
+                )
+                check_reached(curves[key][1].means, times)
+            times, (means, errors) = curves[key]
+            trials = _trials(objective, replicate, series, times)
+            ends = _ends(objective.noise, band, series, means[:, series], errors[:, series], trials)
+            columns = {"series": name, "time": times, "fitted": means[:, series]}
+            columns |= dict(zip(("lower", "upper"), ends, strict=True))
+            tables.append(pd.DataFrame(({"replicate": label} if label else {}) | columns))
     return pd.concat(tables, ignore_index=True)
 
 
-def _times(measured: np.ndarray, ts: Any) -> np.ndarray:
+def _given_times(objective: Objective, ts: Any) -> Times | None:
     if ts is None:
-        return np.linspace(measured[0], measured[-1], np.clip(4 * len(measured), 300, 2000))
+        return None
+    observed = objective.observed
     try:
-        times = np.sort(np.asarray(ts, float).ravel())
+        times = np.asarray(ts).ravel()
+        if times.dtype.kind not in "fiu" and observed.data.origin is not None:
+            times = np.array([observed.data._time_of(str(time), "ts") for time in times])
+        times = np.sort(times.astype(float))
     except (TypeError, ValueError):
         times = np.zeros(0)
-    if not (times.size and np.isfinite(times).all() and times[0] >= measured[0]):
-        raise InputError(f"ts must be finite times, from the data's first ({measured[0]:g}) on.")
+    latest = observed.ts[observed.is_first, 0].max()
+    if not (times.size and np.isfinite(times).all() and times[0] >= latest):
+        raise InputError(f"ts must be finite times, from the start ({latest:g}) on.")
     return times
 
 
-def _simulated(
-    objective: Objective, point: Points, replicate: int, times: np.ndarray
+def _times(
+    objective: Objective, replicate: int, series: int, given: Times | None, own: np.ndarray
+) -> tuple[Times, Times]:
+    """The times, and those from which `series` accumulates; -1 stands for all that do not."""
+    observed = objective.observed
+    if series < 0:
+        count = np.clip(4 * len(np.unique(own)), 300, 2000)
+        times = np.linspace(own.min(), own.max(), count) if given is None else given
+        return times, times
+    runs = observed.owners == replicate
+    present = observed.present[runs, :, series]
+    measured, first = np.unique(own[present], return_index=True)
+    if given is None:
+        return measured, np.take_along_axis(own, observed.since[runs, :, series], 1)[present][first]
+    ends = np.append(latest_before(measured, given[0], own.min()), given)
+    return given, ends[np.maximum(np.searchsorted(ends, given) - 1, 0)]
+
+
+def _trials(objective: Objective, replicate: int, series: int, times: Times) -> Any:
+    """Those of the data at these times, and elsewhere their median."""
+    observed = objective.observed
+    present = observed.present[..., series]
+    own = observed.rows[..., series][present & (observed.owners == replicate)[:, None]]
+    trials = objective.noise.trials[:, series]
+    usual = np.ceil(np.median(trials[own if own.size else observed.rows[..., series][present]]))
+    known = dict(zip(observed.data.ts[own], trials[own], strict=True))
+    return np.array([known.get(time, usual) for time in times])
+
+
+def _ends(
+    noise: Noise, band: Band, series: int, means: np.ndarray, errors: np.ndarray, trials: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The means and their Jacobian. Times go in rows as long as the data's, which are compiled."""
-    measured, own = objective.observed.ts[replicate], objective.unknowns.index[replicate]
-    width = len(measured) - 1
-    rows = np.pad(times, (0, -len(times) % width), "edge").reshape(-1, width)
-    values = np.tile(objective.unknowns.values(point)[own], (len(rows), 1))
-    found = objective.predictor(values, np.insert(rows, 0, measured[0], axis=1), objective.options)
-    means, jacobian = (np.concatenate(x[:, 1:])[: len(times)] for x in found[:2])
-    if not np.isfinite(means).all():
-        failure = times[np.argmin(np.isfinite(means).all(axis=1))]
-        raise NumericalError(f"The fitted model fails before time {failure:g}. Give earlier times.")
-    return means, jacobian * objective.unknowns.slopes(point)[own]
+    distribution, name = noise.errors_of(series), noise.observed.data.names[series]
+    if band.noise is not None:
+        size = band.noise.sizes().get(name, trials)
+        if isinstance(distribution, Gaussian):
+            return distribution.band(means, errors, size * band.widening[series], band.reach)
+        defined = np.isfinite(means + errors)
+        ends = distribution.band(
+            np.where(defined, means, 0), np.where(defined, errors, 0), size, band.level
+        )
+        return np.where(defined, ends[0], np.nan), np.where(defined, ends[1], np.nan)
+    half = band.reach * errors
+    if distribution.name == "normal":
+        return means - half, means + half
+    # Otherwise the band stays positive, and that of a share stays below 1.
+    rest = 1 - means if isinstance(distribution, Binomial) else np.ones(means.shape)
+    inside = (means > 0) & (rest > 0)
+    factor = np.exp(np.minimum(half / np.where(inside, means * rest, np.inf), 50))
+    ends = np.array([means / factor, means * factor])
+    if isinstance(distribution, Binomial):
+        ends = ends / np.where(inside, ends + rest, 1)
+    lower, upper = np.where(inside, ends, [means - half, means + half])
+    return lower, upper

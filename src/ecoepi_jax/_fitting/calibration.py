@@ -19,7 +19,8 @@ from .._support.results import (
 )
 from .descent import Loss, Quadratic, adam, trust_region
 from .estimate import begin_search
-from .unknowns import Points, Unknowns
+from .scales import Points
+from .unknowns import Unknowns
 
 _TOLERANCE = 1e-6  # relative to the target
 

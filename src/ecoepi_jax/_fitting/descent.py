@@ -17,19 +17,19 @@ class Quadratic(NamedTuple):
     points: Float[np.ndarray, "batch unknown"]
     loss: Float[np.ndarray, " batch"]
     gradient: Float[np.ndarray, "batch unknown"]
-    curvature: Float[np.ndarray, "batch unknown unknown"]
+    curvature: Float[np.ndarray, "batch ..."]  # a matrix, or the blocks that `Blocks` steps with
 
     @staticmethod
     def checked(
         points: np.ndarray, loss: np.ndarray, gradient: np.ndarray, curvature: np.ndarray
     ) -> "Quadratic":
         sound = np.isfinite(loss) & (np.abs(gradient) < 1e100).all(1)
-        sound &= (np.abs(curvature) < 1e100).all((1, 2))
+        sound &= (np.abs(curvature) < 1e100).reshape(len(points), -1).all(1)
         return Quadratic(
             points,
             np.where(sound, loss, np.inf),
             np.where(sound[:, None], gradient, 0),
-            np.where(sound[:, None, None], curvature, 0),
+            np.where(sound, curvature.T, 0).T,
         )
 
     @staticmethod
@@ -56,7 +56,23 @@ class Quadratic(NamedTuple):
 Loss = Callable[[Float[np.ndarray, "batch unknown"]], Quadratic]
 
 
-def adam(loss: Loss, start: Quadratic, steps: int, rate: float) -> Quadratic:
+class Proposal(NamedTuple):
+    step: Float[np.ndarray, "batch unknown"]
+    promise: Float[np.ndarray, " batch"]  # the fall in the quadratic
+    length: Float[np.ndarray, " batch"]
+
+
+# (the loss here, the radii, the ridge, the coordinates held) -> a step for each point
+Stepper = Callable[[Quadratic, np.ndarray, float, np.ndarray], Proposal]
+
+
+def dense_step(here: Quadratic, radii: np.ndarray, ridge: float, held: np.ndarray) -> Proposal:
+    step = bounded_step(here, radii, ridge, held)
+    slope = here.gradient + 0.5 * (here.curvature @ step[..., None])[..., 0]
+    return Proposal(step, np.maximum(-(slope * step).sum(1), 0), _lengths(step)[:, 0])
+
+
+def adam(loss: Loss, start: Quadratic, steps: int, rate: float | np.ndarray) -> Quadratic:
     """The best that each point meets in `steps` of Adam, whose momentum carries it over ripples."""
     best, now = start.take(slice(None)), start
     state = None
@@ -91,6 +107,7 @@ def trust_region(
     radius: float = 0.15,
     ridge: float = 0.0,
     held: Bool[np.ndarray, "batch unknown"] | None = None,
+    stepper: Stepper = dense_step,
 ) -> tuple[Quadratic, Bool[np.ndarray, " batch"]]:
     """Gauss-Newton steps, until one promises less than `tolerance`; and which points got there.
 
@@ -101,17 +118,16 @@ def trust_region(
     held = np.zeros(now.points.shape, bool) if held is None else held
     moving = np.flatnonzero(np.isfinite(now.loss))
     for _ in range(steps):
-        here = now.take(moving)
-        step = _bounded_step(here, radii[moving], ridge, held[moving])
-        promise = -((here.gradient + 0.5 * (here.curvature @ step[..., None])[..., 0]) * step).sum(
-            1
-        )
-        worthwhile = (promise > tolerance) & (radii[moving] > _SMALLEST_RADIUS)
-        moving, step, promise = moving[worthwhile], step[worthwhile], promise[worthwhile]
+        if not moving.size:
+            break
+        step, promise, length = stepper(now.take(moving), radii[moving], ridge, held[moving])
+        # A step that a bound has spoilt promises a rise, and is tried again at a smaller radius.
+        worthwhile = (np.abs(promise) > tolerance) & (radii[moving] > _SMALLEST_RADIUS)
+        moving, step, promise, length = (x[worthwhile] for x in (moving, step, promise, length))
         if not moving.size:
             break
         trial = loss(np.clip(now.points[moving] + step, 0, 1))
-        gain, length = (now.loss[moving] - trial.loss) / promise, _lengths(step)[:, 0]
+        gain = (now.loss[moving] - trial.loss) / np.abs(promise)
         longer = np.clip(2.5 * length, radii[moving], _LARGEST_RADIUS)
         radii[moving] = np.select(
             [gain < 0, gain < 0.25, gain > 0.6], [length / 4, length / 2, longer], radii[moving]
@@ -122,7 +138,7 @@ def trust_region(
     return now, settled
 
 
-def _bounded_step(here: Quadratic, radii: np.ndarray, ridge: float, held: np.ndarray) -> np.ndarray:
+def bounded_step(here: Quadratic, radii: np.ndarray, ridge: float, held: np.ndarray) -> np.ndarray:
     """The step to the least of the quadratic within the radius and the cube.
 
     Coordinates that would leave the cube stop at its face, and the others are solved for again.
@@ -154,7 +170,7 @@ def _ball_step(
 ) -> np.ndarray:
     """-(curvature + damping)^-1 gradient, with the least damping that respects the radius."""
     values, vectors = np.linalg.eigh(curvature)
-    values = np.maximum(values, 1e-15 * values[:, -1:]) + ridge + 1e-300
+    values = np.maximum(values, 1e-15 * np.abs(values[:, -1:])) + ridge + 1e-300
     along, radii = (gradient[:, None] @ vectors)[:, 0], radii[:, None]
     damping = np.maximum((np.abs(along) / radii - values).max(axis=1, keepdims=True), 0)
     for _ in range(6):  # Newton's method on 1/length, which rises to the answer from below

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .noise import Mask, Noise, Values
+from .noise import Noise
+from .observations import Mask, Values
 
 # A singular value below this is a flat direction, once the Jacobian's columns have unit length.
 _FLAT = 1e-6
@@ -42,13 +43,27 @@ def looks_like_noise(residuals: Values, mask: Mask) -> bool:
     return bool(terms and chdtrc(len(terms), sum(terms)) > 0.03 and chdtrc(1, terms[0]) > 0.02)
 
 
+def explained(
+    noise: Noise, means: Values, mask: Mask, by_replicate: bool = False
+) -> Float[np.ndarray, " series"]:
+    """R squared on the scale of the errors, about each series' mean or that in each replicate."""
+    mask, owners = mask & noise.exact, noise.observed.owners * by_replicate
+    values, firsts = noise.measured * mask, np.flatnonzero(np.diff(owners, prepend=-1))
+    sums, counts = (np.add.reduceat(x.sum(1), firsts) for x in (values, mask))
+    middle = (sums / np.maximum(counts, 1))[owners, None]
+    total = ((values - middle) ** 2 * mask).sum((0, 1))
+    left = (differences(noise, means, mask) ** 2).sum((0, 1))
+    return 1 - left / np.where(total > 0, total, np.nan)
+
+
 def least_explained(noise: Noise, means: Values, mask: Mask) -> float:
-    """The share of the variance about its own mean that the fit explains, in the worst series."""
-    counts = np.maximum(mask.sum(1, keepdims=True), 1)
-    values = noise.differences(np.ones(means.shape), mask)  # on the scale of the errors
-    total = ((values - values.sum(1, keepdims=True) / counts) ** 2 * mask).sum((0, 1))
-    left = (noise.differences(means, mask) ** 2).sum((0, 1))
-    return float(1 - (left / np.maximum(total, 1e-100)).max())
+    """The share of the variance that the fit explains in the worst series that varies."""
+    return float(np.fmin.reduce(explained(noise, means, mask, by_replicate=True), initial=1))
+
+
+def differences(noise: Noise, means: Values, mask: Mask) -> Values:
+    """Observed less fitted, on the scale of the errors; zero outside `mask`, and if censored."""
+    return np.where(mask & noise.exact, noise.measured - noise.on_scale(means), 0)
 
 
 class Spread(NamedTuple):
@@ -69,12 +84,13 @@ class Spread(NamedTuple):
         return correlations
 
 
-def spread_of(jacobian: Float[np.ndarray, "row unknown"], inflation: float) -> Spread:
-    """`inflation` times the inverse of the information, from the standardised Jacobian."""
+def spread_of(jacobian: Float[np.ndarray, "row unknown"]) -> Spread:
+    """The inverse of the information, from the standardised Jacobian."""
+    jacobian = np.pad(jacobian, ((0, max(jacobian.shape[1] - len(jacobian), 0)), (0, 0)))
     lengths = np.linalg.norm(jacobian, axis=0)
     inert = lengths <= 1e-12 * lengths.max()
     lengths = np.where(inert, np.inf, lengths)
     _, values, vectors = np.linalg.svd(jacobian / lengths, full_matrices=False)
     flat = values <= _FLAT
     root = vectors[~flat] / values[~flat, None] / lengths
-    return Spread(inflation * root.T @ root, np.linalg.norm(vectors[flat], axis=0) > 1e-3)
+    return Spread(root.T @ root, np.linalg.norm(vectors[flat], axis=0) > 1e-3)

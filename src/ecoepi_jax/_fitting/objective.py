@@ -1,17 +1,22 @@
 """Minus the log-likelihood over the unit cube, with its gradient and Gauss-Newton curvature."""
 
 import dataclasses
+import functools
 from typing import Any, Self
 
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from .._solve.options import Options
-from .descent import Quadratic
-from .noise import Linearised, Mask, Noise
-from .observations import Observations
-from .predictor import Predictions, Predictor
-from .unknowns import Points, Unknowns
+from .blocks import Blocks, summed
+from .descent import Quadratic, trust_region
+from .noise import Noise
+from .observations import Mask, Observations
+from .pasts import Past
+from .predictor import Members, Predictions, Predictor
+from .scales import Points
+from .unknowns import Unknowns
 
 _JACOBIAN_ENTRIES = 4_000_000  # held at once
 
@@ -22,60 +27,92 @@ class Objective:
     unknowns: Unknowns
     noise: Noise
     options: Options
-    window: int | None = None  # how many of each replicate's times count; None for all
+    pasts: Past | None = None  # of each run, if a delayed model restarts
+    window: int | None = None  # how many of each run's times count; None for all
 
     @property
     def observed(self) -> Observations:
         return self.noise.observed
 
-    @property
+    @functools.cached_property
     def mask(self) -> Mask:
         present = self.observed.present
         return present & (np.arange(present.shape[1]) < (self.window or np.inf))[:, None]
 
-    def with_options(self, **changes: Any) -> Self:
-        return dataclasses.replace(self, options=dataclasses.replace(self.options, **changes))
+    @functools.cached_property
+    def blocks(self) -> Blocks:
+        return Blocks(self.unknowns.index, len(self.unknowns))
 
-    def with_window(self, window: int) -> Self:
-        return dataclasses.replace(self, window=window)
+    def replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+    def with_options(self, **changes: Any) -> Self:
+        return self.replace(options=dataclasses.replace(self.options, **changes))
 
     def __call__(self, points: Points) -> Quadratic:
-        entries = self.observed.values.size * len(self.unknowns.free)
-        parts = np.array_split(
-            points, min(len(points), 1 + len(points) * entries // _JACOBIAN_ENTRIES)
-        )
+        entries = self.observed.present.size * len(self.unknowns.free)
+        count = min(len(points), 1 + len(points) * entries // _JACOBIAN_ENTRIES)
         with np.errstate(all="ignore"):  # far from the data anything may overflow
-            return Quadratic.joined([self._quadratic(part) for part in parts])
+            if count == 1:
+                return self._quadratic(points)
+            return Quadratic.joined([self._quadratic(x) for x in np.array_split(points, count)])
+
+    def descend(
+        self, start: Quadratic, steps: int, tolerance: float, **options: Any
+    ) -> tuple[Quadratic, Bool[np.ndarray, " batch"]]:
+        """`trust_region` on this loss."""
+        return trust_region(self, start, steps, tolerance, stepper=self.blocks.step, **options)
 
     def predict(self, points: Points) -> Predictions:
-        """Arrays by point and replicate, with the Jacobian in the cube's coordinates."""
-        ts, index = self.observed.ts, self.unknowns.index
+        """Arrays by point and run, with the Jacobian in the cube's coordinates."""
+        ts, since = self.observed.ts, self.observed.since
         if self.window:
             ts = np.minimum(ts, ts[:, self.window - 1, None])
-        values = self.unknowns.values(points)[:, index].reshape(-1, index.shape[1])
-        flat = self.predictor(values, np.tile(ts, (len(points), 1)), self.options)
-        found = Predictions(*(x.reshape(len(points), len(ts), *x.shape[1:]) for x in flat))
-        slopes = self.unknowns.slopes(points)[:, index]
-        return found._replace(jacobian=found.jacobian * slopes[:, :, None, None])
+        return self.predict_runs(points, np.arange(len(ts)), ts, since)
 
-    def linearised(self, point: Points) -> tuple[Linearised, Float[np.ndarray, "row unknown"]]:
-        """The noise's terms at one point, and the Jacobian of the standardised means."""
-        found, mask = self.predict(point[None]), self.mask
-        terms = self.noise.linearised(found.means[0], mask)
-        rows = (found.jacobian[0] * terms.weights[..., None])[mask]
-        jacobian = np.zeros((len(rows), len(self.unknowns)))
-        np.put_along_axis(jacobian, self.unknowns.index[np.nonzero(mask)[0]], rows, axis=1)
-        return terms, jacobian
+    def predict_runs(
+        self,
+        points: Points,
+        runs: Int[np.ndarray, " row"],
+        ts: Float[np.ndarray, "row time"],
+        since: Int[np.ndarray, "row time series"],
+    ) -> Predictions:
+        """The same for any `runs`, at other times that begin with the run's own first."""
+        unknowns, index = self.unknowns, self.unknowns.index[runs]
+        values = unknowns.by_run(unknowns.values(points))[:, runs]
+        rows = np.tile(np.arange(len(runs)), len(points))
+        past = self.pasts and jax.tree.map(lambda x: x[runs[rows]], self.pasts)
+        members = Members(values.reshape(len(rows), -1), ts[rows], since[rows], past)
+        flat = self.predictor(members, self.options)
+        found = Predictions(*(x.reshape(len(points), len(runs), *x.shape[1:]) for x in flat))
+        jacobian = found.jacobian * unknowns.slopes(points)[:, index][:, :, None, None]
+        if (index < 0).any():
+            jacobian = np.where((index >= 0)[:, None, None], jacobian, 0)
+        return found._replace(jacobian=jacobian)
+
+    def information_root(
+        self, found: Predictions, weights: Float[np.ndarray, "run time series"]
+    ) -> Float[np.ndarray, "row unknown"]:
+        """A matrix whose square is the information, from the predictions at one point."""
+        index, size = self.unknowns.index, len(self.unknowns)
+        rows = _weighted(found.jacobian[0], weights)
+        short = np.linalg.qr(rows, mode="r")  # as few rows as a run has unknowns
+        root = np.zeros((*short.shape[:2], size + 1))
+        np.put_along_axis(root, np.broadcast_to(index[:, None], short.shape), short, axis=2)
+        return root.reshape(-1, size + 1)[:, :size]
 
     def _quadratic(self, points: Points) -> Quadratic:
-        found, mask = self.predict(points), self.mask
-        terms = self.noise.linearised(found.means, mask, cautious=True)
-        scaled = np.where(mask[..., None], found.jacobian * terms.weights[..., None], 0)
-        scaled = scaled.reshape(*found.status.shape, -1, scaled.shape[-1])
-        residuals = terms.residuals.reshape(*found.status.shape, 1, -1)
-        slopes, curvatures = -(residuals @ scaled)[:, :, 0], scaled.mT @ scaled
-        gradient, curvature = np.zeros(points.shape), np.zeros((*points.shape, points.shape[1]))
-        for replicate, own in enumerate(self.unknowns.index):
-            gradient[:, own] += slopes[:, replicate]
-            curvature[:, own[:, None], own] += curvatures[:, replicate]
-        return Quadratic.checked(points, terms.loss, gradient, curvature)
+        found = self.predict(points)
+        terms = self.noise.linearised(found.means, self.mask, cautious=True)
+        rows = _weighted(found.jacobian, terms.weights)
+        pulls = np.where(terms.weights > 0, terms.scores / terms.weights, 0)
+        slopes = pulls.reshape(*rows.shape[:2], 1, -1) @ rows
+        gradient = -summed(slopes, self.unknowns.index, len(self.unknowns))
+        return Quadratic.checked(points, terms.loss, gradient, rows.mT @ rows)
+
+
+def _weighted(jacobian: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, "*run row free"]:
+    """A value that does not count may have any derivative."""
+    rows = jacobian * weights[..., None]
+    rows[weights == 0] = 0
+    return rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])

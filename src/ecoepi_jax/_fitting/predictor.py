@@ -11,7 +11,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._model import Model
-from .._model.program import Program
 from .._solve.methods import method
 from .._solve.options import Options, ring_sizes
 from .._solve.posing import Inputs, Plan, Start
@@ -19,10 +18,12 @@ from .._solve.problem import pack_limits
 from .._solve.single import solve_single
 from .._support.devices import spread
 from .._support.skeleton import Skeleton, join, split
-from .observations import observe
+from .measures import Measures
+from .pasts import Past
+from .runs import begin_run
 
 RING_SIZE = 256  # every member clears its ring, so it starts small
-_MAX_STEPS = 1_000_000
+MAX_STEPS = 1_000_000
 
 
 class Predictions(NamedTuple):
@@ -32,6 +33,16 @@ class Predictions(NamedTuple):
     jacobian: Float[np.ndarray, "*member time series free"]
     status: Int[np.ndarray, "*member"]
     steps: Int[np.ndarray, "*member"]
+    final: Float[np.ndarray, "*member state"]
+
+
+class Members(NamedTuple):
+    """What sets one simulation apart from another."""
+
+    values: Float[np.ndarray, "*member name"]  # free, then fixed; NaN for the model's own
+    ts: Float[np.ndarray, "*member time"]
+    since: Int[np.ndarray, "*member time series"]
+    past: Past | None
 
 
 class _Layout(NamedTuple):
@@ -39,7 +50,9 @@ class _Layout(NamedTuple):
 
     skeleton: Skeleton
     free: tuple[str, ...]
-    programs: tuple[Program, ...]
+    fixed: tuple[str, ...]
+    partial: tuple[str, ...]
+    measures: Measures
     plan: Plan
 
 
@@ -47,36 +60,33 @@ class _Layout(NamedTuple):
 class Predictor:
     """The observed series as a function of the `free` values and the times.
 
-    Starts, replicates and windows are all members of a batch, and tolerances are data,
+    Starts, replicates, segments and windows are all members of a batch, and tolerances are data,
     so that none of them causes another compilation.
     """
 
     model: Model
     start: Start
     free: tuple[str, ...]
-    programs: tuple[Program, ...]
+    fixed: tuple[str, ...]
+    partial: tuple[str, ...]  # those that may be NaN
+    measures: Measures
 
-    def __call__(
-        self,
-        values: Float[np.ndarray, "member free"],
-        ts: Float[np.ndarray, "member time"],
-        options: Options,
-    ) -> Predictions:
+    def __call__(self, members: Members, options: Options) -> Predictions:
         size = 16 if jax.default_backend() == "cpu" else 256
         skeleton, arrays = self._parts
-        ring_size = ring_sizes(options.ring_size or RING_SIZE)[0]
-        plan = Plan(method(options.solver), ring_size, careful=True)
-        layout = _Layout(skeleton, self.free, self.programs, plan)
-        limits = pack_limits(self.model, ts, options, _MAX_STEPS)
+        plan = plan_for(options)
+        layout = _Layout(skeleton, self.free, self.fixed, self.partial, self.measures, plan)
+        limits = pack_limits(self.model, members.ts, options, MAX_STEPS)
 
-        def run(members: np.ndarray, device: Any) -> list[np.ndarray]:
-            rows = [x[members[np.arange(size) % len(members)]] for x in (values, ts, limits)]
+        def run(chunk: np.ndarray, device: Any) -> list[np.ndarray]:
+            padded = chunk[np.arange(size) % len(chunk)]
+            rows = jax.tree.map(lambda x: x[padded], (members, limits))
             # A search tries values at which the equations fail, and reads that from the NaN.
             with jax.default_device(device), jax.debug_nans(False):
-                results = _batch(layout, arrays, *rows, len(members))
-            return [np.asarray(result)[: len(members)] for result in results]
+                results = _batch(layout, arrays, rows, len(chunk))
+            return [np.asarray(result)[: len(chunk)] for result in results]
 
-        chunks = np.array_split(np.arange(len(values)), -(-len(values) // size))
+        chunks = np.array_split(np.arange(len(limits)), -(-len(limits) // size))
         finished = sorted(spread(run, chunks), key=lambda done: done[0][0])
         return Predictions(*map(np.concatenate, zip(*(done[1] for done in finished), strict=True)))
 
@@ -87,38 +97,46 @@ class Predictor:
         return skeleton, [np.asarray(array) for array in arrays]
 
 
+def plan_for(options: Options) -> Plan:
+    ring_size = ring_sizes(options.ring_size or RING_SIZE)[0]
+    return Plan(method(options.solver), ring_size, careful=True)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _batch(
     layout: _Layout,
     arrays: list[Array],
-    values: Float[Array, "member free"],
-    ts: Float[Array, "member time"],
-    limits: Float[Array, "member 5"],
+    rows: tuple[Members, Float[Array, "member 5"]],
     count: Int[Array, ""],
 ) -> Any:
-    """The fields of `Predictions`. Members from `count` on are padding."""
+    """The fields of `Predictions`, for members and their limits. From `count` on is padding."""
     model, start = join(layout.skeleton, arrays)
+    names, measures, split_at = layout.free + layout.fixed, layout.measures, len(layout.free)
 
-    def series(values: Array, ts: Array, limits: Array) -> tuple[Array, tuple[Array, ...]]:
-        changes = dict(zip(layout.free, values, strict=True))
-        inputs = Inputs(model, ts, start, limits).varied(changes)
-        run, _ = solve_single(inputs, layout.plan)
-        means = observe(layout.programs, inputs.model, ts, run.ys)
-        return means, (means, run.status, run.steps)
+    def series(free: Array, member: Members, limits: Array) -> tuple[Array, tuple[Array, ...]]:
+        _, ts, since, past = member
+        changes = dict(zip(names, [*free, *member.values[split_at:]], strict=True))
+        unset = {name: jnp.isnan(changes[name]) for name in layout.partial}
+        begun = begin_run(model, start, measures, ts[0], changes, unset, past)
+        counting = measures.counting(begun.model, begun.extras)
+        run, _ = solve_single(Inputs(counting, ts, begun.start(start), limits), layout.plan)
+        means = measures.along(counting, begun.extras, ts, run.ys, since)
+        return means, (means, run.status, run.steps, run.ys[-1, : len(model.states)])
 
     @jax.jit  # traced once for both uses below
-    def member(*row: Array) -> tuple[Array, ...]:
-        jacobian, (means, status, steps) = jax.jacfwd(series, has_aux=True)(*row)
-        return means, jacobian, status, steps
+    def simulated(member: Members, limits: Array) -> tuple[Array, ...]:
+        free = member.values[:split_at]
+        jacobian, (means, *rest) = jax.jacfwd(series, has_aux=True)(free, member, limits)
+        return means, jacobian, *rest
 
     if jax.default_backend() != "cpu":
-        return jax.vmap(member)(values, ts, limits)
+        return jax.vmap(simulated)(*rows)
 
     # A CPU takes the members one after another anyway, and so can skip the padding.
     def fill(i: Array, results: list[Array]) -> list[Array]:
-        found = member(values[i], ts[i], limits[i])
-        return [rows.at[i].set(row) for rows, row in zip(results, found, strict=True)]
+        found = simulated(*jax.tree.map(lambda x: x[i], rows))
+        return [whole.at[i].set(row) for whole, row in zip(results, found, strict=True)]
 
-    shapes = jax.eval_shape(member, values[0], ts[0], limits[0])
-    blank = [jnp.zeros((len(values), *shape.shape), shape.dtype) for shape in shapes]
+    shapes = jax.eval_shape(simulated, *jax.tree.map(lambda x: x[0], rows))
+    blank = [jnp.zeros((len(rows[1]), *shape.shape), shape.dtype) for shape in shapes]
     return lax.fori_loop(0, count, fill, blank)

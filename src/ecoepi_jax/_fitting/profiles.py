@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .descent import trust_region
 from .diagnostics import Spread
 from .objective import Objective
-from .unknowns import Points
+from .scales import Points
 
 _MOST_TRIALS = 60
 _PRECISION = 1e-3  # relative, in the signed root of the likelihood ratio
@@ -47,9 +46,7 @@ def profile_ends(
         if not (live := np.flatnonzero(np.isnan(ends))).size:
             break
         guesses = np.clip(inside + drift * (trial - near)[:, None], 0, 1)[live]
-        found, _ = trust_region(
-            objective, objective(guesses), 60, 1e-6, radius=0.05, held=held[live]
-        )
+        found, _ = objective.descend(objective(guesses), 60, 1e-6, radius=0.05, held=held[live])
         lowest = min(lowest, found.loss.min())
         for i, place, loss in zip(live, found.points, found.loss, strict=True):
             root = np.sqrt(2 * max(loss - least, 0))

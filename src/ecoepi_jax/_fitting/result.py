@@ -6,8 +6,8 @@ import math
 import numbers
 import os
 import warnings
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
@@ -23,12 +23,13 @@ from .._support.results import (
     by_name,
     stacked,
 )
-from .bands import fitted_band
-from .diagnostics import Spread, autocorrelation, autocorrelation_remarks, spread_of
-from .noise import Gaussian
+from .bands import Band, fitted_band
+from .diagnostics import Spread, autocorrelation_remarks
+from .noise import Noise
 from .objective import Objective
 from .profiles import profile_ends
-from .unknowns import Points
+from .scales import Points
+from .scoring import score
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,18 +48,22 @@ class Fit(ByName):
     estimate, with its standard error and 95% interval.
     """
 
-    model: Model  # with replicates, it has the initial values of the first
+    model: Model  # with replicates, it has the values of the first
     models: dict[str, Model]  # by replicate
     data: TimeSeries
-    noise: str
-    parameters: dict[str, float]
+    start: float | dict[str, float]  # when the initial values hold; by replicate if that differs
+    segment: float | None
+    noise: str | dict[str, str]  # by series if they differ
+    parameters: dict[str, float]  # and the states at restarts, such as "S(20)"
     standard_errors: dict[str, float]  # infinite where the data cannot identify the value
     correlations: Float[np.ndarray, "unknown unknown"]  # in the order of `parameters`
     sse: float  # of log residuals under lognormal noise
     log_likelihood: float
     aic: float
     sigma: dict[str, float] | None  # by series
-    dispersion: float | None
+    dispersion: float | dict[str, float] | None
+    r_squared: dict[str, float]  # on the scale of the errors
+    forecast_r_squared: dict[str, float] | None  # each segment, from the run of the one before
     observations: int
     fitted: Float[np.ndarray, "row series"]  # like data.ys
     residuals: Float[np.ndarray, "row series"]  # ... in standard deviations
@@ -67,8 +72,10 @@ class Fit(ByName):
     agreeing_starts: int
     warnings: list[str]
     _objective: Objective
+    _noise: Noise  # with the sizes that were estimated
     _point: Points
     _spread: Spread
+    _choices: dict[str, Any]  # the arguments `zeros` and `trials`
 
     _PLURAL, _NUMBERED, _NAME_OF = "Fits", "fit", "series"
 
@@ -84,15 +91,17 @@ class Fit(ByName):
     ) -> dict[str, tuple[float, float]]:
         """Profile-likelihood intervals: slower than `intervals`, and right for skewed estimates."""
         unknowns = self._objective.unknowns
-        names = [names] if isinstance(names, str) else list(names or unknowns.names)
+        names = [names] if isinstance(names, str) else list(names or self._shown)
         for name in names:
             if name not in unknowns.names:
                 raise InputError(unknown_name("fitted parameter", name, unknowns.names))
         chosen = np.array([unknowns.names.index(name) for name in names])
         target = self._quantile(level)
-        if math.isfinite(freedom := _freedom(self._objective)):  # exact for a linear model
+        if math.isfinite(freedom := freedom_of(self._objective)):  # exact for a linear model
             target = math.sqrt(self.observations * math.log1p(target**2 / freedom))
-        rtol = max(self._objective.options.rtol, min(1e-7, 1e-4 * self._spread.errors.min()))
+        rtol = max(
+            self._objective.options.rtol, min(1e-7, 1e-4 * self._spread.errors[chosen].min())
+        )
         ends = profile_ends(
             self._objective.with_options(rtol=rtol), self._point, self._spread, chosen, target
         )
@@ -104,17 +113,43 @@ class Fit(ByName):
         return dict(zip(names, zip(lower, upper, strict=True), strict=True))
 
     def predict(
-        self, ts: Float[ArrayLike, " time"] | None = None, level: float = 0.95
+        self,
+        ts: Float[ArrayLike, " time"] | None = None,
+        level: float = 0.95,
+        *,
+        observations: bool = False,
     ) -> "pd.DataFrame":
-        """The fitted series with a confidence band, at `ts` or finely over the data's span.
+        """The fitted series with a band, at `ts` or finely over the data's span.
+
+        Later times carry the fitted run on. The band is that of the curve or, with
+        `observations`, that of new observations. An accumulated series counts from the previous
+        of `ts`, and at first from the previous time of the data.
 
         The columns are `replicate` (if any), `series`, `time`, `fitted`, `lower` and `upper`.
         A series' name, as in `prediction["S"]`, gives its `fitted` values.
         """
         from .prediction import Prediction  # imports pandas
 
-        reach = self._quantile(level) ** 2 * self._spread.covariance
-        return Prediction(fitted_band(self._objective, self._point, reach, ts))
+        noise = self._noise if observations else None
+        reach, widening = self._quantile(level), widening_of(self._objective)
+        band = Band(level, reach, self._spread.covariance, noise, widening)
+        return Prediction(fitted_band(self._objective, self._point, band, ts))
+
+    def score(self, data: TimeSeries, *, trials: Mapping[str, Any] | None = None) -> float:
+        """The log-likelihood of other `data`, with the fitted run carried on and its noise.
+
+        `trials` are those of a binomial series, if they are not as in the fit.
+
+        Example:
+            >>> model = ee.load_model("chattopadhyay-arino-reduced")
+            >>> invented = {"t": [0, 2, 4, 6, 8], "i": [2.0, 3.6, 5.1, 5.3, 4.9]}
+            >>> fit = ee.fit(model, ee.read_series(invented), {"k": (5, 15)}, starts=4)
+            >>> later = ee.read_series({"t": [10, 12], "i": [3.1, 2.4]})
+            >>> fit.score(later) < fit.log_likelihood
+            True
+        """
+        choices = self._choices | ({} if trials is None else {"trials": trials})
+        return score(self._objective, self._point, self._noise, data, **choices)
 
     def stability(self) -> "ResultList[Equilibrium]":
         """The fitted model's equilibria, each with its stability."""
@@ -128,6 +163,27 @@ class Fit(ByName):
 
         save_model(self.model, path)
 
+    @property
+    def _shown(self) -> list[str]:
+        """The estimates that were asked for, and so not the restarts."""
+        unknowns = self._objective.unknowns
+        return [name for name, x in zip(unknowns.names, unknowns.restarts, strict=True) if not x]
+
+    @property
+    def _kinds(self) -> dict[str, str]:
+        return self._noise.kinds
+
+    @property
+    def _trials(self) -> Float[np.ndarray, "row series"]:
+        """NaN, except where a column holds binomial successes."""
+        return np.where(self._noise.counted, self._noise.trials, np.nan)
+
+    @property
+    def _restarts(self) -> dict[str, Float[np.ndarray, " restart"]]:
+        observed = self._objective.observed
+        later, labels = ~observed.is_first, enumerate(observed.labels)
+        return {label: observed.ts[later & (observed.owners == i), 0] for i, label in labels}
+
     def _named(self) -> Columns:
         return by_name(self.data.names, self.fitted)
 
@@ -138,33 +194,33 @@ class Fit(ByName):
         return stacked(
             {
                 "name": name,
-                "estimate": value,
+                "estimate": self.parameters[name],
                 "standard_error": self.standard_errors[name],
                 "lower": intervals[name][0],
                 "upper": intervals[name][1],
             }
-            for name, value in self.parameters.items()
+            for name in self._shown
         )
 
     def _summary(self) -> Columns:
-        return {"model": self.model.name, "noise": self.noise, "SSE": self.sse, "AIC": self.aic}
+        noise = ", ".join(dict.fromkeys(self._kinds.values()))
+        return {"model": self.model.name, "noise": noise, "SSE": self.sse, "AIC": self.aic}
 
     def _blocks(self) -> Sequence[Block]:
         return [f"Fit of {self.model.name}", *self._tables(self.intervals()), *self.warnings]
 
     def _tables(self, intervals: dict[str, tuple[float, float]], method: str = "") -> list[Block]:
         """The estimates, with `intervals` found by `method`, and the quality of the fit."""
-        names = list(self.parameters)
+        names = self._shown
         pairs = [
             (names[i], names[j], round(float(self.correlations[i, j]), 3))
             for i, j in itertools.combinations(range(len(names)), 2)
             if abs(self.correlations[i, j]) >= _NOTABLE_CORRELATION
         ]
         strongest = sorted(pairs, key=lambda pair: -abs(pair[2]))[:_MOST_PAIRS]
-        spread = "".join(f", sigma of {name} {x:.4g}" for name, x in (self.sigma or {}).items())
-        spread += f", dispersion {self.dispersion:.4g}" if self.dispersion else ""
         quality = [
-            f"{self.observations} observations, {self.noise} noise{spread}",
+            self._about_the_noise(),
+            self._about_the_runs(),
             f"SSE {self.sse:.7g}, log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}",
             f"{self.starts} starts; {self.agreeing_starts} independent descents ended at this fit",
             *autocorrelation_remarks(self.autocorrelation, self.observations),
@@ -176,63 +232,62 @@ class Fit(ByName):
             "\n".join(quality),
         ]
 
+    def _about_the_noise(self) -> str:
+        parts = [f"{self.observations} observations"]
+        if censored := self.observations - int(self._noise.exact.sum()):
+            parts[0] += f" ({censored} censored)"
+        if isinstance(self.noise, str):
+            parts.append(f"{self.noise} noise")
+        else:
+            parts += [f"{kind} noise in {name}" for name, kind in self.noise.items()]
+        parts += [f"sigma of {name} {x:.4g}" for name, x in (self.sigma or {}).items()]
+        if isinstance(self.dispersion, dict):
+            parts += [f"dispersion of {name} {x:.4g}" for name, x in self.dispersion.items()]
+        elif self.dispersion:
+            parts.append(f"dispersion {self.dispersion:.4g}")
+        return ", ".join(parts)
+
+    def _about_the_runs(self) -> str:
+        def listed(values: Mapping[str, float]) -> str:
+            return ", ".join(f"{x:.3f} for {name}" for name, x in values.items())
+
+        if isinstance(self.start, dict):
+            times = f"times from {min(self.start.values()):g} to {max(self.start.values()):g}"
+            start = f"each replicate's own start, at {times}"
+        else:
+            start = f"time {self.start:g}"
+            if self.data.origin is not None:
+                date = np.datetime_as_string(self.data.dates([self.start])[0], "auto")
+                start += f" ({date})"
+        text = f"The initial values hold at {start}. R squared is {listed(self.r_squared)}"
+        if self.forecast_r_squared is None:
+            return text
+        return (
+            f"{text}\n{sum(map(len, self._restarts.values()))} restarts, {self.segment:g} apart, "
+            f"flatter that. Forecasting each segment from the one before gives "
+            f"{listed(self.forecast_r_squared)}"
+        )
+
     def _quantile(self, level: float) -> float:
         from scipy.special import ndtri, stdtrit
 
         if not (isinstance(level, numbers.Real) and 0 < level < 1):
             raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-        freedom, share = _freedom(self._objective), (1 + level) / 2
+        freedom, share = freedom_of(self._objective), (1 + level) / 2
         return float(stdtrit(freedom, share) if math.isfinite(freedom) else ndtri(share))
 
 
-def describe_fit(objective: Objective, point: Points, starts: int, agreeing: int) -> Fit:
-    """Everything that follows from the optimum `point`."""
-    unknowns, noise, observed = objective.unknowns, objective.noise, objective.observed
-    data, mask, freedom = observed.data, objective.mask, _freedom(objective)
-    means = objective.predict(point[None]).means[0]
-    terms, jacobian = objective.linearised(point)
-    spread = spread_of(jacobian, observed.count / freedom if math.isfinite(freedom) else 1.0)
-    models = {
-        label: unknowns.model_at(objective.predictor.model, point, replicate)
-        for replicate, label in enumerate(data.replicates)
-    }
-    sigma = dispersion = None
-    if isinstance(noise, Gaussian):
-        sigmas = np.sqrt(noise.variances(means, mask)).ravel() * np.ones(len(data.names))
-        sigma = dict(zip(data.names, sigmas.tolist(), strict=True))
-    elif noise.overdispersed:
-        dispersion = np.asarray(noise.dispersions(means, mask)).item()
-    return Fit(
-        model=unknowns.model_at(objective.predictor.model, point),
-        models=models,
-        data=data,
-        noise=noise.name,
-        parameters=unknowns.by_name(unknowns.values(point)),
-        standard_errors=unknowns.by_name(spread.errors * unknowns.slopes(point)),
-        correlations=spread.correlations,
-        sse=float((noise.differences(means, mask) ** 2).sum()),
-        log_likelihood=-float(terms.loss),
-        aic=2 * (float(terms.loss) + len(unknowns) + noise.estimated),
-        sigma=sigma,
-        dispersion=dispersion,
-        observations=observed.count,
-        fitted=means[observed.places],
-        residuals=np.where(mask, terms.residuals, np.nan)[observed.places],
-        autocorrelation=autocorrelation(terms.residuals, mask),
-        starts=starts,
-        agreeing_starts=agreeing,
-        warnings=[],
-        _objective=objective,
-        _point=point,
-        _spread=spread,
-    )
-
-
-def _freedom(objective: Objective) -> float:
+def freedom_of(objective: Objective) -> float:
     """The degrees of freedom of an estimated sigma; infinite without one."""
-    if isinstance(objective.noise, Gaussian) and objective.noise.estimated:
+    if objective.noise.has_estimated_sigma.any():
         return objective.observed.count - len(objective.unknowns)
     return math.inf
+
+
+def widening_of(objective: Objective) -> Float[np.ndarray, " series"]:
+    """The unbiased sigma over the most likely one; 1 where none is estimated."""
+    ratio = math.sqrt(objective.observed.count / freedom_of(objective))
+    return np.where(objective.noise.has_estimated_sigma, ratio, 1.0)
 
 
 def _profile_concerns(

@@ -15,11 +15,13 @@ import numpy as np
 
 from .._solve import Status
 from .._solve.options import ring_sizes
-from .descent import Quadratic, adam, trust_region
+from .decades import lowered_knees, reaches_zero
+from .descent import Quadratic, adam
 from .diagnostics import least_explained, looks_like_noise
 from .objective import Objective
 from .predictor import RING_SIZE
-from .unknowns import Points
+from .restarts import guessed
+from .scales import Points
 
 MOST_ROUNDS = 12
 _PATIENCE = 3  # rounds without a gain, before a fit with structured residuals is accepted
@@ -31,10 +33,13 @@ _FIRST_WINDOWS = (1 / 12, 1 / 4, 1 / 40)  # shares of the series, by round
 _WINDOW_GROWTH = 1.6
 _PRIOR_CURVATURE = 12.0  # of a uniform distribution on the unit interval
 _STEP_BUDGETS = (2_000, 200_000)
+_MENDING_TRIES = 6
+_MOST_SEARCHES = 3  # each on a scale that reaches nearer to zero
 _LARGEST_RING = 2**16  # every simulation of the search clears its ring
 
 
 class Found(NamedTuple):
+    objective: Objective  # with the knees on which `optima` lie
     optima: Quadratic  # distinct, the best first
     starts: int
     agreeing: int  # how many independent descents ended at the best loss
@@ -45,14 +50,44 @@ def search(
     objective: Objective, starts: int, random: np.random.Generator, advance: Callable[[float], None]
 ) -> Found:
     """The best local optima of `objective`; none if every simulation fails."""
-    own = _near_the_data(objective, objective.unknowns.own_point(objective.predictor.model)[None])
-    ends = objective(own).take([])  # alone, so that threads do not race to compile
-    objective = _with_step_budget(objective, objective.unknowns.sample(random, 16))
+    unknowns = objective.unknowns
+    own = _near_the_data(objective, unknowns.own_point(objective.predictor.model)[None])
+    brief = objective.with_options(max_steps=objective.options.max_steps or _STEP_BUDGETS[0])
+    brief(own)  # alone, so that threads do not race to compile
+    own = guessed(brief, own, passes=3)
+    if not reaches_zero(objective).any():
+        return _rounds(objective, own, starts, random, advance)
+    known, bases = unknowns.values(own), np.vstack([own, _draw(brief, random, 3)])
+    knee, best = lowered_knees(brief, bases, together=True)
+    for made in itertools.count(1):
+        objective = objective.replace(unknowns=unknowns.with_knees(knee))
+        known = known if best is None else np.vstack([known, best])
+        found = _rounds(objective, objective.unknowns.points(known), starts, random, advance)
+        if not found.optima.loss.size or made == _MOST_SEARCHES:
+            break
+        # The other unknowns are now right, so what lies nearer to zero shows more clearly.
+        known, before = objective.unknowns.values(found.optima.points[:1]), knee
+        knee, best = lowered_knees(found.objective, found.optima.points[:1], together=False)
+        if not (knee < before / 10).any():
+            break
+    return found
+
+
+def _rounds(
+    objective: Objective,
+    own: Points,
+    starts: int,
+    random: np.random.Generator,
+    advance: Callable[[float], None],
+) -> Found:
+    """Rounds of random starts, the first of them with the points `own`."""
+    objective = _with_step_budget(objective, np.vstack([own, _draw(objective, random, 16, 0)]))
+    ends = objective(own[:1]).take([])
     rough = objective.with_options(rtol=max(objective.options.rtol, _ROUGH_RTOL))
     independent = np.zeros(0)  # the losses of the starts that are not hops
     best, idle, agreeing, rounds, convincing = math.inf, 0, 0, 0, False
     while rounds < MOST_ROUNDS and not convincing and idle < _PATIENCE + 2 * (agreeing < 2):
-        known, share = own[rounds:], _FIRST_WINDOWS[rounds % len(_FIRST_WINDOWS)]
+        known, share = own[: 0 if rounds else None], _FIRST_WINDOWS[rounds % len(_FIRST_WINDOWS)]
         grown = _grow_windows(rough, known, math.ceil(starts / 2), share, random)
         whole = _descend_whole(rough, known, math.ceil(starts / 4), random)
         fresh = _converge(objective, Quadratic.joined([grown, whole]))
@@ -64,11 +99,12 @@ def search(
         if ends.loss.size:
             hops = _hop(rough, ends.best(4, 0.05), math.ceil(starts / 4), random)
             ends = Quadratic.joined([ends, _converge(objective, hops)])
+            ends = Quadratic.joined([ends, _mend(objective, ends.best(1), random)])
             idle, best = 0 if ends.loss.min() < best - _SAME_LOSS else idle + 1, ends.loss.min()
             agreeing = int((independent <= best + _SAME_LOSS).sum())
             convincing = _is_convincing(objective, ends, agreeing, idle)
     settled = convincing or (idle > 0 and agreeing > 1)
-    return Found(ends.best(8, 10 * _SAME_POINT), rounds * starts, agreeing, settled)
+    return Found(objective, ends.best(8, 10 * _SAME_POINT), rounds * starts, agreeing, settled)
 
 
 def _is_convincing(objective: Objective, ends: Quadratic, agreeing: int, idle: int) -> bool:
@@ -77,7 +113,8 @@ def _is_convincing(objective: Objective, ends: Quadratic, agreeing: int, idle: i
         return False
     point = ends.best(1).points
     means, mask = objective.predict(point).means[0], objective.mask
-    if np.allclose(means[mask], objective.observed.values[mask], rtol=1e-3, atol=0):
+    measured = objective.observed.laid_out(objective.observed.data.ys)
+    if np.allclose(means[mask], measured[mask], rtol=1e-3, atol=0):
         return True
     if idle and agreeing >= 4 and least_explained(objective.noise, means, mask) > 0.7:
         return True
@@ -89,35 +126,50 @@ def _with_step_budget(objective: Objective, points: Points) -> Objective:
     given = objective.options.max_steps
     larger = ring_sizes(objective.options.ring_size or RING_SIZE, _LARGEST_RING)[1:]
     budget, most = (given, given) if given else _STEP_BUDGETS
+    best = math.inf
     while True:
         found = objective.with_options(max_steps=budget).predict(points)
         if (found.status == Status.RING_FULL).mean() > 0.1 and larger:
             objective = objective.with_options(ring_size=larger.pop(0))
-        elif (found.status == Status.STEP_LIMIT).mean() > 0.5 and budget < most:
-            budget *= 10
-        else:
-            ample = int(np.clip(10 * np.median(found.steps), *_STEP_BUDGETS))
-            return objective.with_options(max_steps=given or ample)
+            continue
+        if (found.status == Status.STEP_LIMIT).mean() > 0.5 and budget < most:
+            with np.errstate(all="ignore"):
+                losses = objective.noise.linearised(found.means, objective.mask).loss
+            # More steps are worth their time only while they bring better fits within reach.
+            before, best = best, np.fmin.reduce(losses, initial=math.inf)
+            if best < before or math.isinf(best):
+                budget *= 10
+                continue
+            return objective.with_options(max_steps=budget)
+        ample = int(np.clip(10 * np.median(found.steps), *_STEP_BUDGETS))
+        return objective.with_options(max_steps=given or ample)
 
 
 def _near_the_data(objective: Objective, points: Points) -> Points:
-    """`points`, with each initial value that was measured set to its measurement."""
-    unknowns = objective.unknowns
+    """`points`, with each initial value that was measured at the start set to its measurement."""
+    unknowns, ts = objective.unknowns, objective.observed.ts
     values = unknowns.values(points)
-    for name, columns in zip(unknowns.free, unknowns.index.T, strict=True):
-        if name not in objective.predictor.model.parameters:
-            measured = objective.observed.first_values(name.removesuffix("(0)"))
-            values[:, columns] = np.where(np.isnan(measured), values[:, columns], measured)
+    for name, index in zip(unknowns.free, unknowns.index.T, strict=True):
+        if name.endswith("(0)"):
+            measured = objective.noise.measurements(name.removesuffix("(0)"))[:, 1]
+            usable = (index >= 0) & (ts[:, 1] == ts[:, 0]) & ~np.isnan(measured)
+            values[:, index[usable]] = measured[usable]
     return unknowns.points(values)
+
+
+def _draw(objective: Objective, random: np.random.Generator, count: int, passes: int = 1) -> Points:
+    """Random points. Two in three have their initial values from the data."""
+    points = objective.unknowns.sample(random, count)
+    near = np.arange(count) % 3 < 2
+    points[near] = _near_the_data(objective, points[near])
+    return guessed(objective, points, passes)
 
 
 def _screen(
     objective: Objective, known: Points, count: int, random: np.random.Generator
 ) -> Quadratic:
     """The `known` points and the best of many random ones."""
-    points = objective.unknowns.sample(random, _SCREENED * count)
-    points[::3], points[1::3] = (_near_the_data(objective, points[i::3]) for i in (0, 1))
-    tried = objective(np.concatenate([known, points]))
+    tried = objective(np.concatenate([known, _draw(objective, random, _SCREENED * count)]))
     given, drawn = tried.take(slice(len(known))), tried.take(slice(len(known), None))
     return Quadratic.joined([given.best(len(known)), drawn.best(count)])
 
@@ -127,16 +179,16 @@ def _grow_windows(
 ) -> Quadratic:
     observed = objective.observed
     enough = np.searchsorted(observed.present.sum((0, 2)).cumsum(), len(objective.unknowns) + 2) + 1
-    first = min(max(share * observed.length, enough, 4), observed.length)
+    first = min(max(share * observed.length, enough, 5), observed.length)
     stages = math.ceil(math.log(observed.length / first, _WINDOW_GROWTH))
     windows = np.unique(np.geomspace(first, observed.length, stages + 1).round().astype(int))
-    now = _screen(objective.with_window(windows[0]), known, count, random)
+    now = _screen(objective.replace(window=windows[0]), known, count, random)
     for window, following in itertools.pairwise(windows):
-        part, steps = objective.with_window(window), 10 if window == windows[0] else 5
-        now, _ = trust_region(part, now, steps, 0.05, ridge=_PRIOR_CURVATURE)
+        part, steps = objective.replace(window=window), 10 if window == windows[0] else 5
+        now, _ = part.descend(now, steps, 0.05, ridge=_PRIOR_CURVATURE)
         now = now.best(max(math.ceil(0.85 * len(now.loss)), count // 3), _SAME_POINT)
         if now.loss.size:
-            now = objective.with_window(following)(now.points)
+            now = objective.replace(window=following)(now.points)
     return now
 
 
@@ -144,7 +196,8 @@ def _descend_whole(
     objective: Objective, known: Points, count: int, random: np.random.Generator
 ) -> Quadratic:
     now = _screen(objective, known, count, random)
-    return adam(objective, now, steps=6, rate=0.06) if now.loss.size else now
+    rate = np.where(objective.unknowns.restarts, 0, 0.06)
+    return adam(objective, now, steps=6, rate=rate) if now.loss.size else now
 
 
 def _hop(
@@ -152,12 +205,41 @@ def _hop(
 ) -> Quadratic:
     """Starts near good optima: some coordinates are jolted, and some are drawn afresh."""
     ranks = np.minimum(random.geometric(0.5, 2 * count), len(optima.loss)) - 1
-    points = optima.points[ranks]
-    sizes = 10 ** random.uniform(-1.7, -0.6, (len(points), 1))
-    points = 1 - np.abs(1 - np.abs(points + sizes * random.standard_normal(points.shape)))
-    afresh = random.random(points.shape) < 0.5 / len(objective.unknowns.free)
-    points = np.where(afresh, objective.unknowns.sample(random, len(points)), np.clip(points, 0, 1))
-    return objective(points).best(count)
+    unknowns, before = objective.unknowns, optima.points[ranks]
+    shape, columns = (len(before), len(unknowns.free)), unknowns.columns  # replicates move alike
+    jolts = 10 ** random.uniform(-1.7, -0.6, (len(before), 1)) * random.standard_normal(shape)
+    points = np.clip(1 - np.abs(1 - np.abs(before + jolts[:, columns])), 0, 1)
+    afresh = (random.random(shape) < 0.5 / len(unknowns.free))[:, columns]
+    points = np.where(afresh, unknowns.sample(random, len(points)), points)
+    return objective(guessed(objective, np.where(unknowns.restarts, before, points))).best(count)
+
+
+def _mend(objective: Objective, best: Quadratic, random: np.random.Generator) -> Quadratic:
+    """`best`, with any run that is in a poor optimum of its own unknowns moved to a better one.
+
+    Among many runs some are always trapped. With the shared unknowns and the size of the noise
+    held, the runs are independent, so each takes the best of several tries.
+    """
+    own, point, mask = objective.blocks.is_own, best.points, objective.mask
+    if not own.any():
+        return best.take([])
+    noise = objective.noise.settled(objective.predict(point).means[0], mask)
+    apart, unknowns = objective.replace(noise=noise), objective.unknowns
+    tries = np.where(own, _near_the_data(objective, unknowns.sample(random, _MENDING_TRIES)), point)
+    tries[::2] = np.where(own, unknowns.sample(random, len(tries[::2])), point)
+    tries[0] = np.where(unknowns.restarts, point, tries[0])
+    tries = guessed(objective, tries, passes=2)
+    now, _ = apart.descend(apart(tries), 10, 0.05, held=np.tile(~own, (len(tries), 1)))
+    tries = np.vstack([point, now.points])
+    with np.errstate(all="ignore"):
+        fits = noise.linearised(objective.predict(tries).means, mask).densities.sum((-2, -1))
+    fits[0] += _SAME_LOSS
+    winners, mended = np.nan_to_num(fits, nan=-np.inf).argmax(axis=0), point.copy()
+    if not winners.any():
+        return best.take([])
+    for index, winner in zip(unknowns.index, winners, strict=True):
+        mended[0, index[index >= 0]] = tries[winner, index[index >= 0]]
+    return _converge(objective, best._replace(points=mended))
 
 
 def _converge(objective: Objective, now: Quadratic) -> Quadratic:
@@ -165,6 +247,6 @@ def _converge(objective: Objective, now: Quadratic) -> Quadratic:
     if now.loss.size:
         now = objective(now.points)
     for steps in (8, 12):
-        now, _ = trust_region(objective, now, steps, 1e-2)
+        now, _ = objective.descend(now, steps, 1e-2)
         now = now.best(max(len(now.loss) // 2, 4))
-    return trust_region(objective, now, 40, 1e-3, radius=0.05)[0]
+    return objective.descend(now, 40, 1e-3, radius=0.05)[0]

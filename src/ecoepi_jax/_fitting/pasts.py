@@ -1,0 +1,117 @@
+"""The past that a delayed model reads after a restart.
+
+It is the fitted run of the earlier segments, scaled to pass through the measurements of any state
+that is measured directly. So it is exact where the model is, and follows the data where noise
+in the dynamics has taken them elsewhere.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from .._model import Model
+from .._model.system import delays, populations, structure
+from .noise import Noise
+
+_KNOTS = 96
+_SPARE = 1.25  # times the longest delay, which may grow while the past is held
+_PLACES = np.linspace(-1, 0, _KNOTS)
+
+History = Callable[[Any], Mapping[str, Any]]
+
+
+class Past(NamedTuple):
+    """The states at even steps over the `span` before a run."""
+
+    values: Float[Any, "*run knot state"]
+    span: Float[Any, "*run"]
+    tabled: Bool[Any, "*run state"]  # otherwise the state is constant at its restart
+    first: Bool[Any, "*run"]  # the run begins its replicate, and has the model's own history
+
+
+class Anchors(NamedTuple):
+    """The direct measurements in each run, in order, with the last repeated to a common length."""
+
+    slots: Int[Any, "*run state anchor"]  # among the run's times
+    values: Float[Any, "*run state anchor"]  # NaN where the run has none
+
+
+def needs_past(model: Model, noise: Noise) -> bool:
+    return structure(model).delay_count > 0 and not noise.observed.is_first.all()
+
+
+def history_of(model: Model, past: Past, t0: Any, y0: Any, own: History) -> History:
+    """The history of a run from `y0` at `t0`; `own` is that of a replicate's start."""
+    floor = np.where(populations(model), 0, -np.inf)
+
+    def history(t: Any) -> dict[str, Any]:
+        place = jnp.clip((1 + (t - t0) / past.span) * (_KNOTS - 1), 0, _KNOTS - 1)
+        left = jnp.clip(lax.stop_gradient(place).astype(jnp.int32) - 1, 0, _KNOTS - 4)
+        a, b, c, d = lax.dynamic_slice_in_dim(past.values, left, 4)
+        x = place - left  # the cubic through four knots
+        cubic = (x - 1) * (x - 2) * (d * x - a * (x - 3)) / 6
+        cubic += x * (x - 3) * (b * (x - 2) - c * (x - 1)) / 2
+        later, before = jnp.where(past.tabled, jnp.maximum(cubic, floor), y0), own(t)
+        return {s: jnp.where(past.first, before[s], later[i]) for i, s in enumerate(model.states)}
+
+    return history
+
+
+def measured_pasts(model: Model, noise: Noise, reach: float) -> Past:
+    """Before there is a fit: lines between the measurements, back to `reach` before each run."""
+    observed, span = noise.observed, max(_SPARE * reach, 1e-100)
+    values = np.zeros((len(observed.ts), _KNOTS, len(model.states)))
+    for i, state in enumerate(model.states):
+        values[..., i] = interpolated(noise, state, observed.ts[:, :1] + span * _PLACES)
+    tabled = ~np.isnan(values[:, 0])
+    return Past(np.nan_to_num(values), np.full(len(values), span), tabled, observed.is_first)
+
+
+def interpolated(
+    noise: Noise, state: str, times: Float[np.ndarray, "run time"]
+) -> Float[np.ndarray, "run time"]:
+    """`state` between its measurements in each run's replicate; NaN without any."""
+    observed, measured = noise.observed, noise.measurements(state)
+    found = np.full(times.shape, np.nan)
+    for replicate in np.unique(observed.owners[~np.isnan(measured).all(axis=1)]):
+        runs = observed.owners == replicate
+        known = ~np.isnan(measured[runs])
+        found[runs] = np.interp(times[runs], observed.ts[runs][known], measured[runs][known])
+    return found
+
+
+def anchors_of(model: Model, noise: Noise) -> Anchors:
+    measured = np.stack([noise.measurements(state) for state in model.states], axis=1)
+    slots = np.argsort(np.isnan(measured), axis=-1, kind="stable")
+    last = np.maximum((~np.isnan(measured)).sum(-1, keepdims=True) - 1, 0)
+    slots = np.take_along_axis(slots, np.minimum(np.arange(slots.shape[-1]), last), axis=-1)
+    return Anchors(slots, np.take_along_axis(measured, slots, axis=-1))
+
+
+def knots_before(model: Model, time: Any) -> tuple[Float[Array, " knot"], Float[Array, ""]]:
+    """The times of the table for a restart at `time`, and their span."""
+    span = lax.stop_gradient(jnp.maximum(_SPARE * delays(model).max(), 1e-100))
+    return time + span * _PLACES, span
+
+
+def corrected(
+    model: Model,
+    anchors: Anchors,
+    ts: Float[Any, " time"],
+    ys: Float[Array, "time state"],
+    knots: Float[Array, " knot"],
+    at_knots: Float[Array, "knot state"],
+) -> Float[Array, "knot state"]:
+    """A run `at_knots`, moved by what it misses its measurements by at `ts`."""
+    columns = []
+    for i, is_population in enumerate(populations(model)):
+        slots, fitted = anchors.slots[i], ys[anchors.slots[i], i]
+        usable = ~jnp.isnan(anchors.values[i]) & ((fitted > 1e-100) | ~is_population)
+        values, fitted = (jnp.where(usable, x, 1) for x in (anchors.values[i], fitted))
+        miss = jnp.interp(knots, ts[slots], values / fitted if is_population else values - fitted)
+        columns.append(at_knots[:, i] * miss if is_population else at_knots[:, i] + miss)
+    return jnp.stack(columns, axis=1)
