@@ -199,7 +199,7 @@ def test_bad_noise_is_refused(options, message):
 
 
 def test_a_first_count_needs_a_start_and_a_rate_needs_a_value(catches):
-    with pytest.raises(ee.InputError, match="nothing has accumulated yet.*start="):
+    with pytest.raises(ee.InputError, match=r"nothing has accumulated yet.*start="):
         ee.fit(TRUTH, catches.data, {"rho": (0.01, 1)}, "poisson")
     with pytest.raises(ee.InputError, match="Unknown name 'rho'"):
         ee.fit(TRUTH, catches.data, {"a": (-1, 0)}, "poisson", start=0)

@@ -53,7 +53,7 @@ def test_ten_cycles_with_three_samples_in_each(seed):
     noise = 0.1 * np.random.default_rng(seed).standard_normal(means.shape)
     u, v = means * np.exp(noise)
     data = ee.read_series({"t": ts, "u": u, "v": v})
-    fit = ee.fit(ee.load_model("lotka-volterra"), data, PREDATION, seed=seed)
+    fit = ee.fit(ee.load_model("lotka-volterra"), data, PREDATION, seed=seed, start=ts[0])
     assert fit.sse <= (noise**2).sum()
     for name, value in zip(PREDATION, truth, strict=True):
         assert abs(fit.parameters[name] - value) < 4 * fit.standard_errors[name]

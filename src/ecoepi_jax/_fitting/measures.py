@@ -1,5 +1,6 @@
 """What each series measures, and the counters that `accumulated(...)` adds to a model."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model import Model
 from .._model.base import Past, Scalar, State, as_parameter, by_state
+from .._model.events import Event, changes, events
 from .._model.program import Program
 from .._model.system import initial_values
 from .._model_file.observed import Observed, observed
@@ -100,6 +102,18 @@ class Counting(Model):
         values = self._parameter_values() | dict(zip(self.whole.states, own, strict=True))
         counted = {name: x for p in self.integrands for name, x in p(values, t, past).items()}
         return [*self.whole.rates(t, own, past), *counted.values()]
+
+    def _events(self) -> list[Event]:
+        def on_own_states(function: Any) -> Any:
+            return function and (lambda t, y, past: function(t, y[: len(self.whole.states)], past))
+
+        def by_name(event: Event) -> Any:
+            return lambda t, y, past: changes(self.whole, event, t, y, past)
+
+        return [
+            dataclasses.replace(x, set=on_own_states(by_name(x)), when=on_own_states(x.when))
+            for x in events(self.whole)
+        ]
 
     def _parameter_values(self) -> dict[str, Any]:
         return self.whole._parameter_values() | self.extras
