@@ -35,6 +35,13 @@ def test_members_with_delays_of_their_own(seed, shortest, spread):
     assert_allclose(found, kicked(5 + taus, taus), rtol=0, atol=TEN_STEPS)
 
 
+@pytest.mark.parametrize("solver", ["tsit5", "kvaerno5"])
+def test_a_break_point_anywhere_in_a_step(solver):
+    taus = np.linspace(2, 4, 128) if solver == "tsit5" else np.repeat([2, 2.001, 3, 4], 32)
+    found = finals(Linear(), {"tau": taus, "a": 0.0}, 5, solver=solver)
+    assert_allclose(found, kicked(5 + taus, taus), rtol=0, atol=TEN_STEPS)
+
+
 def test_two_delays_that_vary_apart_after_a_jump():
     first, second = np.random.default_rng(0).uniform(0.5, 0.9, (2, 128))
     # By the method of steps: a term for every number of passes through each delay.
@@ -90,7 +97,7 @@ def test_the_path_for_a_gpu_gives_the_answers_on_a_cpu(monkeypatch):
     monkeypatch.setattr(ensemble, "compiled_kernel", lambda _: watched)
     monkeypatch.setattr(jax, "default_device", lambda _: jax.debug_nans(False))
     taus, gpu = np.linspace(1.5, 1, 16_384), types.SimpleNamespace(platform="gpu")
-    options = Options(rtol=1e-7, atol=1e-9, ring_size=32, first_step=0.1)
+    options = Options(rtol=1e-7, atol=1e-9, ring_size=64, first_step=0.1)
     result = ensemble.run_members(
         Linear(), {"tau": taus}, [0, 1.8], options, device=gpu, summaries=False
     )

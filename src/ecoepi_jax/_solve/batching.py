@@ -37,7 +37,8 @@ def batched_in_lanes(
 
     @function.def_vmap
     def rule(count: int, batched: list[bool], *arrays: Array) -> tuple[Any, Any]:
-        if count >= _FEWEST and _can_share_steps(skeleton, batched, arrays):
+        shares = plan.method.mixes_delays and _can_share_steps(skeleton, batched, arrays)
+        if count >= _FEWEST and shares:
             together = functools.partial(_together, skeleton, plan, solve, alone, tuple(batched))
             results = sequential_vmap(together)(*arrays)  # an outer vmap takes its rows in turn
         else:

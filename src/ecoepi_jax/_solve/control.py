@@ -10,14 +10,14 @@ from jaxtyping import Array, Bool, Float
 from .past import View
 from .problem import Problem, Values
 from .ring import Time
-from .step import Step
+from .step import Step, combine
 
 Mask = Bool[Array, "state *lane"]
 
 _FIRST_STEP = 1e-6  # of the run; steps grow tenfold, so too short a start costs little
 _TANGENT_SLACK = 10.0  # tangents shorten the steps only where the solution leaves them unresolved
 _FAINT_RTOL = 1e-3  # keeps the signs and ratios of dying populations that have no scale
-_BREAK_POINT_CAUTION = 30.0  # across one, the error estimate can be this much too small
+_BREAK_POINT_CAUTION = 5.0  # across one, the error is at most this many times the roughness
 _JUMP_RTOL = 1e-8  # what the shortest step can achieve across a jump in the equations
 
 
@@ -83,12 +83,20 @@ def worst(ratios: Array) -> Float[Array, ""]:
     return lax.bitcast_convert_type(bits.max(), ratios.dtype)
 
 
-def caution(problem: Problem, step: Step) -> Float[Array, ""] | float:
-    """What the error ratio is multiplied by, where a step may cross some member's break point."""
-    if not problem.mixed:
-        return 1.0
+def break_point_ratio(
+    problem: Problem, view: View, step: Step, alive: Bool[Array, "*lane"]
+) -> Float[Array, ""] | float:
+    """A bound on the error ratio where a step may cross some member's break point; else zero."""
+    if not (problem.mixed and problem.method.mixes_delays):
+        return 0.0
+
+    def bound() -> Float[Array, ""]:
+        width = _BREAK_POINT_CAUTION * step.h.astype(step.y0.dtype)
+        errors = tuple(width * combine(row, step.k) for row in problem.method.roughness)
+        return worst(jnp.where(alive, error_ratios(problem, view, step, errors), 0))
+
     near = problem.stops.may_cross(step.t, step.t + step.h) & ~is_shortest(problem, step)
-    return jnp.where(near, _BREAK_POINT_CAUTION, 1.0).astype(step.y0.dtype)
+    return lax.cond(near, bound, lambda: jnp.zeros((), step.y0.dtype))
 
 
 def growth(problem: Problem, ratio: Float[Array, ""]) -> Float[Array, ""]:

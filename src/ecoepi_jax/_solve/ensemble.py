@@ -132,7 +132,8 @@ def _solve_in_lanes(
     if plan.careful and roles(model).exhaustible.any():
         widest = min(widest, _RUNNING_OUT_WIDTH)
     values = {name: column for name, column in changes.items() if name != EXTRAS}
-    lanes = pack(_delays(model, values, count), float(np.ptp(inputs.ts)), widest, one_width)
+    lags, span = _delays(model, values, count), float(np.ptp(inputs.ts))
+    lanes = pack(lags, span, widest, one_width, plan.method.mixes_delays)
     batch = _lanes_in_a_call(plan, model, *lanes.shape)
     lanes = np.pad(lanes, ((0, -len(lanes) % batch), (0, 0)), constant_values=-1)
     active = lanes >= 0

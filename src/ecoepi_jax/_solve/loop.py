@@ -122,7 +122,9 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     ratios = jnp.where(refused, jnp.inf, control.error_ratios(problem, view, step, step.errors))
     ratios = jnp.where(alive, control.by_member(problem, problem.once(ratios)), 0)
     ratios = problem.once(ratios)
-    ratio = control.worst(ratios) * control.caution(problem, step)
+    ratio = jnp.maximum(
+        control.worst(ratios), control.break_point_ratio(problem, view, step, alive)
+    )
     settled, again, last_pass = _settling(problem, view, run, step, ratio)
     accepted = (ratio <= 1) & settled
     ring = view.ring

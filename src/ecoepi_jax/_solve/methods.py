@@ -47,6 +47,22 @@ class Method:
     def implicit(self) -> bool:
         return bool(self.diagonal.any())
 
+    @functools.cached_property
+    def roughness(self) -> Float[np.ndarray, "estimate stage"]:
+        """Combinations of the slopes that vanish to third order unless the rates jump or bend.
+
+        At some places of a break point in the step, any one estimate is zero by chance; these
+        never all are. Short methods have too few, and an implicit one's stiff slopes are noise.
+        """
+        smooth = np.array([self.c**0, self.c, self.c**2, self.lower @ self.c])
+        estimates = np.linalg.svd(smooth)[2][len(smooth) :]
+        return estimates[: 0 if self.implicit or len(estimates) < 3 else None]
+
+    @property
+    def mixes_delays(self) -> bool:
+        """Whether members with delays of their own can share steps."""
+        return len(self.roughness) > 0
+
 
 def solver_name(solver: Any) -> str:
     """The name of a solver given as a name, a diffrax solver, or its class."""

@@ -16,10 +16,19 @@ Lanes = Int[np.ndarray, "lane member"]
 
 
 def pack(
-    delays: Float[np.ndarray, "delay member"], span: float, widest: int, exact: bool = False
+    delays: Float[np.ndarray, "delay member"],
+    span: float,
+    widest: int,
+    exact: bool = False,
+    mixed: bool = True,
 ) -> Lanes:
-    """Lanes of the cheapest width up to `widest`, or of `exact`ly that, padded with -1."""
+    """Lanes of the cheapest width up to `widest`, or of `exact`ly that, padded with -1.
+
+    Unless they may be `mixed`, the delays in a lane are equal.
+    """
     keys, count = np.log(np.abs(delays) + _SHORT_DELAY * span), delays.shape[1]
+    if not mixed:  # numbered, so that any two different sets are further apart than a lane allows
+        keys = np.unique(delays, axis=1, return_inverse=True)[1].reshape(1, -1) * _WIDEST_SPREAD
     best, least = np.arange(count)[:, None], math.inf if exact else LANE_COSTS[1] * count
     for width, cost in LANE_COSTS.items():
         if (

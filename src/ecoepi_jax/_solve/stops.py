@@ -6,7 +6,7 @@ width. As the steps' ends then move with the delays, differentiating the steps g
 that a moving break point contributes.
 
 Members of a lane whose delays differ have too many break points for a step each. Steps end on
-those of the shortest delays, and cross the spans that hold the others under a tighter tolerance.
+those of the shortest delays, and cross the spans that hold the others under a stricter estimate.
 """
 
 import itertools
