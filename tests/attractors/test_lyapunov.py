@@ -80,7 +80,7 @@ def test_bad_input(options, message):
 
 
 @pytest.mark.parametrize(
-    ("name", "duration"), [("dying-disease", 20_000), ("immunity-delay", 3000)]
+    ("name", "duration"), [("dying-disease", 20_000), ("immunity-delay", 12_000)]
 )
 def test_with_an_extinction_or_a_total_they_are_still_the_floquet_exponents(name, duration):
     orbit = ee.periodic_orbit(case(name))

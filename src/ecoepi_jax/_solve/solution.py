@@ -49,13 +49,15 @@ class Solution(ByName, eqx.Module):
     states: tuple[str, ...] = eqx.field(static=True)
     _stored: tuple[int, ...] = eqx.field(static=True, repr=False)
     _ending: Ending = eqx.field(repr=False)
-    _ran_out: Float[Array, " state"] = eqx.field(repr=False)  # infinite for never: see debug_nans
+    # Infinite for never, since `jax.debug_nans` would stop at a NaN.
+    _ran_out: Float[Array, " state"] | None = eqx.field(default=None, repr=False)
 
     @property
     def extinction_times(self) -> dict[str, Any]:
         """By state, when it first fell to exactly zero; NaN for one that did not."""
-        xp = jnp if isinstance(self._ran_out, Tracer) else np
-        times = xp.where(xp.isinf(self._ran_out), np.nan, self._ran_out)
+        ran_out = np.full(len(self.states), np.inf) if self._ran_out is None else self._ran_out
+        xp = jnp if isinstance(ran_out, Tracer) else np
+        times = xp.where(xp.isinf(ran_out), np.nan, ran_out)
         return {state: times[..., i][()] for i, state in enumerate(self.states)}
 
     def __getitem__(self, state: str) -> Float[Array, " time"]:

@@ -19,7 +19,7 @@ TABLE_1, E2 = ZhouCui(), "S+I+P"
 
 def _coefficients(model: ZhouCui = TABLE_1) -> dict[str, float]:
     """Those of (3.3) and (3.7), from the Jacobians by automatic differentiation."""
-    now, (delayed,), _ = linearise(model, tools.equilibrium(model, E2).state)
+    now, (delayed,), *_ = linearise(model, tools.equilibrium(model, E2).state)
     _, A1, A2, A3 = P = np.poly(now)
     # One delayed state makes the determinant linear in exp(-lambda tau).
     _, B1, B2, B3 = np.poly(now + delayed) - P
