@@ -47,9 +47,9 @@ def test_tables_for_replicates(capsys, tmp_path):
 
 
 def test_named_ranges_give_bounds_and_fixed_values():
-    from ecoepi_jax._cli.fit import _model_and_bounds
+    from ecoepi_jax._cli.fit_arguments import model_and_bounds
 
-    model, bounds = _model_and_bounds(
+    model, bounds = model_and_bounds(
         "haque-chattopadhyay", ["d=0.3", "K=30"], ["lam=0.01:0.1"], "beltrami-carroll"
     )
     assert bounds == {"gamma": (0.1, 0.8), "lam": (0.01, 0.1)}

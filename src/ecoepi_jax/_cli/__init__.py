@@ -65,7 +65,8 @@ def _application(arguments: Sequence[str]) -> typer.Typer:
     )
     application.callback()(_ecoepi)
     for name in [name for name in COMMANDS if name in arguments[:1]] or COMMANDS:
-        application.command(name)(importlib.import_module(f"{__name__}.{name}").command)
+        module = importlib.import_module(f"{__name__}.{name}")
+        application.command(name, cls=getattr(module, "Command", None))(module.command)
     return application
 
 

@@ -12,17 +12,26 @@ from .output import note
 
 _KEYWORD = re.compile(
     r"(?<![\w'-])(time|columns|where|between|replicate|long|repeats|missing|skip|decimal|"
-    r"date_format|encoding|sheet|noise|zeros|sigma|dispersion|starts|rtol|solver|max_steps)"
-    r"=(?:\[(.*?)\]|\{'(.*?)': '(.*?)'\}|('.*?'|\d[\d.]*))?"
+    r"date_format|encoding|sheet|noise|zeros|sigma|dispersion|starts|rtol|solver|max_steps|"
+    r"conditions|start|given|each|shared|trials|segment|free)"
+    r"=(?:\[((?:'[^']*'|[^\]])*)\]|\{(.*?)\}|('.*?'|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?))?"
 )
+_PAIR = re.compile(r"'([^']*)': ('[^']*'|\([^)]*\)|[^,]+)")
+_SINGULAR = {"columns": "column", "conditions": "condition"}
 
 
 def _with_flags(message: str) -> str:
     """`message`, with keyword arguments such as skip=[12] spelt as options: --skip 12."""
 
     def flag(match: re.Match[str]) -> str:
-        name = match[1].replace("_", "-").replace("columns", "column")
-        value = f"'{match[3]}={match[4]}'" if match[3] else match[2] or match[5]
+        name = _SINGULAR.get(match[1], match[1]).replace("_", "-")
+        if pairs := _PAIR.findall(match[3] or ""):
+            texts = (
+                (key, x.strip("'()").replace(", ", ":" if x[0] == "(" else ", "))
+                for key, x in pairs
+            )
+            return " ".join(f"--{name} '{key}={text}'" for key, text in texts)
+        value = (match[2] or match[4] or "").replace("', '", ",")
         return f"--{name} {value}" if value else f"--{name}"
 
     return _KEYWORD.sub(flag, message)

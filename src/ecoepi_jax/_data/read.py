@@ -84,7 +84,7 @@ def read_series(
 
     by_columns = [table.column(name) for name in by]
     taken = {*by_columns, *map(table.column, [*observed, *treatments.values()])}
-    time_columns = [table.column(name) for name in when] or default_columns(table, taken)
+    time_columns = _time_columns(table, when) or default_columns(table, taken)
     keys = {*time_columns, *map(table.column, others)}
 
     def find_sources(rows: Sequence[Row]) -> list[Source]:
@@ -158,6 +158,13 @@ def _as_mapping(columns: Any) -> dict[str, Any]:
 def _names(value: Any) -> list[Any]:
     """The columns in an argument that holds none, one, a list, or lists within a list."""
     return [] if value is None else [name for item in as_list(value) for name in as_list(item)]
+
+
+def _time_columns(table: Table, names: list[Any]) -> list[int]:
+    """One name such as "year,week" is several, unless a column is called just that."""
+    if len(names) == 1 and not cells.matching(cells.as_text(names[0]), table.headers):
+        names = cells.as_text(names[0]).split(",")
+    return [table.column(name) for name in names]
 
 
 def _runs(rows: Sequence[Row], by: Sequence[int]) -> list[np.ndarray]:
