@@ -30,6 +30,8 @@ class Structure:
     autonomous: bool  # it neither reads t nor has events
     delay_parameters: tuple[str, ...]  # the parameters that the delays depend on
     rate_parameters: tuple[str, ...]  # ... and those that the rates depend on, delays apart
+    reads_time: bool = False  # the rates do
+    event_parameters: tuple[str, ...] = ()  # those that the events' times depend on
     event_calls: tuple[tuple[int, ...], ...] = ()  # `calls` for each event's condition, and its set
 
 
@@ -79,16 +81,18 @@ def structure(model: Model) -> Structure:
     def equations(t: Scalar, y: State, values: list[Scalar], arrays: Model) -> tuple[Any, list]:
         traced = eqx.combine(arrays, rest).replace(**dict(zip(names, values, strict=True)))
         results, reads, made = record_calls(traced, t, y)
+        times = [x for e in events(traced) for x in (*e.listed, e.every, e.start, e.until)]
         counts.extend(made)
         distinct: dict[Any, int] = {}
         for state, delay in reads:
             same = ("traced", id(delay)) if isinstance(delay, jax.Array) else float(delay)
             pair = state, distinct.setdefault(same, len(distinct))
             calls.append(pairs.setdefault(pair, len(pairs)))
-        return jnp.hstack(results), [delay for _, delay in reads]
+        parts = results[:1], list(filter(is_traced, times)), results[1:]
+        return [jnp.hstack([0.0, *part]) for part in parts], [delay for _, delay in reads]
 
     example = 0.0, np.ones(len(model.states)), [0.0] * len(names), arrays
-    in_rates, *in_each_delay = _dependencies(equations, example)
+    in_rates, in_times, in_events, *in_each_delay = _dependencies(equations, example)
     in_delays = set().union(*in_each_delay)
     if in_delays & {0, 1}:
         raise InputError(
@@ -103,7 +107,11 @@ def structure(model: Model) -> Structure:
         event_calls=tuple(tuple(calls[a:b]) for a, b in itertools.pairwise(counts)),
         autonomous=0 not in in_rates and len(counts) == 1,
         delay_parameters=tuple(name for i, name in enumerate(names, 2) if i in in_delays),
-        rate_parameters=tuple(name for i, name in enumerate(names, 2) if i in in_rates),
+        rate_parameters=tuple(
+            name for i, name in enumerate(names, 2) if i in in_rates | in_times | in_events
+        ),
+        reads_time=0 in in_rates,
+        event_parameters=tuple(name for i, name in enumerate(names, 2) if i in in_times),
     )
 
 
@@ -137,9 +145,6 @@ def record_calls(
 
     results, counts = [evaluate_rates(model, t, y, past)], [len(reads)]
     for event in events(model):
-        results += [
-            x for x in (*event.listed, event.every, event.start, event.until) if is_traced(x)
-        ]
         results += [event.when(t, y, past)] if event.when else []
         counts.append(len(reads))
         results += changes(model, event, t, y, past).values()

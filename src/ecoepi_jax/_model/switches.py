@@ -80,6 +80,22 @@ class Switched:
             found.append(switch.reads.solution or any(found[k] for k in switch.reads.modes))
         return tuple(found)
 
+    @functools.cached_property
+    def at_zero(self) -> tuple[int | None, ...]:
+        """For each switch that compares one state with zero, that state."""
+        zero = Step("number", (), 0.0)
+        sides = [
+            {self.steps[x.left].operation, self.steps[x.right].operation} for x in self.switches
+        ]
+        return tuple(
+            min(x.reads.states)
+            if x.kind == "sign"
+            and "state" in own
+            and zero in (self.steps[x.left], self.steps[x.right])
+            else None
+            for x, own in zip(self.switches, sides, strict=True)
+        )
+
     def evaluate(
         self,
         model: Model,
@@ -127,6 +143,13 @@ class Switched:
         switch = self.switches[k]
         left, right = done[switch.left], done[switch.right]
         return left / right if switch.kind == "floor" else left - right
+
+    def size(self, k: int, done: list[Any]) -> Any:
+        """What the rounding of the argument is relative to."""
+        switch = self.switches[k]
+        if switch.kind == "floor":
+            return abs(self.argument(k, done))
+        return abs(done[switch.left]) + abs(done[switch.right])
 
     def bounds(self, model: Model, k: int, mode: Any) -> tuple[Any, Any]:
         """The least and the greatest argument that switch k has in `mode`."""

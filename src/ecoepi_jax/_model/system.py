@@ -8,9 +8,10 @@ import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._support.errors import InputError
 from .base import Model, Scalar, State, evaluate_rates
@@ -18,7 +19,7 @@ from .base import by_state as by_state
 from .events import changes, events
 from .forcing import require_autonomous as require_autonomous
 from .structure import Structure as Structure
-from .structure import record_calls
+from .structure import once_for_equations, record_calls
 from .structure import structure as structure
 from .terms import terms
 
@@ -76,6 +77,21 @@ def jump(model: Model, event: int, t: Scalar, y: State, lagged: Lagged | None = 
     entries = iter(shape.event_calls[2 * event + 1])
     new = changes(model, events(model)[event], t, y, lambda state, delay: past[next(entries)])
     return jnp.asarray([new.get(state, y[i]) for i, state in enumerate(model.states)], float)
+
+
+@once_for_equations
+def states_set(model: Model) -> Bool[np.ndarray, "event state"]:
+    """Which states each event sets."""
+    found = []
+
+    def trace(y: State) -> None:
+        for event in events(model):
+            new = changes(model, event, y[0], y, lambda state, delay: y[0])
+            found.append([state in new for state in model.states])
+
+    with np.errstate(all="ignore"):
+        jax.eval_shape(trace, np.ones(len(model.states)))
+    return np.array(found, bool).reshape(len(found), len(model.states))
 
 
 def populations(model: Model) -> np.ndarray:

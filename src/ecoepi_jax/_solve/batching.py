@@ -15,10 +15,10 @@ from jaxtyping import Array, Float, Int
 from .._model.system import delays
 from .._support.kernel import one_kernel
 from .._support.skeleton import Skeleton, join
+from .held import has_stops, roles_in_a_run
 from .packing import LANE_COSTS
 from .posing import Inputs, Members, Plan, pose
 from .problem import Problem
-from .roles import roles
 from .status import Status
 
 _WIDTH = max(LANE_COSTS)
@@ -55,7 +55,9 @@ def _can_share_steps(skeleton: Skeleton, batched: list[bool], arrays: tuple[Arra
     if any(varies and x.ndim > 1 for x, varies in pairs):
         return False
     first = join(skeleton, [x[0] if varies else x for x, varies in pairs])
-    return first.start.earlier is None and roles(first.model).terms is not None
+    if has_stops(first.model):  # a lane would stop wherever any member does
+        return False
+    return first.start.earlier is None and roles_in_a_run(first.model).terms is not None
 
 
 def _together(

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -10,21 +10,23 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._model import Model
+from .._model.switches import switched
 from .._model.system import structure
 from .._model.terms import terms
 from .._support.errors import InputError
 from .._support.skeleton import split
 from .describing import describe, endings
 from .growth import Perturbed
+from .held import has_jumps, roles_in_a_run
 from .lanes import EXTRAS, Extras, Lane, compiled_kernel
 from .methods import method
 from .options import Options, ring_sizes
 from .outcomes import Runs
-from .packing import LANE_COSTS, pack
+from .packing import LANE_COSTS, Lanes, pack, pack_by_timing
 from .posing import Detail, Inputs, Members, Plan, Start, read_start
 from .problem import pack_limits, stored_states
-from .roles import roles
 from .simulate import read_times
+from .spans import parameters_of
 from .status import Status
 
 _MAX_STEPS = 1_000_000
@@ -33,7 +35,7 @@ _LARGEST_SHARED_RING = 4096  # beyond it members run alone, to bound the memory
 _FLOAT32_RTOL = 1e-6
 _CPU_LANES = 8  # in one call
 _GPU_RUNS, _GPU_BYTES = 2**16, 2**31  # in one call, at the most: runs, and bytes of their rings
-_RUNNING_OUT_WIDTH = 8  # each member that runs out costs its lane a hundred steps
+_NARROW_WIDTH = 8  # where each member costs its lane steps, as by running out or at a switch
 
 
 def run_members(
@@ -66,7 +68,7 @@ def run_members(
     plan = Plan(
         method(options.solver), ring_size, trajectories, dtype, device.platform, summaries, mixed
     )
-    limits = pack_limits(model, ts, options, _MAX_STEPS)
+    limits = pack_limits(model, ts, options, _MAX_STEPS, values)
     inputs = Inputs(model, ts, start or read_start(model), limits)
     values = {name: np.asarray(column, float) for name, column in values.items()}
 
@@ -77,10 +79,10 @@ def run_members(
         if larger := ring_sizes(plan.ring_size)[1:]:
             roomier = plan._replace(ring_size=larger[0])
             remedies[Status.RING_FULL] = roomier, alone or larger[0] > _LARGEST_SHARED_RING
-        if not plan.careful and roles(model).terms:
+        if not plan.careful and roles_in_a_run(model).terms:
             remedies[Status.UNDERFLOW] = plan._replace(careful=True), alone
         if not alone:  # a spent step limit stops a whole lane, though one member may be the cause
-            remedies[Status.STEP_LIMIT] = plan, True
+            remedies[Status.STEP_LIMIT] = remedies[Status.PILE_UP] = plan, True
         first_status = result.status.copy()
         for status, remedy in remedies.items():
             if len(stopped := np.flatnonzero(first_status == status)):
@@ -129,11 +131,10 @@ def _solve_in_lanes(
 ) -> Lane:
     """The kernel's results as NumPy arrays, with the members along the last axis."""
     model, widest = inputs.model, 1 if alone else max(LANE_COSTS)
-    if plan.careful and roles(model).exhaustible.any():
-        widest = min(widest, _RUNNING_OUT_WIDTH)
+    if plan.careful and roles_in_a_run(model).exhaustible.any():
+        widest = min(widest, _NARROW_WIDTH)
     values = {name: column for name, column in changes.items() if name != EXTRAS}
-    lags, span = _delays(model, values, count), float(np.ptp(inputs.ts))
-    lanes = pack(lags, span, widest, one_width, plan.method.mixes_delays)
+    lanes = _packed(plan, inputs, values, count, widest, one_width)
     batch = _lanes_in_a_call(plan, model, *lanes.shape)
     lanes = np.pad(lanes, ((0, -len(lanes) % batch), (0, 0)), constant_values=-1)
     active = lanes >= 0
@@ -151,6 +152,29 @@ def _solve_in_lanes(
         return whole.reshape(*whole.shape[:-2], -1).take(places, axis=-1)
 
     return jax.tree.map(gather, *parts)
+
+
+def _packed(
+    plan: Plan, inputs: Inputs, values: dict[str, np.ndarray], count: int, widest: int, exact: bool
+) -> Lanes:
+    """A lane stops at the switches and events of each of its members."""
+    model, earlier = inputs.model, inputs.start.earlier
+    read, shape = switched(model), structure(model)
+
+    def columns(names: Collection[str]) -> np.ndarray:
+        return np.reshape([x for name, x in values.items() if name in names], (-1, count))
+
+    timing = columns({*shape.event_parameters, *parameters_of(model, range(len(read.switches)))})
+    if any(read.of_state):
+        timing = np.arange(count)[None]
+        # The time of such a switch is perturbed with the state, and a lane has only one time.
+        widest = 1 if plan.detail.close_look else widest
+    if has_jumps(model) or (earlier is not None and earlier.memory.marks is not None):
+        return pack_by_timing(columns(shape.delay_parameters), timing, widest, exact)
+    if np.ptp(timing, axis=1).any():
+        widest = min(widest, _NARROW_WIDTH)
+    lags, span = _delays(model, values, count), float(np.ptp(inputs.ts))
+    return pack(lags, span, widest, exact, plan.method.mixes_delays)
 
 
 def _delays(

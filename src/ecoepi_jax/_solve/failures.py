@@ -1,6 +1,7 @@
 """Words for a run that failed, or took a population below zero."""
 
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ import numpy as np
 
 from .._model import Model
 from .._model.base import without_derivative
+from .._model.events import event_name, events
 from .._model.sums import joined
+from .._model.switches import switched
 from .._model.system import check_delays, delays, field, structure
 from .._model.terms import terms, why_unread
 from .._support.errors import InputError, NumericalError, ResultWarning
@@ -19,7 +22,10 @@ from .posing import Inputs
 from .roles import roles
 from .single import Report
 from .solution import Solution
+from .spans import beyond_input, check_events
 from .status import Status
+
+_FEW_STEPS = 10
 
 
 def explain(
@@ -30,8 +36,9 @@ def explain(
     model, ending = inputs.model, solution._ending
     if status == Status.NEGATIVE:
         state, t = model.states[int(report.crossing.state)], ending.origin + report.crossing.time
+        causes = "equations or events" if events(model) else "equations"
         message = (
-            f"The equations of {model.name} take {state} below zero at t = {t:.6g}. "
+            f"The {causes} of {model.name} take {state} below zero at t = {t:.6g}. "
             f"{_blame(model, int(report.crossing.state), float(t), np.array(report.crossing.y))}"
             f"Nothing was clipped. Check the equations, or list {state} as signed if it may be "
             "negative."
@@ -42,11 +49,43 @@ def explain(
         float(ending.origin + ending.t),
         np.asarray(ending.y) * np.exp(np.asarray(ending.memory.scale)),
     )
+    if status == Status.BAD_INPUT and report.outside is not None and report.outside >= 0:
+        how = f"outside those from t = {ending.origin + report.changed_at:.8g} on"
+        raise InputError(beyond_input(model, int(report.outside), how))
     if status == Status.BAD_INPUT:
         raise InputError(_bad_input(inputs, y))
     where = ", ".join(f"{state} = {x:.6g}" for state, x in zip(model.states, y, strict=True))
     cause = _cause(status, model, options, t, y, int(solution.steps), float(report.step))
+    if status == Status.PILE_UP:
+        t, cause = float(ending.origin + report.changed_at), _pile_up(model, report.culprit)
+    elif status == Status.STEP_LIMIT and _is_recent(report, ending.t):
+        cause += f" One of the last steps ended at {_culprit(model, report.culprit)}."
     raise NumericalError(f"{model.name} stopped at t = {t:.8g}, with {where}: {cause}")
+
+
+def _is_recent(report: Report, t: Any) -> bool:
+    if report.culprit is None or report.culprit < 0:
+        return False
+    return bool(t - report.changed_at <= _FEW_STEPS * report.step)
+
+
+def _culprit(model: Model, number: Any) -> str:
+    switches = switched(model).switches
+    if number < len(switches):
+        return f"the switch on {switches[number].text}"
+    return event_name(model, int(number) - len(switches))
+
+
+def _pile_up(model: Model, culprit: Any) -> str:
+    if culprit < len(switched(model).switches):
+        return (
+            f"{_culprit(model, culprit)} is crossed back and forth without end, and the solution "
+            "cannot slide along it. Smooth the switch with tanh, or give it a delay."
+        )
+    return (
+        f"{_culprit(model, culprit)} fires again and again, ever sooner, so its firings pile up "
+        "at this time. Let it move the state clear of its condition, or end the run earlier."
+    )
 
 
 def _blame(model: Model, state: int, t: float, y: np.ndarray) -> str:
@@ -71,6 +110,7 @@ def _bad_input(inputs: Inputs, y0: np.ndarray) -> str:
     model, t0, (_, history, earlier) = inputs.model, float(inputs.ts[0]), inputs.start
     lags = np.asarray(delays(model))
     check_delays(model, lags)
+    check_events(model, t0, t0, np.inf)
     for state, value in zip(model.states, y0, strict=True):
         if not np.isfinite(value):
             return f"{state} starts at {value}. Check the initial value and the history at {t0:g}."
@@ -111,7 +151,7 @@ def _cause(
         return (
             f"the rate of {', '.join(broken or [fastest])} is not finite just after this. Look in "
             "the equations and the history for 0/0, an overflow, or the root or logarithm of a "
-            "negative number."
+            f"negative number.{' Look at what the events set, too.' * bool(events(model))}"
         )
     if status == Status.UNDERFLOW:
         lowest = min((x, s) for s, x in zip(model.states, np.abs(y), strict=True) if x > 1e-145)[1]

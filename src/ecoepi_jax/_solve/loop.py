@@ -8,18 +8,22 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from . import control, faint, pacing
+from . import carried, control, faint, pacing, switching
+from .carried import Carried
+from .held import Held, Modes
 from .past import View
 from .problem import Problem, Values, stored_states
 from .ring import Index, Ring, Time
 from .rows import put_row, take_rows
 from .status import Status
 from .step import Step, attempt
+from .transitions import Moment, Switching, begin_switching, transition
 
 # A step longer than a delay is repeated until it agrees with itself, so it pays only when it
 # is this many times longer; one that has not settled after `_MOST_PASSES` is shortened.
 _OVERLAP_GAIN = 3.0
 _MOST_PASSES = 6
+_TINY = 1e-300
 _CHECKPOINTS = 64  # at each of three levels
 REVERSIBLE_STEPS = _CHECKPOINTS**3
 
@@ -46,6 +50,8 @@ class Run(NamedTuple):
     status: Int[Array, "*lane"]
     pace: pacing.Pace | None
     record: Any
+    switching: Switching | None = None
+    carried: Carried | None = None
 
 
 def integrate(
@@ -76,6 +82,8 @@ def _begin(problem: Problem, record: Any) -> Run:
     ring = memory.ring.open(memory.count, t, 0 * t).fill(memory.count, at_rest)
     in_domain = (jnp.isfinite(y0) & ((y0 >= 0) | ~problem.population)).all(axis=0)
     valid = problem.valid & in_domain
+    held = problem.held
+    stops = held is not None and (held.read.switches or held.clocks or memory.marks is not None)
     return Run(
         t=t,
         y=y0,
@@ -95,6 +103,8 @@ def _begin(problem: Problem, record: Any) -> Run:
         status=jnp.where(valid, Status.OK.value, Status.BAD_INPUT.value).astype(jnp.int32),
         pace=pacing.begin_pace(problem),
         record=record,
+        switching=begin_switching(problem, held) if held and stops else None,
+        carried=carried.begin_carrying(problem) if stops else None,
     )
 
 
@@ -108,17 +118,31 @@ def _with_scales(problem: Problem, rows: Any, number: Index, watch: faint.Watch)
 
 def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     """One attempt at a step, accepted or not."""
+    stop, held, target, crossed = problem.stops.time(run.stop), problem.held, None, None
+    if held is None or run.switching is None:
+        final = stop >= problem.times[-1]
+        end, lands = _step_end(problem, run, jnp.where(final, problem.times[-1], stop))
+    else:
+        run = _between_steps(problem, held, run)
+        run, target, end, lands, crossed = _aim(problem, held, run, stop)
+        final = switching.is_final(problem, target, stop)
     # Written before the step reads them: XLA would copy a buffer whose old version is still read.
     run = run._replace(ring_scales=_with_scales(problem, run.ring_scales, run.count, run.watch))
-    stop = problem.stops.time(run.stop)
-    final = stop >= problem.times[-1]
-    end, lands = _step_end(problem, run, jnp.where(final, problem.times[-1], stop))
     method, delayed, h = problem.method, problem.shape.delay_count > 0, end - run.t
     view = _view(problem, run, run.ring.open(run.count, run.t, h) if delayed else run.ring, h)
-    step, overflowed = _guarded_attempt(problem, view, run, h)
-    alive = run.status == Status.OK
-    lost = faint.gives_up(problem, run.watch, step)
-    refused = overflowed | lost | faint.oversteps(problem, run.watch, step)
+    smooth = switching.in_modes(problem, held, run.switching, run.t, h) if held else problem
+    step, overflowed = _guarded_attempt(smooth, view, run, h)
+    alive, taken = run.status == Status.OK, step  # a switch may cut the step short
+    if held and run.switching and crossed is not None:
+        taken, cuts = switching.up_to_state_switch(
+            problem, held, run.switching, view, step, ~overflowed, alive
+        )
+        if cuts is not None:
+            cut = (cuts != 0).any()
+            end, lands = jnp.where(cut, run.t + taken.h, end), lands & ~cut
+            crossed = jnp.where(cut, cuts, crossed)
+    lost = faint.gives_up(problem, run.watch, taken)
+    refused = overflowed | lost | faint.oversteps(problem, run.watch, taken)
     ratios = jnp.where(refused, jnp.inf, control.error_ratios(problem, view, step, step.errors))
     ratios = jnp.where(alive, control.by_member(problem, problem.once(ratios)), 0)
     ratios = problem.once(ratios)
@@ -132,15 +156,22 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
         ring = ring.fill(run.count, step.piece(method, stored_states(problem.shape)).coefficients)
     run = run._replace(pace=pacing.with_step(run.pace, ratios))
     status, running, pace = _status(
-        problem, run, step, ratios, ratio, view, accepted & lands & final
+        problem, run, taken, ratios, ratio, view, accepted & lands & final
     )
     (y, watch), slope = lax.cond(  # a branch copies a block of memory; `where` goes one by one
         accepted,
-        lambda: (faint.after_step(problem, run.watch, step), step.k[method.end_stage or 0]),
+        lambda: (faint.after_step(problem, run.watch, taken), step.k[method.end_stage or 0]),
         lambda: ((run.y, run.watch), run.slope),
     )
     rescaled = watch.scales is not None and watch.scales.unusual
-    return Run(
+    planned, recorded = lands, end
+    if target is not None:
+        # An output at the end waits for the next step, and so comes after whatever happens there.
+        planned = lands & target.planned
+        recorded = jnp.where(
+            lands & final, jnp.maximum(end, problem.times[-1]), end - 2 * problem.slack(end) - _TINY
+        )
+    after = Run(
         t=jnp.where(accepted, end, run.t),
         y=y,
         slope=slope,
@@ -149,7 +180,7 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
         passes=jnp.where(again, run.passes + 1, 0),
         last_pass=last_pass,
         watch=watch,
-        stop=lax.cond(accepted & lands, problem.stops.following, lambda _, s: s, stop, run.stop),
+        stop=lax.cond(accepted & planned, problem.stops.following, lambda _, s: s, stop, run.stop),
         ring=ring,
         ring_scales=run.ring_scales,
         count=run.count + accepted.astype(jnp.int32),
@@ -158,7 +189,95 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
         running=running,
         status=status,
         pace=pace,
-        record=recorder(run.record, faint.in_true_sizes(run.watch, step), end, accepted, alive),
+        record=recorder(
+            run.record, faint.in_true_sizes(run.watch, taken), recorded, accepted, alive
+        ),
+    )
+    if target is None or crossed is None:
+        return after
+    return _arrive(problem, run, after, target, crossed, accepted, lands)
+
+
+def _between_steps(problem: Problem, held: Held, run: Run) -> Run:
+    """Pass the break points that are due, fire the events, and change the modes."""
+    state, marks = run.switching, run.carried
+    assert state is not None
+    if marks is not None:
+        marks = carried.caught_up(problem, marks, run.ring, run.t, run.count)
+        run = run._replace(carried=carried.with_level(problem, marks, run.count))
+
+    def change() -> tuple[Switching, Values, faint.Watch, Index]:
+        zero = jnp.zeros_like(run.t)
+        lagged = switching.past_at(
+            problem, _view(problem, run, run.ring, zero), run.t, zero, 0.0, run.y
+        )
+        now = Moment(run.t, run.y, run.watch, lagged, run.wanted, run.steps == 0)
+        return transition(problem, held, state, now)
+
+    new, y, watch, level = lax.cond(
+        state.pending, change, lambda: (state, run.y, run.watch, jnp.int32(0))
+    )
+    if (marks := run.carried) is not None:
+        marks = marks._replace(level=jnp.maximum(marks.level, level))
+        marks = carried.with_level(problem, marks, run.count)
+    return run._replace(
+        y=y, watch=watch, stale=run.stale | state.pending, switching=new, carried=marks
+    )
+
+
+def _aim(
+    problem: Problem, held: Held, run: Run, stop: Time
+) -> tuple[Run, switching.Target, Time, Array, Modes]:
+    """The next stop, the end of the step, whether they are one, and any switch that ends it."""
+    state, alive, arrivals = (
+        run.switching,
+        run.status == Status.OK,
+        (jnp.zeros(0), jnp.zeros(0, bool)),
+    )
+    assert state is not None
+    if run.carried is not None:
+        arrivals = carried.arrivals(problem, run.carried, run.ring, run.t, run.count)
+    target = switching.next_target(problem, state, run.t, stop, arrivals, alive)
+    end, lands = _step_end(problem, run, target.time)
+    end, crossed = switching.up_to_time_switch(problem, held, state, run.t, end, alive)
+    crossed = jnp.zeros_like(state.modes) if crossed is None else crossed
+    status = jnp.where(alive, switching.failures(problem, state, run.t, end), run.status)
+    state = state._replace(stalled=jnp.where((status != run.status).any(), 0, state.stalled))
+    run = run._replace(status=status, switching=state)
+    goes_on = (status == Status.OK).any()
+    return (
+        run,
+        target,
+        jnp.where(goes_on, end, run.t),
+        lands & goes_on & (crossed == 0).all(),
+        crossed,
+    )
+
+
+def _arrive(
+    problem: Problem,
+    before: Run,
+    after: Run,
+    target: switching.Target,
+    crossed: Modes,
+    accepted: Array,
+    lands: Array,
+) -> Run:
+    """Note what the step has reached, for `_between_steps` to act on."""
+    state, marks, h = before.switching, before.carried, lax.stop_gradient(after.t - before.t)
+    assert state is not None
+    ran_out = problem.of_states(problem.roles.exhaustible) & (after.y == 0) & (before.y != 0)
+    state = switching.reached(
+        state._replace(ran_out=ran_out), target, crossed, accepted, lands, h / before.wanted
+    )
+    # Crossings that come ever sooner must not be lost in a step that is far longer than their gap.
+    cut = accepted & (crossed != 0).any()
+    wanted = jnp.maximum(before.wanted / 10, jnp.minimum(10 * h, after.wanted))
+    return after._replace(
+        switching=state,
+        carried=marks and carried.after_step(marks, target.arrived & accepted & lands, accepted),
+        wanted=jnp.where(cut, wanted, after.wanted),
+        running=after.running & (after.status == Status.OK).any(),
     )
 
 
@@ -170,6 +289,10 @@ def _step_end(problem: Problem, run: Run, stop: Time) -> tuple[Time, Array]:
     if problem.shape.delay_count:
         clear = problem.delays.min() / problem.method.c.max()
         h = jnp.where(h < _OVERLAP_GAIN * clear, jnp.minimum(h, clear), h)
+    if held := problem.held:
+        modes = run.switching.modes if run.switching else held.rows([])
+        h = jnp.minimum(h, 2 * (stop - run.t))
+        h = switching.resolving(problem, held, run.t, h, modes, run.status == Status.OK)
     h = lax.stop_gradient(jnp.maximum(h, control.shortest_step(problem, run.t)))
     lands = run.t + h * (1 + 1e-10) >= stop
     return jnp.where(lands, stop, run.t + h), lands
@@ -183,6 +306,9 @@ def _view(problem: Problem, run: Run, ring: Ring, h: Time) -> View:
     by_some, by_all = crossed[:, :count], crossed[:, crossed.shape[1] - count :]
     last = jnp.where(by_some, newest, pieces - 1).min(axis=0)
     first = jnp.maximum(jnp.where(by_all, pieces, 0).max(axis=0), run.cursors)
+    if run.carried is not None:
+        after_mark, before_mark = carried.readable(run.carried)
+        first, last = jnp.maximum(first, after_mark), jnp.minimum(last, before_mark)
     accepted = jnp.minimum(last, run.count - 1)
     found = [
         ring.find(run.t - delay, first[i], accepted[i]) for i, delay in enumerate(problem.longest)

@@ -21,7 +21,9 @@ class Undershoot(NamedTuple):
 
 def no_undershoot(problem: Problem) -> Undershoot:
     y0, atol = problem.y0, problem.limits.atol.astype(problem.y0.dtype)
-    excused = jnp.where(y0 == 0, atol, 1e6 * smallest_density(y0))
+    # Beside a switch a rate has the rounding of the time in it, and may have the wrong sign.
+    switches = problem.held is not None and bool(problem.held.read.switches)
+    excused = jnp.where(switches or y0 == 0, atol, 1e6 * smallest_density(y0))
     return Undershoot(jnp.maximum(excused, problem.memory.excused), problem.population & (y0 < 0))
 
 

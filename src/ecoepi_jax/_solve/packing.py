@@ -11,6 +11,7 @@ LANE_COSTS = {64: 6.0, 8: 1.8, 1: 1.0}
 # reading goes through every piece between the longest and the shortest.
 _WIDEST_SPREAD = 2.0
 _SHORT_DELAY = 1e-3  # of the run: differences below it cost next to nothing
+_SHARE_OF_STOPS = 0.25  # among the steps of a typical run with switches or events
 
 Lanes = Int[np.ndarray, "lane member"]
 
@@ -42,6 +43,35 @@ def pack(
                 for lane, group in zip(best, groups, strict=True):
                     lane[: len(group)] = group
     return best
+
+
+def pack_by_timing(
+    delays: Float[np.ndarray, "key member"],
+    timing: Float[np.ndarray, "key member"],
+    widest: int,
+    exact: bool = False,
+) -> Lanes:
+    """As `pack`, but members share a lane only if their `delays` are equal.
+
+    Each other `timing` of switches and events in a lane adds its stops to those of the rest.
+    """
+    count = delays.shape[1]
+    order = np.lexsort([np.arange(count), *timing[::-1], *delays[::-1]])
+    new_delays, new_timing = (
+        np.append(True, (keys[:, order[1:]] != keys[:, order[:-1]]).any(axis=0))
+        for keys in (delays, timing)
+    )
+    ranks = np.arange(count) - np.flatnonzero(new_delays)[new_delays.cumsum() - 1]
+
+    def cost(width: int) -> float:
+        first = ranks % width == 0
+        return LANE_COSTS[width] * (first.sum() + _SHARE_OF_STOPS * (new_timing & ~first).sum())
+
+    width = widest if exact else min((x for x in LANE_COSTS if x <= widest), key=cost)
+    lane = (ranks % width == 0).cumsum() - 1
+    lanes = np.full((lane[-1] + 1, width), -1)
+    lanes[lane, ranks % width] = order
+    return lanes
 
 
 def _neighbourhoods(keys: np.ndarray, members: np.ndarray, width: int) -> list[np.ndarray]:

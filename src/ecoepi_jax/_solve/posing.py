@@ -15,12 +15,12 @@ from .._model import Model
 from .._model.system import delays, field, structure
 from .._support.errors import InputError
 from .._support.kernel import computed_once
+from .held import hold, needs_holding, roles_in_a_run
 from .history import History, Points, is_constant, read_history, read_state, resolve
 from .hoisting import hoisted
 from .methods import Method
 from .problem import Limits, Memory, Problem, Values, blank_memory, stored_states
 from .ring import Time
-from .roles import roles
 from .solution import Ending, Solution
 from .stops import plan_stops
 from .wide import Wide, wide_rates
@@ -117,7 +117,7 @@ def pose(
     `member` gives the inputs that a member's changes lead to; by default they go by name.
     """
     model, ts, (_, history, earlier), limits = inputs
-    dtype, known = jax.dtypes.canonicalize_dtype(plan.dtype), roles(model)
+    dtype, known = jax.dtypes.canonicalize_dtype(plan.dtype), roles_in_a_run(model)
     once = functools.partial(computed_once, platform=plan.platform) if members else lambda x: x
     each = functools.partial(_for_each, members, member or inputs.varied, inputs)
     origin, elapsed = (ts[0], 0.0) if earlier is None else (earlier.origin, earlier.t)
@@ -146,16 +146,22 @@ def pose(
 
         return each(of, y, lagged)
 
-    def careful_rates(t: Time, y: Wide, lagged: Wide) -> Values:
+    def careful_rates(t: Time, y: Wide, lagged: Wide, *modes: Array) -> Values:
         def of(run: Inputs, y: Wide, lagged: Wide) -> Array:
             return wide_rates(known, run.model, origin + t, y, lagged)
 
         # A scale needs double precision, or its rounding would be an error of the population.
         precise = jax.tree.map(lambda x: x.astype(float), (y, lagged))
-        return jnp.stack(once(each(of, *precise))).astype(dtype)
+        found = held.careful_rates(t, *precise, *modes) if held else each(of, *precise)
+        return jnp.stack(once(found)).astype(dtype)
 
     example = jnp.zeros(()), y0, [y0[0]] * len(structure(model).lag_states)
-    fast_rates = hoisted(rates, *example, reciprocals=members is not None)
+    held = None
+    if needs_holding(model) or memory.marks is not None:
+        held = hold(model, each, origin, y0.shape[1:], resumed=earlier is not None)
+        valid &= functools.reduce(jnp.logical_and, (clock.valid for clock in held.clocks), True)
+        example = *example, held.rows([0] * len(held.read.switches))
+    fast_rates = hoisted(held.rates if held else rates, *example, reciprocals=members is not None)
     constant = is_constant(model, history if earlier is None else earlier.history)
     kinks = jnp.asarray(history.times) - origin if isinstance(history, Points) else jnp.zeros(0)
     shortest, longest, extra = lags, lags, elapsed + jnp.asarray(stops, float)
@@ -183,6 +189,7 @@ def pose(
         limits=Limits(*lax.stop_gradient(limits)),
         valid=valid,
         once=once,
+        held=held,
     )
 
 
@@ -254,6 +261,9 @@ def _resumed(earlier: Ending, plan: Plan, y0: Values) -> Memory:
         junction_pieces=append(memory.junction_pieces, memory.count, 0),
         ring_scales=copies(memory.ring_scales[jnp.arange(ring.size) % memory.ring.size]),
         scale=copies(memory.scale),
+        marks=None
+        if memory.marks is None
+        else memory.marks[jnp.arange(ring.size) % memory.ring.size],
         excused=copies(memory.excused).astype(y0.dtype),
     )
 

@@ -1,7 +1,7 @@
 """What the stepping loop is given."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,17 +10,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model import Model
 from .._model.base import is_traced
-from .._model.events import events
-from .._model.switches import switched
+from .._model.switches import source_of_timing, switched
 from .._model.system import Structure, structure
-from .._support.errors import InputError
+from .held import Held
 from .methods import Method
 from .options import Options
-from .ring import Index, Ring, Time, empty_ring
+from .ring import Index, Ring, Time, empty_ring, slack
 from .roles import Roles
 from .rows import take_rows
+from .spans import check_span
 from .stops import Stops
-from .wide import Wide
 
 # A state vector; in a sweep it has a last axis, the lane, of members that share their steps.
 Values = Float[Array, "state *lane"]
@@ -37,22 +36,28 @@ class Limits(NamedTuple):
     first_step: Time  # zero: choose
 
 
-def pack_limits(model: Model, ts: Any, options: Options, default_steps: int) -> Any:
-    """The fields of `Limits`, along a last axis. There is a row for each row of `ts`."""
-    in_file = hasattr(model, "_inputs") and any(
-        x.jumps or x.table for x in switched(model).switches
-    )
-    if events(model) or in_file:
-        raise InputError(
-            f"{model.name} has events, inputs or switches, which the solver cannot follow."
-        )
+def pack_limits(
+    model: Model,
+    ts: Any,
+    options: Options,
+    default_steps: int,
+    varied: Collection[str] | None = None,
+) -> Any:
+    """The fields of `Limits`, along a last axis. There is a row for each row of `ts`.
+
+    Refuses times at which the model cannot run, as `check_span` does.
+    """
+    check_span(model, ts, default_steps if options.max_steps is None else options.max_steps, varied)
     given = [getattr(options, name) for name in Limits._fields]
     xp = jnp if any(map(is_traced, [ts, *given])) else np
     span = ts[..., -1] - ts[..., 0]
     longest = np.inf
-    if not structure(model).autonomous:
-        # Error control cannot see a pulse of forcing that falls between the stages of a step.
-        longest = xp.clip(xp.diff(ts).max(axis=-1, initial=0), span / 10_000, span / 100)
+    if structure(model).reads_time:
+        # Error control cannot see what falls between the stages of a step. Pulses in equations
+        # that can be read are found by `pulses`; for others the outputs are the only hint.
+        longest = span / 100
+        if not switched(source_of_timing(model)).rates:
+            longest = xp.clip(xp.diff(ts).max(axis=-1, initial=0), span / 10_000, longest)
     defaults = 0, 0, default_steps, longest, 0
     chosen = [d if x is None else x for x, d in zip(given, defaults, strict=True)]
     return xp.array([x + xp.zeros_like(span) for x in chosen] if span.ndim else chosen, float).T
@@ -78,6 +83,7 @@ class Memory(NamedTuple):
     scale: Values  # of the latest state
     was_scaled: Bool[Array, ""]
     excused: Values  # see `negative.Undershoot`
+    marks: Int[Array, " slot"] | None = None  # see `carried`; only after switches or events
 
 
 def stored_states(shape: Structure) -> list[int]:
@@ -100,8 +106,8 @@ class Problem:
 
     method: Method
     shape: Structure
-    field: Callable[[Time, Values, list[Float[Array, "*lane"]]], Rows]
-    wide_field: Callable[[Time, Wide, Wide], Values] | None  # only in a careful run
+    field: Callable[..., Rows]  # of the time, the state and `lagged`
+    wide_field: Callable[..., Values] | None  # the same with scales; only in a careful run
     history: Callable[[Time], Values] | Values
     roles: Roles
     lags: Float[Array, "delay *#lane"]  # the delays, of each member if they differ
@@ -118,6 +124,10 @@ class Problem:
     # The vmap over tangents whose error is controlled too; () for one tangent without a vmap.
     tangent_axis: str | tuple[()] | None = None
     reversible: bool = False  # whether reverse mode must pass through the loop
+    held: Held | None = None  # if there is one, both fields also take its modes
+
+    def slack(self, t: Time) -> Time:
+        return slack(jnp.abs(self.origin) + t)
 
     def of_states(self, mask: Bool[np.ndarray, " state"]) -> Bool[np.ndarray, "state *#lane"]:
         return mask.reshape(-1, *[1] * (self.y0.ndim - 1))

@@ -12,6 +12,7 @@ Time = Float[Array, ""]
 
 # A first guess may extrapolate a piece; beyond this many widths its curvature is only noise.
 _FARTHEST = 4.0
+_TIME_ROUNDINGS = 32
 
 
 class Piece(NamedTuple):
@@ -37,6 +38,11 @@ class Piece(NamedTuple):
 def inverse(width: Time) -> Time:
     """1 / width, and zero for a step of zero width."""
     return jnp.where(width > 0, 1 / jnp.where(width > 0, width, 1), 0)
+
+
+def slack(t: Time) -> Time:
+    """How far rounding may put two times apart that are meant to be the same."""
+    return _TIME_ROUNDINGS * jnp.finfo(float).eps * jnp.abs(lax.stop_gradient(t))
 
 
 class Ring(NamedTuple):

@@ -42,7 +42,10 @@ class Roles:
 
 @once_for_equations
 def roles(model: Model) -> Roles:
-    read, population = terms(model), populations(model)
+    return roles_of(terms(model), populations(model))
+
+
+def roles_of(read: Terms | None, population: States) -> Roles:
     exhaustible, unguarded, stock = np.zeros((3, len(population)), bool)
     if read is None or _is_too_long(read) or not population.any():
         return Roles(None, population, population, exhaustible, stock, (), 2)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 Index = Int[Array, ""]
 
@@ -28,6 +28,14 @@ def put_row(array: Array, row: Array, index: Index, axis: int = 0) -> Array:
 def take_rows(values: Array, indices: list[int]) -> Array:
     """values[indices] as slices, which fuse where a gather does not."""
     return jnp.stack([values[i] for i in indices]) if indices else values[:0]
+
+
+def first_true(flags: Bool[Array, "row *lane"]) -> Bool[Array, "row *lane"]:
+    """`flags` with only the first true row of each member left."""
+    if len(flags) < 2:
+        return flags
+    rows = np.arange(len(flags), dtype=np.int32).reshape(-1, *[1] * (flags.ndim - 1))
+    return rows == jnp.where(flags, rows, len(flags)).min(axis=0)
 
 
 def combine(weights: Array | np.ndarray, k: Array | list[Array]) -> Array:

@@ -10,12 +10,12 @@ from .._model import Model
 from .._model.base import is_traced
 from .._support.errors import InputError
 from .failures import explain
+from .held import roles_in_a_run
 from .history import as_floats
 from .methods import method
 from .options import Options, ring_sizes
 from .posing import Inputs, Plan, read_start
 from .problem import pack_limits
-from .roles import roles
 from .single import solve_single
 from .solution import Solution
 from .status import Status
@@ -55,7 +55,7 @@ def simulate(
         atol: The absolute error allowed in a signed state. Populations have relative control.
         solver: A diffrax Runge-Kutta solver or its name; "kvaerno5" for stiff equations.
         max_steps: How many steps may be tried; five million by default.
-        max_step: The longest step, for forcing that comes in short pulses.
+        max_step: The longest step.
         first_step: The first step to try.
         ring_size: How many steps one delay may span. It grows by itself in a direct call.
 
@@ -78,7 +78,7 @@ def simulate(
     )
     times = read_times(ts)
     start = read_start(model, y0, history)
-    inputs = Inputs(model, times, start, pack_limits(model, times, options, _MAX_STEPS))
+    inputs = Inputs(model, times, start, pack_limits(model, times, options, _MAX_STEPS, ()))
     size, *larger = ring_sizes(options.ring_size or _RING_SIZE)
     # Under a transformation a run cannot be repeated, so it is careful from the start.
     careful = any(map(is_traced, jax.tree.leaves(inputs)))
@@ -90,7 +90,11 @@ def simulate(
             status = _known(solution.status)
             if status == Status.RING_FULL and larger:
                 plan = plan._replace(ring_size=larger.pop(0))
-            elif status in (None, Status.UNDERFLOW) and not plan.careful and roles(model).terms:
+            elif (
+                status in (None, Status.UNDERFLOW)
+                and not plan.careful
+                and roles_in_a_run(model).terms
+            ):
                 plan = plan._replace(careful=True)
             else:
                 break

@@ -37,6 +37,9 @@ class Report(NamedTuple):
 
     crossing: Crossing
     step: Time
+    outside: Array | None = None  # these three as in `Switching`
+    culprit: Array | None = None
+    changed_at: Time | None = None
 
 
 def solve_single(inputs: Inputs, plan: Plan) -> tuple[Solution, Report]:
@@ -96,9 +99,14 @@ def _solve(problem: Problem) -> tuple[Any, Any]:
         memory = memory._replace(scale=scales.scale, was_scaled=scales.unusual)
     if run.ring_scales is not None:
         memory = memory._replace(ring_scales=run.ring_scales)
+    if run.carried is not None:
+        memory = memory._replace(marks=run.carried.marks)
+    report = Report(crossing, run.wanted)
+    if state := run.switching:
+        report = Report(crossing, run.wanted, state.outside, state.culprit, state.changed_at)
     ys, y = (without_undershoot(problem, undershoot, x) for x in (outputs.ys, run.y))
     ran_out = jnp.full(y.shape, jnp.inf) if ran_out is None else ran_out
     return (
         (ys, ran_out, run.t, y, run.ring, problem.memory.junction_times),
-        (status, run.steps, memory, Report(crossing, run.wanted)),
+        (status, run.steps, memory, report),
     )

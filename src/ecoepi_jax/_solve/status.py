@@ -12,5 +12,8 @@ class Status(enum.IntEnum):
     BLOW_UP = 3  # the step shrank to nothing, as it does at a singularity
     NOT_FINITE = 4  # the equations returned NaN or infinity
     RING_FULL = 5  # one delay spans more steps than `ring_size`
-    BAD_INPUT = 6  # a negative delay or population, unordered times, or too short a history
+    BAD_INPUT = (
+        6  # a negative delay or population, unordered times, or too short a history or input
+    )
     UNDERFLOW = 7  # in equations that cannot be read, a population grew back from below 1e-150
+    PILE_UP = 8  # events or switches follow one another without end

@@ -64,7 +64,7 @@ def attempt(
         if y.ndim > 1 and solver is None and view.scales is None:
             past = read_past(problem, view, t, h, get_row(nodes, i))
             rates = problem.field(
-                t + get_row(nodes, i) * h, base, _lagged(problem, view, past, base)
+                t + get_row(nodes, i) * h, base, with_overlap(problem, view, past, base)
             )
             return _put_each(k, rates, i), unsettled
         field = _field_at(problem, view, t, h, get_row(nodes, i))
@@ -96,7 +96,8 @@ def _put_each(k: Slopes, rates: Rows, stage: Index) -> Slopes:
     return k
 
 
-def _lagged(problem: Problem, view: View, past: list[Wide], y: Values) -> Rows:
+def with_overlap(problem: Problem, view: View, past: list[Wide], y: Values) -> Rows:
+    """The mantissas of `lagged`, completed as `read_past` asks."""
     entries = zip(past, problem.shape.lag_states, problem.shape.lag_delays, strict=True)
     return [x.mantissa + jnp.where(view.overlaps[d], y[state], 0) for x, state, d in entries]
 
@@ -109,7 +110,7 @@ def _field_at(
     past = read_past(problem, view, start, h, share)
 
     def plain(y: Values) -> Values:
-        return jnp.stack(problem.field(t, y, _lagged(problem, view, past, y)))
+        return jnp.stack(problem.field(t, y, with_overlap(problem, view, past, y)))
 
     if scales is None:
         return plain
@@ -117,7 +118,7 @@ def _field_at(
     def wide(y: Values) -> Values:
         assert problem.wide_field is not None
         trend, now = scales.trend, Wide(y, scales.scale + scales.trend * (share * h))
-        lagged = Wide(_lagged(problem, view, past, y), [x.scale for x in past])
+        lagged = Wide(with_overlap(problem, view, past, y), [x.scale for x in past])
         rates = problem.wide_field(t, now, lagged)
         held = (scales.scale < 0) & (jnp.abs(rates) > fastest_rate(y.dtype))
         rates = jnp.where(held, jnp.sign(rates) * fastest_rate(y.dtype), rates)

@@ -54,10 +54,13 @@ def fastest_rate(dtype: Any) -> float:
 
 
 def wide_rates(
-    roles: Roles, model: Model, t: Array, y: Wide, lagged: Wide
+    roles: Roles, model: Model, t: Array, y: Wide, lagged: Wide, given: Any = None
 ) -> Float[Array, " state"]:
-    """The rates, each in the scale of its own state. A harvest takes nothing from nothing."""
-    sums, rates = _Sums(roles, model, t, y, lagged), []
+    """The rates, each in the scale of its own state. A harvest takes nothing from nothing.
+
+    `given` are the values of any parameters that the terms have and the model has not.
+    """
+    sums, rates = _Sums(roles, model, t, y, lagged, given), []
     for state, whole in enumerate(sums.read.rates):
         harvest = roles.harvests[state]
         rest = sums.relative_to(state, {p: c for p, c in whole.items() if p not in harvest})
@@ -70,10 +73,12 @@ def wide_rates(
 
 
 class _Sums:
-    def __init__(self, roles: Roles, model: Model, t: Array, y: Wide, lagged: Wide) -> None:
+    def __init__(
+        self, roles: Roles, model: Model, t: Array, y: Wide, lagged: Wide, given: Any
+    ) -> None:
         assert roles.terms is not None
         self.read, self._roles, self._y, self._lagged = roles.terms, roles, y, lagged
-        self._ordinary = self.read.values(model, t, y.mantissa, lagged.mantissa)
+        self._ordinary = self.read.values(model, t, y.mantissa, lagged.mantissa, given)
         self._atom, self._scale = functools.cache(self._atom), functools.cache(self._scale)
         self._factor = functools.cache(lambda form: factor(self._scale(form)))
 

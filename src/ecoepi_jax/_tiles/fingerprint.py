@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +12,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model import Model
-from .._model.system import delays, field, initial_values, structure
+from .._model.events import events, stated_period
+from .._model.inputs import Input
+from .._model.switches import switched
+from .._model.system import delays, field, initial_values, jump, structure
+from .._model.tables import Numbers
+from .._model_file.file_model import FileModel
 from .._version import __version__
 from .cells import Cells, Columns
 from .job import Job
@@ -43,7 +48,17 @@ def fingerprint(job: Job, cells: Cells) -> Fingerprint:
         "software": f"ecoepi-jax {__version__}, jax {jax.__version__}",
         "trace": [hashlib.sha256(text.encode()).hexdigest(), digest(trace.consts)],
         "values": [value if np.isfinite(value) else None for value in values],
+        **({"inputs": digest(tables)} if (tables := _tables(model)) else {}),
     }
+
+
+def _tables(model: Model) -> list[Any]:
+    """The columns of the inputs. A few probes would miss a change in one row."""
+    leaves = jax.tree.leaves(model, is_leaf=lambda leaf: isinstance(leaf, Input))
+    held = [x for leaf in leaves if isinstance(leaf, Input) for x in (leaf.edges, leaf.values)]
+    read = (switch.table for switch in switched(model).switches if switch.table)
+    columns = (x for table in read if table.bounded for x in (table.edges, table.values))
+    return held + [column.array for column in columns if isinstance(column, Numbers)]
 
 
 def difference(stored: Fingerprint, asked: Fingerprint) -> str | None:
@@ -58,6 +73,8 @@ def difference(stored: Fingerprint, asked: Fingerprint) -> str | None:
     for part in ("options", "parameters"):
         if changed := _changed_entry(stored[part], asked[part]):
             return changed
+    if stored.get("inputs") != asked.get("inputs"):
+        return "its model has other inputs"
     retraced = stored["software"] == asked["software"] and stored["trace"] != asked["trace"]
     if retraced or not _agree(stored["values"], asked["values"]):
         return "its model has other equations, initial values or history"
@@ -109,9 +126,27 @@ def _probe(
         member = model.replace(**cell)
         rates, lags = field(member, start + elapsed, y, lagged, "written"), delays(member)
         past = member.history(start - jnp.max(lags, initial=0.0) / (1 + y[0]))
-        return jnp.hstack([rates, lags, *jax.tree.leaves([initial_values(member, start), past])])
+        starts = jax.tree.leaves([initial_values(member, start), past])
+        return jnp.hstack([rates, lags, *starts, *_of_events(member, start + elapsed, y, lagged)])
 
     return jax.vmap(at)(columns, elapsed, y, lagged)
+
+
+def _of_events(model: Model, t: Array, y: Array, lagged: Array) -> Iterator[Any]:
+    """What each event does and when; and the period, if the model's file states one."""
+    for number, event in enumerate(events(model)):
+        times = jnp.hstack([0.0, *event.listed])
+        yield from (
+            jump(model, number, t, y, lagged),
+            (times * np.cos(np.arange(len(times)))).sum(),
+        )
+        yield from (np.nan if x is None else x for x in (event.every, event.start, event.until))
+    if (read := switched(model)).conditions:
+        done = read.evaluate(model, t, y, lagged)
+        yield from (read.argument(k, done) for k, x in enumerate(read.switches) if x.condition)
+        yield from (done[position] for position in read.conditions.values())
+    if isinstance(model, FileModel) and (period := stated_period(model)) is not None:
+        yield period
 
 
 _compiled_probe = eqx.filter_jit(_probe)
