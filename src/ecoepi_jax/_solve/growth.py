@@ -23,8 +23,8 @@ from .rows import get_row, put_row, take_rows
 WINDOWS = 16  # over which the growth is averaged; their scatter gives the error
 _BLOCKS = 8 * (WINDOWS + 1) + 1
 _RESCALED_EVERY = 8  # steps, in which a resolved perturbation changes by a few powers of e
-# Relative to the state. Error control watches a perturbation only if it is as large as the state.
-_SIZE = 30.0
+# Relative to the state, whose tolerance it shares: it then shortens steps only where it must.
+_SIZE = 0.3
 _VANISHED = 1e-30  # as when an event sets every state to a constant
 # A neutral perturbation may grow in proportion to time, which is no sign of chaos. Over the second
 # half of a run that is less than one power of e.
