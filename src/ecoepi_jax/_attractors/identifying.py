@@ -128,6 +128,7 @@ class Identifier:
             exponent_error=float(np.nan_to_num(error)),
             invasion_rates={state: rate for state, rate in declines if np.isfinite(rate)},
             isolated=isolated,
+            _start=self.batch.starts.arguments(first),
             _residents=mean if kind == "steady" else None,
         )
 
@@ -167,6 +168,7 @@ class Identifier:
 
 
 def _on_orbit(seen: Attractor, orbit: PeriodicOrbit) -> Attractor:
+    forced = bool(getattr(orbit, "multiple", None))
     neutral = [np.abs(x - 1) < _NEUTRAL for x in (orbit.multipliers, orbit.transverse_multipliers)]
     return dataclasses.replace(
         seen,
@@ -175,13 +177,18 @@ def _on_orbit(seen: Attractor, orbit: PeriodicOrbit) -> Attractor:
         maximum=orbit.maximum,
         mean=orbit.mean,
         period=orbit.period,
-        exponent=0.0,  # that of a shift along the cycle
+        exponent=_exponent(orbit) if forced else 0.0,  # that of a shift along a free cycle
         exponent_error=0.0,
         invasion_rates={name: x.rate for name, x in growth_rates(orbit).items()},
-        isolated=bool(neutral[0].sum() - neutral[1].sum() < 2),
+        isolated=bool(neutral[0].sum() - neutral[1].sum() < (1 if forced else 2)),
         orbit=orbit,
         _residents=orbit,
     )
+
+
+def _exponent(orbit: PeriodicOrbit) -> float:
+    with np.errstate(divide="ignore"):
+        return float(np.log(np.abs(orbit.multipliers).max(initial=0)) / orbit.period)
 
 
 def _same(one: Attractor, other: Attractor) -> bool:

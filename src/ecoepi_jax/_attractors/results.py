@@ -48,6 +48,7 @@ class Attractor(ByName, Record):
     equilibrium: Equilibrium | None = None
     orbit: PeriodicOrbit | None = None
     _residents: Any = None  # a state, an orbit or a trajectory, as the tools for invasion take them
+    _start: Mapping[str, Any] | None = None  # the `y0` and `history` of a run that reached it
 
     _COLUMNS = (
         *("kind", "community", "share", "share_error", "period", "exponent", "exponent_error"),
@@ -69,7 +70,7 @@ class Attractor(ByName, Record):
 
     def to_dict(self) -> dict[str, Any]:
         """The figures, for JSON."""
-        left_out = "states", "equilibrium", "orbit", "_residents"
+        left_out = "states", "equilibrium", "orbit", "_residents", "_start"
         figures = {name: value for name, value in vars(self).items() if name not in left_out}
         return figures | {"verified": self.verified}
 

@@ -9,10 +9,10 @@ import numpy as np
 from .._cycles.arguments import check_model, count_between
 from .._equilibria import Equilibrium, community_mask
 from .._model.base import Model
-from .._model.system import require_autonomous
+from .._model.forcing import forcing
 from .._solve.methods import solver_name
 from .._solve.status import Status
-from .._support.errors import ResultWarning
+from .._support.errors import InputError, ResultWarning
 from .._support.progress import progress_bar
 from .._tiles.job import in_words
 from .identifying import Identifier, Reached
@@ -69,7 +69,11 @@ class Survey:
     def __init__(
         self, model: Model, solver: Any = "tsit5", points: Iterable[Equilibrium] | None = None
     ) -> None:
-        require_autonomous(model, "attractors")
+        if forcing(model).period == np.inf:
+            raise InputError(
+                f"The forcing of {model.name} never repeats, so it has no attractors. Use simulate "
+                "or sweep; or, if it does repeat, state its period."
+            )
         self.model, self.solver = model, solver_name(solver)
         self.points = known_equilibria(model) if points is None else list(points)
         self.has_continuum = any(point.kind == "continuum" for point in self.points)

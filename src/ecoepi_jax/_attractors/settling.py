@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from .._cycles.coordinates import counters
 from .._cycles.cycle import fastest_rate
 from .._model.base import Model
+from .._model.forcing import periods
 from .._model.laws import laws
 from .._solve.describing import Figures
 from .._solve.ensemble import run_members
@@ -19,7 +20,7 @@ from .._solve.options import Options
 from .._solve.outcomes import Outcome
 from .._solve.posing import read_start
 from .._solve.status import Status
-from .grouping import SAME_PERIOD, within
+from .grouping import SAME_PERIOD, overlapping, within
 from .starts import Box, Starts, as_columns
 
 Members = Int[np.ndarray, " member"]
@@ -27,7 +28,7 @@ Mask = Bool[np.ndarray, " member"]
 
 RTOL = 1e-7
 MOST_STEPS = 400_000  # in the longest run
-_FIRST_LENGTH = 200.0  # times the time scale, or a tenth as many delays
+_FIRST_LENGTH = 200.0  # times the time scale, or a tenth as many delays or periods of forcing
 _USEFUL_STEPS = 1500  # shorter runs seldom decide anything, so they are lengthened faster
 _LONGER, _MUCH_LONGER = 4.0, 32.0
 _MOST_ROUNDS = 10
@@ -67,9 +68,10 @@ class Batch:
     def first_duration(self) -> float:
         typical = np.median(np.abs(self.starts.y0), axis=0)
         rate = fastest_rate(self.model, typical)
-        return _FIRST_LENGTH * max(1 / rate if rate else 1.0, self.starts.reach / 10)
+        slowest = max(self.starts.reach, np.max(periods(self.model, self.values)))
+        return _FIRST_LENGTH * max(1 / rate if rate else 1.0, slowest / 10)
 
-    def run(self, members: Members, duration: float) -> Figures:
+    def run(self, members: Members, duration: float, close_look: bool = False) -> Figures:
         model, starts = self.model, self.starts
         values = {name: column[members] for name, column in self.values.items()}
         history = starts.arguments(0)["history"]
@@ -83,6 +85,7 @@ class Batch:
             trajectories=True,
             pasts=starts.points[members] if history else None,
             one_width=True,
+            exponent=close_look,
         )
 
 
@@ -97,7 +100,9 @@ def settle(
     count, duration = len(batch.starts.y0), batch.first_duration
     members, ends = np.arange(count), None
     for rounds_left in reversed(range(_MOST_ROUNDS)):
-        figures = batch.run(members, duration)
+        # Where most runs were restless, a first look without exponents would only be repeated.
+        close_look = ends is not None and ends.figures["restless"][members].mean() > 1 / 2
+        figures = batch.run(members, duration, close_look)
         running = figures["status"] <= Status.NEGATIVE
         steps = max(np.median(figures["steps"][running]) if running.any() else 0, 1)
         factor = np.clip(_USEFUL_STEPS / steps, _LONGER, _MUCH_LONGER)
@@ -109,7 +114,7 @@ def settle(
         for name, values in figures.items():
             ends.figures[name][members] = values
         if not batch.values:
-            _join_known_cycles(ends)
+            _join_known(ends)
         unsettled = members[ends.fate[members] == Fate.UNSETTLED]
         advance(len(members) - (0 if last else len(unsettled)))
         members, duration = unsettled, duration * factor
@@ -119,17 +124,19 @@ def settle(
     return ends
 
 
-def _join_known_cycles(ends: Ends) -> None:
-    """A run needs no second opinion if it is on a cycle that another has been confirmed on."""
+def _join_known(ends: Ends) -> None:
+    """A run needs no second opinion if it moves like another that has been confirmed."""
     figures = ends.figures
-    cycling = figures["outcome"] == Outcome.CYCLE
-    known = np.flatnonzero(cycling & (ends.fate == Fate.SETTLED))
-    extents = np.stack([figures["minimum"], figures["maximum"]], axis=1)
+    outcome, present, period = figures["outcome"], figures["present"], figures["period"]
+    moving = np.isin(outcome, [Outcome.CYCLE, Outcome.TORUS, Outcome.CHAOS])
+    known = np.flatnonzero(moving & (ends.fate == Fate.SETTLED))
+    extents = np.stack([figures[name] for name in ("minimum", "maximum", "mean")], axis=1)
     for member in known[:: len(known) // _COMPARED + 1]:
-        alike = np.abs(figures["period"] / figures["period"][member] - 1) < SAME_PERIOD
-        alike &= (figures["present"] == figures["present"][member]).all(axis=1)
-        alike &= within(np.where(figures["present"][member], 0, np.inf))(extents, extents[member])
-        ends.fate[cycling & alike & (ends.fate == Fate.UNSETTLED)] = Fate.SETTLED
+        near = overlapping if outcome[member] == Outcome.CHAOS else within
+        alike = near(np.where(present[member], 0, np.inf))(extents, extents[member])
+        alike &= (outcome == outcome[member]) & (present == present[member]).all(axis=1)
+        alike &= ~(np.abs(period / period[member] - 1) > SAME_PERIOD)
+        ends.fate[alike & (ends.fate == Fate.UNSETTLED)] = Fate.SETTLED
 
 
 def _fates(

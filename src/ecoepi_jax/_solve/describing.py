@@ -45,7 +45,7 @@ def describe(runs: Runs, solve: Solve, count: int, every_exponent: bool) -> Figu
     # Measured against itself, a dying population's perturbation is neutral, and hides any decay.
     dying, exponent = np.isfinite(figures["decline"]), figures["exponent"]
     contracts = figures["outcome"] == Outcome.EXTINCT
-    contracts |= (figures["outcome"] == Outcome.CYCLE) & (runs.period is not None)
+    contracts |= (figures["outcome"] == Outcome.CYCLE) & (runs.period > 0)
     if len(members := np.flatnonzero(contracts & dying.any(axis=1))):
         rest = look(members, dying[members])
         decline = np.nanmax(figures["decline"][members], axis=1)

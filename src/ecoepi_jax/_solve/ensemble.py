@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._model import Model
+from .._model.forcing import periods
 from .._model.switches import switched
 from .._model.system import structure
 from .._model.terms import terms
@@ -92,10 +93,13 @@ def run_members(
         return result
 
     count = len(next(iter(values.values()))) if values else 1
-    runs = Runs(model, values, options, ts[-1], (ts[-1] - ts[0]) * (1 - discard))
+    period = np.broadcast_to(periods(model, values) if summaries else 0.0, count)
+    runs = Runs(model, values, options, ts[-1], (ts[-1] - ts[0]) * (1 - discard), period)
+    ticks = np.where(np.isfinite(period), period, 0)
 
     def look(members: Int[np.ndarray, " member"], perturbed: Perturbed | None) -> Lane:
-        extras = _take(Extras(runs.period, pasts), members)._replace(perturbed=perturbed)
+        extras = _take(Extras(ticks if ticks.any() else None, pasts), members)
+        extras = extras._replace(perturbed=perturbed)
         detailed = plan._replace(detail=Detail(peaks, perturbed is not None))
         return solve(_take(values, members) | {EXTRAS: extras}, len(members), detailed, False)
 

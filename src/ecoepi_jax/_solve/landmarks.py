@@ -17,9 +17,18 @@ from .step import Step, combine
 
 Curve = list[Array]  # coefficients, in the form of `ring.Piece`
 Signals = Float[Array, "*signal lane"]
-Period = Float[Array, " lane"] | None  # of the forcing
+Period = Float[Array, " lane"] | None  # of the forcing; zero for a member that has none
+Linear = Callable[[Array], Signals]  # from the states to the signals
 
 _AFTER_TICK = 1e-8  # of a period: a sample is taken after a pulse, whatever the rounding of times
+_JUMP = 1e3  # times the rounding: from one step's end to the next one's start
+
+
+class Edge(NamedTuple):
+    """How the signals ended the step before."""
+
+    value: Signals
+    rising: Bool[Array, "*signal lane"]
 
 
 class Log(NamedTuple):
@@ -28,11 +37,13 @@ class Log(NamedTuple):
     count: Int[Array, "*signal lane"]
     times: Float[Array, "row *signal lane"]
     values: Float[Array, "row *signal lane"]
+    edge: Edge | None  # only for equations that may jump
 
 
-def blank_log(rows: int, like: Signals) -> Log:
+def blank_log(rows: int, like: Signals, jumps: bool) -> Log:
     empty = jnp.zeros((rows, *like.shape), like.dtype)
-    return Log(jnp.zeros(like.shape, jnp.int32), empty, empty)
+    edge = Edge(jnp.full_like(like, jnp.nan), jnp.zeros(like.shape, bool)) if jumps else None
+    return Log(jnp.zeros(like.shape, jnp.int32), empty, empty, edge)
 
 
 def newest_first(log: Log) -> tuple[np.ndarray, np.ndarray]:
@@ -50,22 +61,49 @@ def curve_of(problem: Problem, step: Step) -> Curve:
     return [step.y0, *problem.once([combine(row, step.k) for row in problem.method.dense])]
 
 
-def is_due(problem: Problem, period: Period, step: Step, start: Signals, end: Signals) -> Array:
-    """Whether the step holds a landmark of signals that have these slopes at its two ends."""
-    if period is None:
-        return problem.once(jnp.where(end <= 0, start, 0)) > 0
-    return jnp.broadcast_to(_last_tick(problem, period, step) >= step.t, start.shape)
+def watch(
+    problem: Problem, period: Period, log: Log, step: Step, signals: Linear, slopes: Any
+) -> tuple[Log, Array, Callable[[Curve], tuple[Signals, Signals]]]:
+    """The log that has seen this step, where the step holds a landmark, and how to locate that.
 
+    `slopes` are those of the states at the step's two ends. The landmark's time and value follow
+    from the states' curve.
+    """
+    start, end = map(signals, slopes)
+    due, cornered, top = problem.once(jnp.where(end <= 0, start, 0)) > 0, False, 0.0
+    if log.edge is not None:
+        cornered, top, edge = _corner(log.edge, step, signals, start, end)
+        due, log = due | cornered, log._replace(edge=edge)
+    tick = None if period is None else _last_tick(problem, period, step)
+    if period is not None:
+        due = jnp.where(period > 0, tick >= step.t, due)
 
-def locate(problem: Problem, period: Period, step: Step, curve: Curve) -> tuple[Signals, Signals]:
-    """The time and the value of the landmark, where one is due."""
-    h = step.h.astype(curve[0].dtype)
-    if period is None:
+    def locate(of_states: Curve) -> tuple[Signals, Signals]:
+        curve, h = problem.once([*map(signals, of_states)]), step.h.astype(start.dtype)
         share = problem.once(turning_point(curve, slope_at(curve, 1.0)))
-    else:
-        share = ((_last_tick(problem, period, step) - step.t) / step.h).astype(h.dtype)
-        share = jnp.broadcast_to(share, curve[0].shape)
-    return problem.once((step.t.astype(h.dtype) + share * h, value_at(curve, h, share)))
+        value = value_at(curve, h, share)
+        if log.edge is not None:
+            share, value = jnp.where(cornered, 0, share), jnp.where(cornered, top, value)
+        if period is not None:
+            ticked = ((tick - step.t) / step.h).astype(h.dtype)
+            share = jnp.where(period > 0, ticked, share)
+            value = jnp.where(period > 0, value_at(curve, h, share), value)
+        return problem.once((step.t.astype(h.dtype) + share * h, value))
+
+    return log, due & (step.h > 0), locate
+
+
+def _corner(
+    edge: Edge, step: Step, signals: Linear, start: Signals, end: Signals
+) -> tuple[Array, Signals, Edge]:
+    """Where a jump in a signal or its slope makes a peak between two steps, and how high."""
+    first = signals(step.y0)
+    rounding = _JUMP * jnp.finfo(first.dtype).eps * jnp.abs(first)
+    up, down = first > edge.value + rounding, first < edge.value - rounding
+    cornered = jnp.where(down, edge.rising, (edge.rising | up) & (start <= 0))
+    following = Edge(signals(step.y1), end > 0)
+    kept = Edge(*(jnp.where(step.h > 0, x, y) for x, y in zip(following, edge, strict=True)))
+    return cornered, jnp.maximum(first, edge.value), kept
 
 
 def _last_tick(problem: Problem, period: Array, step: Step) -> Array:
@@ -77,7 +115,8 @@ def with_all(log: Log, due: Bool[Array, " lane"], time: Signals, value: Signals)
     """Write every member's landmark at once, which goes through all the rows: for a short log."""
     rows = jnp.arange(len(log.times), dtype=jnp.int32)[:, None]
     row = due & (rows == lax.rem(log.count, jnp.int32(len(rows))))
-    return Log(log.count + due, jnp.where(row, time, log.times), jnp.where(row, value, log.values))
+    times, values = jnp.where(row, time, log.times), jnp.where(row, value, log.values)
+    return Log(log.count + due, times, values, log.edge)
 
 
 def with_each(log: Log, due: Array, found: Callable[[], tuple[Signals, Signals]]) -> Log:
@@ -101,9 +140,10 @@ def with_each(log: Log, due: Array, found: Callable[[], tuple[Signals, Signals]]
         ]
         return jnp.where(places > place, places, size).min(), tables
 
-    tables = [table.reshape(-1, size) for table in log[1:]]
+    tables = [table.reshape(-1, size) for table in (log.times, log.values)]
     _, tables = lax.while_loop(lambda carry: carry[0] < size, write, (places.min(), tables))
-    return Log(log.count + due, *(table.reshape(log.times.shape) for table in tables))
+    times, values = (table.reshape(log.times.shape) for table in tables)
+    return Log(log.count + due, times, values, log.edge)
 
 
 def value_at(curve: Curve, h: Array, share: Array) -> Array:

@@ -9,7 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._model import Model
+from .._model.events import events
 from .._model.laws import general_laws
+from .._model.switches import switched
 from .._support.kernel import one_kernel
 from .._support.skeleton import Skeleton, join
 from .growth import Growth, Perturbed, Tracking, with_growth
@@ -61,6 +64,7 @@ class _Record(NamedTuple):
     outputs: Outputs | None
     peaks: Log | None
     marks: Log | None  # a longer log of the summary's signal
+    free: Log | None  # the same of its true peaks, where the marks are the ticks of a forcing
     tracking: Tracking | None = None
 
 
@@ -93,8 +97,7 @@ def lane_kernel(
         window = (inputs.ts[-1] - inputs.ts[0]) * part_starts(discard)
         members = lane._replace(changes=(changes, extras.past))
         problem = pose(inputs, plan, members, window if plan.summaries else (), member)
-        counters = general_laws(inputs.model).counters
-        return _solve(plan, problem, problem.times[0] + window, counters, extras)
+        return _solve(plan, problem, problem.times[0] + window, inputs.model, extras)
 
     if plan.platform == "cpu":
         return lax.map(one_kernel(run, "cpu"), members)
@@ -114,30 +117,34 @@ def _solve(
     plan: Plan,
     problem: Problem,
     window: Float[Array, " part"],
-    counters: tuple[int, ...],
+    model: Model,
     extras: Extras,
 ) -> Lane:
     period, (peak_count, close_look) = extras.period, plan.detail
+    jumps = bool(events(model) or switched(model).switches)
 
     def recorder(record: _Record, step: Step, end: Time, accepted: Array, alive: Array) -> _Record:
-        summary, undershoot, outputs, peaks, marks, tracking = record
+        summary, undershoot, outputs, peaks, marks, free, tracking = record
         step, end = lax.stop_gradient((step, end))
         counts = accepted & (step.t >= window[0])
         if summary is not None:
             summary = record_summary(problem, period, window, summary, step, accepted)
             marks = marks and record_log(problem, period, marks, summary.signal, step, counts)
+            free = free and record_log(problem, None, free, summary.signal, step, counts)
         peaks = peaks and record_log(problem, period, peaks, lambda y: y, step, counts)
         undershoot = record_undershoot(problem, undershoot, step, accepted)
         if outputs is not None:
             outputs = record_outputs(problem, outputs, step, end, accepted, alive)
-        return _Record(summary, undershoot, outputs, peaks, marks, tracking)
+        return _Record(summary, undershoot, outputs, peaks, marks, free, tracking)
 
+    long_log = blank_log(MANY_PEAKS, problem.y0[0], jumps) if close_look else None
     blank = _Record(
-        blank_summary(problem, counters) if plan.summaries else None,
+        blank_summary(problem, general_laws(model).counters, jumps) if plan.summaries else None,
         no_undershoot(problem),
         blank_outputs(problem) if plan.trajectories else None,
-        blank_log(peak_count, problem.y0) if peak_count else None,
-        blank_log(MANY_PEAKS, problem.y0[0]) if close_look else None,
+        blank_log(peak_count, problem.y0, jumps) if peak_count else None,
+        long_log,
+        None if period is None else long_log,
     )
 
     def perturbed_run(problem: Problem, tracking: Tracking, after: Callable[[Run], Run]) -> Run:
@@ -153,12 +160,13 @@ def _solve(
 
 
 def _lane(problem: Problem, run: Run) -> Lane:
-    summary, undershoot, outputs, peaks, marks, tracking = run.record
+    summary, undershoot, outputs, peaks, marks, free, tracking = run.record
     negative = (run.status == Status.OK) & undershoot.blamed.any(axis=0)
     status = jnp.where(negative, Status.NEGATIVE.value, run.status)
     shown = functools.partial(without_undershoot, problem, undershoot)
     if summary is not None:
         summary = with_depths(summary._replace(low=shown(summary.low), log=marks or summary.log))
+        summary = summary._replace(free_log=free)
     scales = run.watch.scales
     final = run.y if scales is None else run.y * jnp.exp(scales.scale).astype(run.y.dtype)
 

@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from .._model import Model
 from .._model.laws import laws_by_cell
-from .._model.system import populations, structure
+from .._model.system import populations
 from .._model.terms import terms
 from . import trends
 from .options import Options
@@ -21,6 +21,7 @@ _SETTLED = 1e-3  # of its size: what may be left of a steady state's motion
 _NEARLY_SETTLED = 0.02  # the same for a cycle's extremes, and beside a population that dies out
 # By this share a state's range may differ between the window's halves: on a cycle, and in chaos.
 _CYCLE_CHANGE, _IRREGULAR_CHANGE = 0.1, 0.5
+_LOCKED = 1e-4  # a period this near a multiple of the forcing's differs by the rounding of times
 _DRIFT = 0.1  # of its range: in chaos a population's extremes do not both move so far by chance
 _BOUNDED_GROWTH = 10.0  # powers of e over the window that a torus's exponent may be in doubt by
 
@@ -43,12 +44,11 @@ class Runs(NamedTuple):
     options: Options
     end: float
     window: float  # the length of time that is summarised
-    period: PerMember | None = None  # of the forcing
+    period: PerMember  # of the forcing: zero without any, and infinite if it never repeats
 
     def take(self, members: Int[np.ndarray, " member"]) -> "Runs":
         values = {name: column[members] for name, column in self.values.items()}
-        period = None if self.period is None else self.period[members]
-        return self._replace(values=values, period=period)
+        return self._replace(values=values, period=self.period[members])
 
 
 class Verdict(NamedTuple):
@@ -79,7 +79,7 @@ def classify(
     seen = trends.read_extremes(summary, kinds.population, *tolerances)
 
     # First the guess that the survivors come to rest; only forcing can then shake a decline.
-    smooth = np.full(final.shape[1], 0.0 if structure(runs.model).autonomous else np.nan)
+    smooth = np.where(runs.period == 0, 0.0, np.nan)
     dying, pace = _dying(runs, seen, kinds, final, smooth)
     extinct = (dying & ~kinds.counter).any(axis=0)
     near = trends.motion_left(seen, pace) <= np.where(extinct, _NEARLY_SETTLED, _SETTLED)
@@ -106,7 +106,9 @@ def classify(
     restless &= ~resting & judged.any(axis=0)
     lasting = restless & (change <= _IRREGULAR_CHANGE) & ~drifts.any(axis=0)
     chaos = lasting & (exponent > error)
-    torus = lasting & even & (np.abs(exponent) <= error) & (error * runs.window < _BOUNDED_GROWTH)
+    neutral = (np.abs(exponent) <= error) & (error * runs.window < _BOUNDED_GROWTH)
+    # Forcing with two frequencies makes a torus even of a run that forgets its start.
+    torus = lasting & even & (neutral | np.isinf(runs.period) & (exponent < -error))
 
     outcome = np.select(
         [resting & extinct, resting, cycle, chaos, torus],
@@ -118,6 +120,8 @@ def classify(
     moving = ~resting & (seen.swing[-1] > seen.noise)
     rate = np.where(resting, seen.highs[-1], growth.mean(axis=0)) * PARTS / runs.window
     decline = np.where(lost & ~kinds.counter & (rate < 0), rate, np.nan)
+    locked = np.round(period / runs.period) * runs.period
+    period = np.where(np.abs(period / locked - 1) < _LOCKED, locked, period)
     period = np.where(cycle, period, np.nan)
     return Verdict(outcome.astype(np.int8), period, present, moving, restless, decline)
 

@@ -43,13 +43,22 @@ def read_peaks(summary: Summary, amplitude: PerMember, noise: PerMember) -> Read
     period[strays] = np.nan
     restless = np.isnan(period) & (summary.log.count >= PEAKS)
     restless &= strays | _keep_turning(values, noise)
-    even = np.zeros_like(restless)
+    even, free = np.zeros_like(restless), summary.free_log and newest_first(summary.free_log)
     for member in np.flatnonzero(restless) if len(values) > PEAKS else ():
-        known = np.isfinite(values[:, member])
-        own = times[known, member][::-1], values[known, member][::-1]
+        own = _oldest_first(times, values, member)
         period[member] = _long_period(*own, noise[member])
+        # Forcing that acts only through an absent population leaves a cycle its own period.
+        if np.isnan(period[member]) and free and np.isfinite(free[0][PEAKS, member]):
+            period[member] = _long_period(*_oldest_first(*free, member), noise[member])
         even[member] = np.isnan(period[member]) and _is_even(own[1], noise[member])
     return Reading(period, restless & np.isnan(period), even)
+
+
+def _oldest_first(
+    times: np.ndarray, values: np.ndarray, member: int
+) -> tuple[np.ndarray, np.ndarray]:
+    known = np.flatnonzero(np.isfinite(values[:, member]))[::-1]
+    return times[known, member], values[known, member]
 
 
 def _short_period(

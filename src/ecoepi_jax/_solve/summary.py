@@ -8,13 +8,14 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from . import landmarks
-from .landmarks import Log, Period
+from .landmarks import Linear, Log, Period
 from .problem import Problem, Values
 from .rows import Index, get_row, put_row
 from .step import Step, combine
@@ -42,6 +43,7 @@ class Summary(NamedTuple):
     lowest_mark: Float[Array, "part lane"]  # of all its landmarks in each part
     highest_mark: Float[Array, "part lane"]
     depths: Depths | None  # only a careful run gathers them
+    free_log: Log | None = None  # after a close look at a forced run: the signal's true peaks
 
     def signal(self, values: Values) -> Float[Array, " lane"]:
         return functools.reduce(jnp.add, values * self.weights)
@@ -52,12 +54,12 @@ def part_starts(discard: Float[Array, ""]) -> Float[Array, " part"]:
     return discard + (1 - discard) * np.arange(PARTS) / PARTS
 
 
-def blank_summary(problem: Problem, counters: tuple[int, ...]) -> Summary:
+def blank_summary(problem: Problem, counters: tuple[int, ...], jumps: bool) -> Summary:
     """The summary before the first step. `counters` may grow for ever, so they make no peaks."""
     y0 = problem.y0
     size, parts = jnp.abs(y0), jnp.full((PARTS, *y0.shape), jnp.inf, y0.dtype)
     watched = np.isin(np.arange(len(y0)), counters, invert=True)[:, None]
-    marks = landmarks.blank_log(PEAKS, y0[0]), parts[:, 0], -parts[:, 0]
+    marks = landmarks.blank_log(PEAKS, y0[0], jumps), parts[:, 0], -parts[:, 0]
     depths = None if problem.wide_field is None else Depths(jnp.log(size), parts, -parts)
     weights = _signal_weights(size, watched)
     return Summary(size, weights, parts, -parts, jnp.zeros_like(y0), *marks, depths)
@@ -122,15 +124,16 @@ def _add(problem: Problem, period: Period, summary: Summary, step: Step, part: I
     end_slope = once(landmarks.slope_at(curve, 1.0))
     turn = landmarks.value_at(curve, h, once(landmarks.turning_point(curve, end_slope)))
     mean = step.y0 + h * combine(1 / np.arange(2, len(curve) + 1), curve[1:])
-    due = landmarks.is_due(problem, period, step, *map(summary.signal, (curve[1], end_slope)))
+    slopes = curve[1], end_slope
+    log, due, locate = landmarks.watch(problem, period, summary.log, step, summary.signal, slopes)
 
     def mark(log: Log, low: Array, high: Array) -> tuple[Log, Array, Array]:
-        time, value = landmarks.locate(problem, period, step, once([*map(summary.signal, curve)]))
+        time, value = locate(curve)
         low = _widened(low, part, jnp.minimum, jnp.where(due, value, jnp.inf))
         high = _widened(high, part, jnp.maximum, jnp.where(due, value, -jnp.inf))
         return landmarks.with_all(log, due, time, value), low, high
 
-    marked = summary.log, summary.lowest_mark, summary.highest_mark
+    marked = log, summary.lowest_mark, summary.highest_mark
     log, lowest_mark, highest_mark = lax.cond(due.any(), mark, lambda *same: same, *marked)
     return summary._replace(
         low=_widened(summary.low, part, jnp.minimum, step.y0, step.y1, turn),
@@ -146,17 +149,14 @@ def record_log(
     problem: Problem,
     period: Period,
     log: Log,
-    signals: Callable[[Values], Array],
+    signals: Linear,
     step: Step,
     counts: Bool[Array, ""],
 ) -> Log:
     """Add to a long log the landmarks of linear `signals` of the states, if the step `counts`."""
     dense = problem.method.dense
     ends = combine(dense[0], step.k), combine(np.arange(1, len(dense) + 1) @ dense, step.k)
-    due = counts & landmarks.is_due(problem, period, step, *map(signals, ends))
-
-    def found() -> tuple[Array, Array]:
-        curve = problem.once([*map(signals, landmarks.curve_of(problem, step))])
-        return landmarks.locate(problem, period, step, curve)
-
-    return landmarks.with_each(log, due, found)
+    seen, due, locate = landmarks.watch(problem, period, log, step, signals, ends)
+    edge = jax.tree.map(functools.partial(jnp.where, counts), seen.edge, log.edge)
+    found = lambda: locate(landmarks.curve_of(problem, step))  # noqa: E731
+    return landmarks.with_each(log._replace(edge=edge), due & counts, found)
