@@ -19,6 +19,7 @@ class Family:
     # given here is; with None it only counts, and is never one.
     unread: dict[str, str | None] = dataclasses.field(default_factory=dict)
     isolated: bool = True  # whether the equilibria are; a continuum is not compared
+    multistable: bool = False  # whether its attractors are checked from several starts
 
     def text(self):
         """The model file."""
@@ -88,6 +89,7 @@ FAMILIES = {
         },
         {"r": (0.5, 2), "h": (0.15, 1), "m": (0.1, 0.6), "mu": (0.1, 1.5), "beta": (0.3, 5)},
         {"N": 0.1, "S": 0.2, "I": 0.01},
+        multistable=True,
     ),
     "allee": Family(
         {
@@ -98,6 +100,7 @@ FAMILIES = {
         {"r": (0.05, 0.5), "K": (50, 120), "A": (2, 15), "b": (0.001, 0.02), "a": (0.3, 2)}
         | {"h": (15, 80), "m": (0.1, 0.6), "c": (0.2, 1), "e": (0.1, 0.5), "d": (0.05, 0.3)},
         {"S": 40, "I": 5, "P": 5},
+        multistable=True,
     ),
     "food-chain": Family(
         {
@@ -109,6 +112,28 @@ FAMILIES = {
         | {"d1": (0.2, 0.6), "d2": (0.01, 0.1)},
         {"x": 0.7, "y": 0.2, "z": 1},
     ),
+    # Around Hastings and Powell's values, where long cycles and chaos alternate.
+    "chaotic-chain": Family(
+        {
+            "x": "x*(1 - x) - a1*x*y/(1 + b1*x)",
+            "y": "a1*x*y/(1 + b1*x) - a2*y*z/(1 + b2*y) - d1*y",
+            "z": "a2*y*z/(1 + b2*y) - d2*z",
+        },
+        {"a1": (4.5, 5.5), "b1": (2.2, 3.6), "a2": (0.09, 0.15), "b2": (1.8, 2.2)}
+        | {"d1": (0.35, 0.45), "d2": (0.009, 0.015)},
+        {"x": 0.76, "y": 0.16, "z": 9.9},
+    ),
+    # Algae and their grazers under predation by fish: clear water, turbid water, or either.
+    "grazed-algae": Family(
+        {
+            "X": "r*X*(1 - X/K) - a*X*Y/(h + X) + i*K",
+            "Y": "e*a*X*Y/(h + X) - d*Y - z*Y**2/(g**2 + Y**2)",
+        },
+        {"r": (0.4, 0.6), "K": (2, 10), "a": (0.4, 0.6), "h": (0.4, 0.8), "i": (0.005, 0.04)}
+        | {"e": (0.55, 0.7), "d": (0.08, 0.15), "z": (0.05, 0.3), "g": (0.3, 0.6)},
+        {"X": 1, "Y": 1},
+        multistable=True,
+    ),
     "competition": Family(
         {
             "x": "r1*x*(1 - x - a12*y - a13*z)",
@@ -118,6 +143,7 @@ FAMILIES = {
         dict.fromkeys(["r1", "r2", "r3"], (0.1, 2))
         | dict.fromkeys(["a12", "a13", "a21", "a23", "a31", "a32"], (0.3, 2)),
         {"x": 0.3, "y": 0.2, "z": 1e-6},
+        multistable=True,
     ),
     "nutrient-plankton": Family(
         {

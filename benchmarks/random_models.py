@@ -1,4 +1,4 @@
-"""Equilibria, sweeps and cycles of random parameter sets, checked against an independent reference.
+"""Equilibria, sweeps, cycles and attractors of random models, against an independent reference.
 
 Prints every answer that is not right, with its parameters, and then the counts. Exits with 1 if any
 answer is wrong or failed, or if 2% or more are refused or undecided, the short sweep's aside.
@@ -25,10 +25,11 @@ RIGHT, WRONG, FAILED, REFUSED, UNKNOWN = GRADES = (
     "refused or undecided",
     "no reference",
 )
-CHECKS = ("equilibria", "sweeps", "cycles")
+CHECKS = ("equilibria", "sweeps", "cycles", "attractors")
 # The short sweep ends before many runs have settled. It may leave them undecided, but not guess.
 SHORT, LONG = 1000, 10_000
 MOST_REFUSED = 0.02
+STARTS, REFERENCE_STARTS = 64, 4  # of a search for attractors, and those that the reference repeats
 # Relative errors. A sweep calls a run a cycle once its peaks are within 1% of repeating.
 STATE_ERROR, SWEPT_PERIOD_ERROR, ORBIT_PERIOD_ERROR = 1e-6, 1e-2, 1e-4
 
@@ -59,7 +60,9 @@ def check_sweep(cell, fate, family):
     if fate is None or outcome == "undecided":
         return [(REFUSED if fate else UNKNOWN, detail)] * 2
     lost = set(family.equations) - set(family.unread) - fate.survivors
-    right = outcome == ("extinct" if lost and fate.motion == "steady" else fate.motion)
+    expected = "extinct" if lost and fate.motion == "steady" else fate.motion
+    # Only a sweep with exponents says which of the two an irregular run is.
+    right = outcome == expected or (outcome == "irregular" and expected in ("chaos", "torus"))
     if right and fate.period:
         right = abs(period / fate.period - 1) < SWEPT_PERIOD_ERROR
     named = set(survivors.split("+")) - {"none"} == fate.survivors
@@ -70,6 +73,30 @@ def check_cycle(model, fate):
     period = ee.periodic_orbit(model, progress=False).period
     right = abs(period / fate.period - 1) < ORBIT_PERIOD_ERROR
     return RIGHT if right else WRONG, f"period {period:.8g}; expected {fate}"
+
+
+def check_attractors(model, reference, p):
+    """Random starts must reach only what is listed, and a run next to each must stay with it."""
+    found, generator = ee.attractors(model, STARTS, progress=False), np.random.default_rng(0)
+
+    def agrees(attractor, fate):
+        named = set(attractor.community.split("+")) - {"none"} == fate.survivors
+        timed = not fate.period or abs(attractor.period / fate.period - 1) < ORBIT_PERIOD_ERROR
+        return named and attractor.kind == fate.motion and timed
+
+    for attractor in found:
+        beside = np.where(attractor.ys[0] > 0, 1.0001 * attractor.ys[0], 1e-8 * reference.y0)
+        if (fate := reference.fate(p, beside)) and not agrees(attractor, fate):
+            return WRONG, f"beside {attractor!r} a run ends as {fate}"
+    if found.failed:
+        return FAILED, " ".join(found.remarks())
+    fates = []
+    for _ in range(REFERENCE_STARTS):
+        y0 = np.max([x.maximum for x in found] + [reference.y0], axis=0)
+        fates.append(fate := reference.fate(p, y0 * 10 ** generator.uniform(-1.5, 0, len(y0))))
+        if fate and not any(agrees(attractor, fate) for attractor in found):
+            return REFUSED if found.unsettled else WRONG, f"{fate} is not among {list(found)}"
+    return (RIGHT if any(fates) else UNKNOWN), f"{len(found)} attractors"
 
 
 def guarded(check, *arguments):
@@ -92,18 +119,22 @@ def examine(family, table, checks):
     """Yields what was checked, the row of `table`, the grade and its detail."""
     model, reference = load(family), Reference(family)
     ends = (LONG, SHORT) if "sweeps" in checks else ()
-    sweeps = {end: ee.sweep(model, table, [0, end], progress=False) for end in ends}
+    sweeps = {
+        end: ee.sweep(model, table, [0, end], exponent=end == LONG, progress=False) for end in ends
+    }
     for row, values in enumerate(table.to_dict("records")):
         member, p = model.replace(**values), np.array(list(values.values()))
         if "equilibria" in checks and family.isolated:
             yield "equilibria", row, *guarded(check_equilibria, member, reference, p)
-        fate = reference.fate(p) if set(checks) - {"equilibria"} else None
+        fate = reference.fate(p) if {"sweeps", "cycles"} & set(checks) else None
         for end, result in sweeps.items():
             outcome, survivors = check_sweep(result.isel(sample=row), fate, family)
             yield f"outcome at t = {end}", row, *outcome
             yield f"survivors at t = {end}", row, *survivors
         if "cycles" in checks and fate and fate.motion == "cycle":
             yield "periodic_orbit", row, *guarded(check_cycle, member, fate)
+        if "attractors" in checks and family.multistable:
+            yield "attractors", row, *guarded(check_attractors, member, reference, p)
 
 
 def main():

@@ -23,6 +23,7 @@ _NODES = 40  # Chebyshev intervals across the delay
 _MARGINAL = 1e-7  # a root this near the imaginary axis decides nothing
 _REPEATS = 1e-4  # logarithms this close are at rest, or have returned
 _WANDERS = 1e-2  # and this far apart after any number of turns, they are irregular
+_NUDGE = 1e-9
 _MOST_TURNS = 64  # in a period
 _DEEP = -20.0  # the logarithm of a size, over the initial one, that a dying population is below
 
@@ -32,7 +33,7 @@ _A, _B, _C, _E, _P = (np.ascontiguousarray(getattr(RK45, name)) for name in "ABC
 
 
 class Fate(NamedTuple):
-    motion: str  # of the survivors: "steady", "cycle" or "irregular"
+    motion: str  # of the survivors: "steady", "cycle", "torus" or "chaos"
     survivors: set[str]
     period: float | None = None
 
@@ -102,9 +103,10 @@ class Reference:
     def _delay(self, p):
         return dict(zip(self.family.ranges, p, strict=True)).get("tau", np.inf)
 
-    def fate(self, p):
+    def fate(self, p, y0=None):
         """What the last three fifths of a long run show."""
-        ts, logs, curves = _integrate(self.growth, np.log(self.y0), p, self._delay(p))
+        start = np.log(self.y0 if y0 is None else y0)
+        ts, logs, curves = _integrate(self.growth, start, p, self._delay(p))
         if ts[-1] < DURATION:
             return None
         fifths = np.split(logs, np.searchsorted(ts, DURATION * np.array([0.4, 0.6, 0.8])))[1:]
@@ -131,7 +133,14 @@ class Reference:
         wanders = len(times) > _MOST_TURNS and min(misses) > _WANDERS
         one_way = np.any(np.abs(np.sign(np.diff(returns, axis=0)).mean(axis=0)) == 1)
         lasting = np.all(highs[-1][alive] > _DEEP) and not one_way
-        return Fate("irregular", survivors) if wanders and lasting else None
+        if not (wanders and lasting):
+            return None
+        # In chaos two runs from all but the same point part ways, and on a torus they do not.
+        ends = [
+            _integrate(self.growth, logs[-1] + nudge, p, self._delay(p))[1][-1, alive]
+            for nudge in (0, _NUDGE)
+        ]
+        return Fate("chaos" if np.abs(ends[0] - ends[1]).max() > _WANDERS else "torus", survivors)
 
 
 def _compile_growth(rates, now, then, parameters):
@@ -182,7 +191,7 @@ def _integrate(growth, start, p, delay):
     step, cursor, h = 0, 0, 1e-4
     growth(stage, past, p, k[0])
     while ts[step] < DURATION and step < _MOST_STEPS - 1 and h > 1e-11:
-        h = min(h, delay, DURATION / 500)
+        h = min(h, delay, DURATION / 500, DURATION * (1 + 1e-12) - ts[step])
         for i in range(1, 7):
             then = ts[step] + h * (_C[i] if i < 6 else 1.0) - delay
             while cursor < step - 1 and ts[cursor + 1] < then:

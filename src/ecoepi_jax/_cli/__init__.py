@@ -15,7 +15,17 @@ from .._version import __version__
 from .cache import mend, use_disk_cache
 from .output import note
 
-COMMANDS = ("models", "simulate", "analyze", "map", "sweep", "branch", "fit", "reproduce")
+COMMANDS = (
+    "models",
+    "simulate",
+    "analyze",
+    "map",
+    "sweep",
+    "attractors",
+    "branch",
+    "fit",
+    "reproduce",
+)
 
 
 # Python looks for reference cycles after every 700 new objects. Importing JAX and tracing a model

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .._support.errors import InputError
+from .._support.errors import InputError, unknown_name
+from .._support.printing import cell_text
 from . import grids
 from .options import (
     AtolOption,
@@ -30,13 +31,16 @@ from .options import (
     option,
     parse_times,
 )
-from .output import note, print_json, print_model, print_table, save_plot
+from .output import note, print_json, print_model, print_table, save_plot, say
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from .._model import Model
+
 _DEFAULT_CELLS = 1024
 _POINTS = 501
+_DRAWN_PEAKS = 64
 _MOST_GROUPED = 2**21  # members that are sorted into attractors, which takes them all at once
 
 
@@ -61,6 +65,19 @@ def command(
     no_summaries: Annotated[
         bool, typer.Option("--no-summaries", help="Give only the final states, which is faster.")
     ] = False,
+    peaks: Annotated[
+        int,
+        typer.Option(
+            "--peaks", metavar="COUNT", help="Keep this many maxima; --plot is an orbit diagram."
+        ),
+    ] = 0,
+    exponent: Annotated[
+        bool, typer.Option("--exponent", help="Add the largest Lyapunov exponent, and name chaos.")
+    ] = False,
+    state: Annotated[
+        str | None,
+        option("--state", "NAME", "The state of the orbit diagram; by default the first."),
+    ] = None,
     log: grids.LogOption = None,
     sobol: grids.SobolOption = None,
     table: grids.TableOption = None,
@@ -93,6 +110,10 @@ def command(
     grids.check_drawable(grid, plot)
     if no_summaries and plot:
         raise InputError("--plot draws the summaries. Leave out --no-summaries, or --plot.")
+    if no_summaries and (peaks or exponent):
+        raise InputError("--peaks and --exponent are summaries. Leave out --no-summaries.")
+    is_diagram = bool(plot and (peaks or exponent) and len(list(grid)) == 1)
+    _check_state(model, state, is_diagram)
     import numpy as np
 
     from .._grid import sweep
@@ -101,6 +122,7 @@ def command(
     options = given(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, dtype=dtype)
     options |= given(max_step=max_step, first_step=first_step, ring_size=ring_size)
     options |= chosen_start(model, history) | {"summaries": not no_summaries}
+    options |= {"peaks": peaks or _DRAWN_PEAKS * is_diagram, "exponent": exponent}
     with grids.placement(out, workers, scheduler, memory) as place:
         result = sweep(
             model, grid, ts, discard=discard, trajectories=trajectories, **options, **place
@@ -127,10 +149,23 @@ def command(
         _print_details(result)
     if any(outcome == "undecided" for outcome, _ in outcomes):
         note("Undecided runs had not settled by the end. A longer --time may decide them.")
-    if plot:
+    if plot and is_diagram:
+        from ..plot import long_run
+
+        save_plot(long_run.orbit_diagram(result, state), plot)
+    elif plot:
         from ..plot import maps
 
         save_plot((maps.basins if _only_starts(result) else maps.overview)(result), plot)
+
+
+def _check_state(model: "Model", state: str | None, is_diagram: bool) -> None:
+    if state is not None and state not in model.states:
+        raise InputError(f"--state: {unknown_name('state', state, model.states)}")
+    if state is not None and not is_diagram:
+        raise InputError(
+            "--state is that of an orbit diagram. Give --peaks, --plot and one --vary."
+        )
 
 
 def _print_finals(result: "xr.Dataset", title: str) -> None:
@@ -152,6 +187,9 @@ def _print_details(result: "xr.Dataset") -> None:
     if _only_starts(result) and result["outcome"].size <= _MOST_GROUPED:
         rows = grids.shares(grids.count_words(attractors(result)))
         print_table("Basins of attraction", ("attractor", "cells", "share"), rows)
+    if "exponent" in result.data_vars:
+        highest = result["exponent"].max().compute().item()
+        say(f"\nThe largest exponent is at most {cell_text(highest)}.")
     grids.print_stretches(result, "outcome", "survivors")
 
 

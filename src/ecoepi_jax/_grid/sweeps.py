@@ -13,6 +13,7 @@ import xarray as xr
 from jaxtyping import ArrayLike, Float
 
 from .._model import Model
+from .._model.forcing import forcing
 from .._model.system import structure
 from .._solve.ensemble import check_run, run_members
 from .._solve.history import Function
@@ -30,7 +31,7 @@ from .._tiles.cutting import TileRule
 from .._tiles.fingerprint import digest
 from .._tiles.job import Job, Variable, in_words, status_variable
 from .._tiles.runner import run_grid
-from .words import UNKNOWN, name_rows
+from .words import MAXIMA, STROBED, UNKNOWN, name_rows
 
 _TOLERANCES = {"float64": (1e-7, 1e-10), "float32": (1e-5, 1e-7)}
 _OUTCOMES = np.array([in_words(Outcome(code)) for code in range(len(Outcome))], dtype=object)
@@ -190,7 +191,7 @@ def _job(model: Model, cells: Cells, run: _Run) -> Job:
         kind="sweep",
         model=model,
         compute=run.compute,
-        variables=_variables(run),
+        variables=_variables(run, bool(run.peaks) and forcing(model, cells.axes).is_periodic),
         labels={**labels, "time": run.ts} if run.trajectories else labels,
         options=run.record(),
         tiles=_tile_rule(model, cells),
@@ -200,7 +201,7 @@ def _job(model: Model, cells: Cells, run: _Run) -> Job:
     )
 
 
-def _variables(run: _Run) -> tuple[Variable, ...]:
+def _variables(run: _Run, strobed: bool) -> tuple[Variable, ...]:
     def numbers(name: str, meaning: str, *after: str) -> Variable:
         return Variable(name, run.dtype, {"long_name": meaning}, after=after)
 
@@ -213,7 +214,7 @@ def _variables(run: _Run) -> tuple[Variable, ...]:
         Variable("outcome", "object", {"long_name": "long-term behaviour"}),
         Variable("survivors", "object", {"long_name": "states that do not die out"}),
     )
-    peaks = numbers("peaks", "latest maxima, or states once a period of forcing", "state", "peak")
+    peaks = numbers("peaks", STROBED if strobed else MAXIMA, "state", "peak")
     exponent = (
         numbers("exponent", "largest Lyapunov exponent"),
         numbers("exponent_error", "half-width of the exponent's 95% interval"),

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 NOTHING_STABLE = "nothing stable"
+MAXIMA, STROBED = "latest maxima", "latest states at multiples of the period of forcing"
 UNKNOWN = "unknown"
 
 

@@ -1,6 +1,8 @@
 from .bifurcations import curves as curves
 from .bifurcations import diagram as diagram
 from .fits import fit as fit
+from .long_run import attractors as attractors
+from .long_run import orbit_diagram as orbit_diagram
 from .maps import basins as basins
 from .maps import regimes as regimes
 from .maps import stability_map as stability_map
