@@ -3,7 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecoepi_jax._cycles.mesh import DEGREE, Mesh, Profile
+from ecoepi_jax._cycles.mesh import DEGREE, Mesh
+from ecoepi_jax._cycles.profile import Profile
 
 PHASES = np.linspace(-1, 2, 6001)
 

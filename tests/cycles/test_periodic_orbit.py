@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from cycle_systems import Capped, Echoes, Hutchinson, MackeyGlass, Rings, Seasonal, VanDerPol
+from cycle_systems import Capped, Echoes, Hutchinson, MackeyGlass, Rings, VanDerPol
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -255,7 +255,6 @@ def test_unstable_cycles_from_a_hopf_point_and_from_an_orbit():
     ("call", "message"),
     [
         (lambda: ee.periodic_orbit("zhou-cui"), "Expected a model"),
-        (lambda: ee.periodic_orbit(Seasonal()), "depend on t"),
         (lambda: ee.periodic_orbit(Hutchinson(tau=-1.0)), "delay of -1"),
         (lambda: ee.periodic_orbit(Hutchinson(), rtol=0), "rtol is 0"),
         (lambda: ee.periodic_orbit(Hutchinson(), rtol="tight"), "rtol is 'tight'"),

@@ -7,11 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._bifurcation.checks import _checked_range
 from .._equilibria.parameter_sets import require_double_precision
 from .._model.base import Model, is_traced
 from .._model.system import check_delays, structure
-from .._support.errors import InputError
-from .cycle import delay_values
+from .._support.errors import InputError, unknown_name
+from .rates import delay_values
 
 
 def check_model(model: Model, caller: str) -> None:
@@ -23,6 +24,17 @@ def check_model(model: Model, caller: str) -> None:
         )
     require_double_precision()
     check_delays(model, delay_values(model))
+
+
+def checked_range(model: Model, parameter: str, given: Any) -> tuple[float, float]:
+    if parameter not in model.parameters:
+        raise InputError(unknown_name("parameter", parameter, model.parameters))
+    ends = _checked_range(parameter, given)
+    for end in ends:
+        # An infinite delay, such as 1/rate at a rate of zero, only ends the branch there.
+        delays = delay_values(there := model.replace(**{parameter: end}))
+        check_delays(there, delays[np.isfinite(delays)])
+    return ends
 
 
 def check_states(model: Model, states: tuple[str, ...]) -> None:

@@ -1,47 +1,45 @@
 """`cycle_branch`: a cycle followed in one parameter, with its bifurcations."""
 
-import dataclasses
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
-import numpy as np
-
-from .._bifurcation.checks import checked_family, checked_name
-from .._bifurcation.continuation import CLOSED, Curve, Point, locate
+from .._bifurcation.checks import checked_name
+from .._bifurcation.continuation import CLOSED, Curve, Point
 from .._bifurcation.results import HopfPoint
+from .._equilibria import Equilibrium
 from .._model.base import Model
-from .._model.forcing import require_continuous
+from .._model.forcing import forcing, require_continuous
+from .._model.laws import Laws
 from .._model.system import require_autonomous
 from .._support.errors import InputError, NumericalError, briefly
 from .._support.progress import progress_bar
 from . import starts
-from .arguments import check_model, count_between, number_between
+from .arguments import check_model, check_states, checked_range, count_between, number_between
+from .crossings import bifurcations, examined
 from .curve import (
-    PARAMETER,
     SYMMETRIC,
     UNFINISHED,
-    CycleProblem,
-    corrected,
     follow_cycles,
-    moved_to,
-    problem_on,
 )
 from .cycle import Cycle
-from .floquet import Multipliers, multipliers
-from .invaded import from_invasion, invaders_at
+from .forced import period_along
+from .invaded import from_invasion
+from .locked import first_look
 from .orbit import periodic_orbit
-from .results import CycleBranch, CyclePoint, Kind, PeriodicOrbit
-from .verify import margin, verified
+from .polish import polished
+from .results import CycleBranch, CyclePoint, PeriodicOrbit
+from .run import SIMULATION_RTOL, Run
+from .search import Found
+from .seasonal import solution_near
 
-_TRANSVERSE = 1  # its place among the groups of multipliers
+_FIRST_RTOL = 1e-6
 
 
 def cycle_branch(
     model: Model,
     parameter: str,
     range: tuple[float, float],
-    start: HopfPoint | PeriodicOrbit | CyclePoint | None = None,
+    start: HopfPoint | PeriodicOrbit | CyclePoint | Equilibrium | None = None,
     *,
     rtol: float = 1e-6,
     max_points: int = 300,
@@ -52,12 +50,13 @@ def cycle_branch(
     A branch that cannot go on returns what it has, with the `reason`.
 
     Args:
-        model: Autonomous equations, with or without delays.
-        parameter: The name of the parameter to vary.
+        model: Equations with or without delays: autonomous, or with periodic forcing or pulses.
+        parameter: The name of the parameter to vary. It may be a forcing's amplitude or period.
         range: Its lowest and highest value.
         start: A Hopf point in `parameter`; an orbit, which is followed both ways; or a point of
             another branch: a period doubling, to follow the doubled cycle, or one with
-            `invaders`, to follow the cycle that holds them. By default `periodic_orbit(model)`.
+            `invaders`, to follow the cycle that holds them. Under forcing, also an equilibrium of
+            the unforced model. By default `periodic_orbit(model)`.
         rtol: The relative error allowed in each period and profile.
         max_points: The most steps in each direction.
         progress: Whether to show progress. By default, in a terminal after a second.
@@ -70,10 +69,8 @@ def cycle_branch(
         [0.89 3.78]
     """
     check_model(model, "cycle_branch")
-    require_continuous(model, "cycle_branch", [checked_name(parameter)])
-    require_autonomous(model, "free-running cycle to follow", [parameter])
-    _, ((low, high),) = checked_family(model, {checked_name(parameter): range})
-    interval = float(low), float(high)
+    interval = checked_range(model, checked_name(parameter), range)
+    require_continuous(model, "cycle_branch", [parameter])
     rtol = number_between("rtol", rtol, 1e-10, 1e-2)
     max_points = count_between("max_points", max_points, 1, 100_000)
     first, both_ways = _first_point(model, parameter, interval, start, min(rtol, 1e-5) / 10)
@@ -101,20 +98,46 @@ def _first_point(
             f"The branch starts at {parameter} = {value:.8g}, outside the range "
             f"{interval[0]:g} to {interval[1]:g}. Widen the range, or start elsewhere."
         )
+    beat, follows = period_along(model, parameter, interval, value)
+    if beat is None or isinstance(start, HopfPoint):
+        require_autonomous(model, "free-running cycle to follow", [parameter])
     if isinstance(start, HopfPoint):
         return starts.from_hopf(model, start, interval, error), False
+    model = model.replace(**{parameter: value})
+    cycle = _first_cycle(model, starts.laws_along(model, parameter), start, beat)
+    if cycle.clock is not None and beat is not None:
+        cycle = starts.with_beat(cycle, beat, follows)
     if isinstance(start, CyclePoint):
         switch = from_invasion if start.invaders else starts.from_doubling
-        return switch(model, start, interval, error), False
-    orbit = start or periodic_orbit(model, rtol=1e-6, progress=False)
-    cycle = starts.from_orbit(
-        model.replace(**{parameter: value}), orbit, starts.laws_along(model, parameter)
-    )
+        return switch(cycle, start, interval, error), False
     return starts.from_cycle(cycle, parameter, interval, error), True
 
 
+def _first_cycle(model: Model, held: Laws, start: Any, beat: float | None) -> Cycle:
+    """`beat` is the forcing's period along the branch; at its start the amplitude may be zero."""
+    own = forcing(model).period
+    if isinstance(start, CyclePoint):
+        check_states(model, start.orbit.states)
+        return starts.under(model, held, start.orbit, own)
+    if isinstance(start, Equilibrium) and beat is None:
+        raise InputError(
+            f"{model.name} has no periodic forcing that would make a cycle of an equilibrium. "
+            "Give one Hopf point, a periodic orbit, a period doubling or a point with invaders."
+        )
+    if beat is not None and own is None and not isinstance(start, PeriodicOrbit):
+        if start is None:
+            seen = first_look(Run(model, None, None, "tsit5", SIMULATION_RTOL), beat)
+            cycle = solution_near(model, beat, seen.mean)
+        else:
+            cycle = starts.from_equilibrium(model, start, beat)
+        start = polished(Found(cycle, isolated=True), _FIRST_RTOL)
+    elif not isinstance(start, PeriodicOrbit):
+        start = periodic_orbit(model, start, rtol=_FIRST_RTOL, progress=False)
+    return starts.from_orbit(model, start, held, own or (None if start.multiple else beat))
+
+
 def _starting_value(model: Model, parameter: str, start: Any) -> float:
-    if start is None:
+    if start is None or isinstance(start, Equilibrium):
         return model.parameters[parameter]
     if isinstance(start, PeriodicOrbit):
         return start.model.parameters.get(parameter, model.parameters[parameter])
@@ -132,12 +155,6 @@ def _starting_value(model: Model, parameter: str, start: Any) -> float:
     return start.value
 
 
-class _Examined(NamedTuple):
-    point: Point
-    orbit: PeriodicOrbit
-    spectrum: Multipliers
-
-
 def _examine(curve: Curve, rtol: float, advance: Callable[[float], None]) -> CycleBranch:
     """Verify each cycle of a curve and locate the bifurcations, as far as that succeeds."""
     parameter = curve.points[0].problem.setting.parameter
@@ -147,8 +164,8 @@ def _examine(curve: Curve, rtol: float, advance: Callable[[float], None]) -> Cyc
     before = None
     try:
         for point in curve.points:
-            after = _verify(point, rtol)
-            found = _bifurcations(before, after, rtol) if before else []
+            after = examined(point, rtol)
+            found = bifurcations(before, after, rtol) if before else []
             points += found
             orbits += [*(point.orbit for point in found), after.orbit]
             before = after
@@ -159,95 +176,7 @@ def _examine(curve: Curve, rtol: float, advance: Callable[[float], None]) -> Cyc
         reason, complete = str(error), False
     last = orbits[-1]
     if reason == SYMMETRIC:
-        vanishes = last._cycle.profile.amplitude < 0.01
+        vanishes = last._cycle.size < 0.01
         reason = "the cycle shrinks to a Hopf point" if vanishes else "the cycle's period halves"
     reason = f"at {parameter} = {last.model.parameters[parameter]:.6g} {reason}"
     return CycleBranch(parameter, tuple(orbits), tuple(points), reason, complete)
-
-
-def _verify(point: Point, rtol: float) -> _Examined:
-    def solve(guess: Cycle) -> Cycle | None:
-        problem = CycleProblem(point.problem.setting, guess)
-        tangent = moved_to(point, problem).tangent
-        finer = corrected(Point(problem.unknowns(guess), tangent, problem))
-        return finer and problem.cycle_at(finer.u)
-
-    return _Examined(point, *verified(point.problem.cycle_at(point.u), solve, rtol))
-
-
-def _bifurcations(before: _Examined, after: _Examined, rtol: float) -> list[CyclePoint]:
-    """The points between two neighbours where a multiplier crosses the unit circle, in order."""
-    crossings = list(_crossings(before, after))
-    if not crossings:
-        return []
-    problem = problem_on(after.point, after.point.problem.reference.mesh.divided(2))
-    first, last = (corrected(moved_to(end.point, problem)) for end in (before, after))
-    if first is None or last is None:
-        raise NumericalError("a bifurcation just ahead cannot be located")
-    turns = first.tangent[PARAMETER] * last.tangent[PARAMETER] < 0
-    found, partner = [], None
-    for group, rank in crossings:
-        if (group, rank) == partner:
-            continue
-        point, multiplier = _locate_crossing(first, last, group, rank)
-        partner = (group, rank + 1) if multiplier.imag > 0 else None
-        orbit = _verify(point, rtol).orbit
-        name = problem.setting.parameter
-        special = CyclePoint(
-            _kind(multiplier, group, turns or _is_upright(point)),
-            name,
-            orbit.model.parameters[name],
-            multiplier,
-            dataclasses.replace(orbit, stable=False if _others_repel(orbit) else None),
-            invaders_at(orbit._cycle) if group == _TRANSVERSE and multiplier.real > 0 else (),
-        )
-        found.append((np.linalg.norm((point.u - first.u) / problem.scale), special))
-    return [special for _, special in sorted(found, key=lambda pair: pair[0])]
-
-
-def _crossings(before: _Examined, after: _Examined) -> Iterator[tuple[int, int]]:
-    """The groups and ranks of the multipliers that are on different sides of the circle."""
-    doubt = margin(max(before.orbit.multiplier_error, after.orbit.multiplier_error))
-    for group, pair in enumerate(zip(before.spectrum.groups, after.spectrum.groups, strict=True)):
-        first, last = np.abs(pair[0]), np.abs(pair[1])
-        for rank in range(min(len(first), len(last))):
-            # One that hugs the circle at both ends crosses only by its errors.
-            clear = max(abs(first[rank] - 1), abs(last[rank] - 1)) > doubt
-            if clear and doubt < 0.1 and (first[rank] > 1) != (last[rank] > 1):
-                yield group, rank
-
-
-def _locate_crossing(first: Point, last: Point, group: int, rank: int) -> tuple[Point, complex]:
-    @functools.cache
-    def multiplier(point: Point) -> complex:
-        values = multipliers(point.problem.cycle_at(point.u), 2).groups[group]
-        return complex(values[min(rank, len(values) - 1)])
-
-    def excess(point: Point) -> float:
-        # Rounded, so that the search ends where the multiplier is as good as its errors allow.
-        return round(float(np.log(max(abs(multiplier(point)), 1e-300))), 10)
-
-    if excess(first) * excess(last) < 0:
-        point = locate(first, last, excess)
-    else:  # within its error of an end
-        point = min(first, last, key=lambda end: abs(excess(end)))
-    return point, multiplier(point)
-
-
-def _kind(multiplier: complex, group: int, turns: bool) -> Kind:
-    if multiplier.imag != 0:
-        return "torus"
-    if multiplier.real < 0:
-        return "period doubling"
-    if group == _TRANSVERSE:
-        return "transcritical"
-    return "fold of cycles" if turns else "branch point"
-
-
-def _is_upright(point: Point) -> bool:
-    """Whether the parameter stands still, as in a canard explosion, so that its turn is unseen."""
-    return bool(abs(point.tangent[PARAMETER]) < 1e-6 * point.problem.scale[PARAMETER])
-
-
-def _others_repel(orbit: PeriodicOrbit) -> bool:
-    return bool(np.abs(orbit.multipliers[0]) > 1 + max(1e-3, margin(orbit.multiplier_error)))

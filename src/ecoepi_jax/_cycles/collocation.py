@@ -1,7 +1,8 @@
 """The collocation equations of a cycle, and their solution at fixed parameters.
 
 The unknowns are the profile's values at the nodes, then the logarithm of the period. The
-linearised equations have a leak for each conserved total between those two.
+linearised equations have a leak for each conserved total between those two. A forced cycle keeps
+its period, where a free one keeps its phase.
 """
 
 from collections.abc import Sequence
@@ -14,7 +15,8 @@ from scipy import sparse
 from .._support.newton import Stopping, newton, solve_linear
 from .conserved import Conditions
 from .cycle import Cycle
-from .mesh import Mesh, Profile
+from .mesh import Mesh
+from .profile import Profile
 
 ROUGH_ERROR = 1e-6  # of the meshes on which a cycle is first sought
 SMALLEST_AMPLITUDE = 1e-7  # in the coordinates; a smaller cycle has collapsed onto a steady state
@@ -34,7 +36,8 @@ def unknowns(cycle: Cycle) -> Vector:
 def with_unknowns(cycle: Cycle, u: Vector) -> Cycle:
     values = cycle.profile.values
     profile = Profile(cycle.mesh, u[: values.size].reshape(values.shape))
-    return cycle.replace(profile=profile, period=float(np.exp(u[values.size])))
+    period = cycle.period if cycle.clock else float(np.exp(u[values.size]))
+    return cycle.replace(profile=profile, period=period)
 
 
 def residual(cycle: Cycle, leak: Any = 0.0) -> Float[np.ndarray, " equation"]:
@@ -45,6 +48,13 @@ def projection(cycle: Cycle, shape: Float[np.ndarray, "node component"]) -> np.n
     """The row that takes a profile's values to their component along `shape`."""
     row = _weighted(cycle, shape)
     return row / np.sqrt(row @ shape.ravel())
+
+
+def pinning_row(cycle: Cycle, leaks: int) -> Vector:
+    """The change of the profile, the leaks and the period that must be zero."""
+    if cycle.clock:
+        return np.append(np.zeros(cycle.profile.values.size + leaks), 1.0)
+    return np.append(projection(cycle, cycle.profile.slopes), np.zeros(leaks + 1))
 
 
 def jacobian(
@@ -70,17 +80,22 @@ def jacobian(
     return sparse.coo_array((values, (rows, columns)), shape=shape)
 
 
+def with_column(matrix: sparse.coo_array, place: int, column: np.ndarray) -> Any:
+    """`matrix`, with `column` added to the one at `place`."""
+    places = np.arange(len(column)), np.full(len(column), place % matrix.shape[1])
+    return matrix + sparse.coo_array((column, places), shape=matrix.shape)
+
+
 def solve_linearised(
     tied: Conditions, right: np.ndarray, totals: Any = 0.0, shift: float = 0.0
 ) -> Vector | None:
     """The change of the unknowns that changes the residual by `right` and the totals by `totals`.
 
-    It keeps the phase.
+    It keeps the phase, or a forced period.
     """
     cycle, leaks = tied.cycle, np.zeros(len(tied.totals))
     with np.errstate(all="ignore"):
-        phase = np.r_[projection(cycle, cycle.profile.slopes), leaks, 0.0]
-        matrix = jacobian(tied, phase[None], shift=shift)
+        matrix = jacobian(tied, pinning_row(cycle, len(leaks))[None], shift=shift)
         change = solve_linear(matrix, np.r_[right, leaks + totals, 0.0])
     return None if change is None else np.append(change[: len(right)], change[-1])
 
@@ -93,10 +108,10 @@ def refine(cycle: Cycle, shift: float = 0.0) -> Cycle | None:
         if change is None or (length := np.abs(change).max()) > _LONGEST_STEP:
             return None
         moved = with_unknowns(cycle, unknowns(cycle) + change)
-        return None if moved.profile.amplitude < SMALLEST_AMPLITUDE else (moved, length)
+        return None if moved.size < SMALLEST_AMPLITUDE else (moved, length)
 
     # A shift makes the convergence linear, so it takes more steps.
-    rounding = _ROUNDING * cycle.profile.amplitude
+    rounding = _ROUNDING * cycle.size
     stopping = Stopping(_TOLERANCE, steps=40 if shift else 12, growth=3, rounding=rounding)
     return newton(step, cycle, stopping)
 
@@ -112,15 +127,15 @@ def relax(cycle: Cycle) -> Cycle | None:
         step = _step(cycle, shift)
         if step is None or shift > 30 or len(cycle.mesh) > largest_mesh:
             return None
-        size = np.abs(step[:-1]).max() / cycle.profile.amplitude
+        size = np.abs(step[:-1]).max(initial=0) / cycle.size
         if size > 0.4:
             shift *= 4
             continue
         cycle = with_unknowns(cycle, unknowns(cycle) + step).rescaled()
-        if cycle.profile.amplitude < SMALLEST_AMPLITUDE:
+        if cycle.size < SMALLEST_AMPLITUDE:
             return cycle
         if cycle.profile.local_error() > 10 * ROUGH_ERROR * max(1, cycle.profile.amplitude):
-            cycle = cycle.on(cycle.profile.adapted_mesh(ROUGH_ERROR))
+            cycle = cycle.adapted(ROUGH_ERROR)
         elif size * shift < 1e-9 and size < 1e-4:
             return cycle
         shift *= np.clip(size / 0.2, 1 / 3, 1)
@@ -131,12 +146,18 @@ def one_copy(cycle: Cycle, copies: int) -> Cycle:
     """The mean of the `copies` equal parts of the period."""
 
     def mean(phases: np.ndarray) -> np.ndarray:
-        return np.mean([cycle.profile((phases + k) / copies) for k in range(copies)], axis=0)
+        parts = [(phases + origin + k) / copies - cycle.origin for k in range(copies)]
+        return np.mean(list(map(cycle.profile, parts)), axis=0)
 
-    edges = cycle.mesh.edges * copies
-    mesh = Mesh(np.append(edges[edges < 1 - 1e-3], 1.0))
+    if cycle.clock:
+        clock, mesh = cycle.clock.anew(cycle.model, cycle.clock.multiple // copies, len(cycle.mesh))
+        origin, period = clock.origin, clock.period
+    else:
+        edges = cycle.mesh.edges * copies
+        clock, mesh = None, Mesh(np.append(edges[edges < 1 - 1e-3], 1.0))
+        origin, period = 0.0, cycle.period / copies
     profile = Profile.fitted(mean, mesh, ROUGH_ERROR)
-    return cycle.replace(profile=profile, period=cycle.period / copies)
+    return cycle.replace(profile=profile, period=period, clock=clock)
 
 
 def _step(cycle: Cycle, shift: float) -> Vector | None:

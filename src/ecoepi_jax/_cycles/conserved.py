@@ -17,7 +17,8 @@ from .._model.derivatives import parameter_slopes
 from .._model.laws import Laws
 from .._model.reduced import Reduced
 from .._model.totals import Total
-from .cycle import Cycle, evaluate
+from .cycle import Cycle
+from .rates import evaluate
 from .run import Run
 
 _SMOOTH_AFTER = 10  # delays; by then the corners of the history are of high order
@@ -31,15 +32,15 @@ class Conditions:
         self.cycle, self.totals = cycle, binding_totals(cycle)
         stretch = cycle.coordinates.stretch(cycle.profile.values)
         leaks = [_weights(cycle, total) * stretch for total in self.totals]
-        self._sizes = np.array([np.abs(leak).max() for leak in leaks])
-        self.leaks = [leak / size for leak, size in zip(leaks, self._sizes, strict=True)]
+        self.sizes = np.array([np.abs(leak).max() for leak in leaks])
+        self.leaks = [leak / size for leak, size in zip(leaks, self.sizes, strict=True)]
 
     def excesses(self) -> Float[np.ndarray, " total"]:
         """By how much the cycle's totals exceed those of the start."""
         if not self.totals:
             return np.zeros(0)
         surplus = [self.cycle.surplus.get(total, 0.0) for total in self.totals]
-        return (self.cycle.mesh.weights @ self._evaluated[0] - surplus) / self._sizes
+        return (self.cycle.mesh.weights @ self._evaluated[0] - surplus) / self.sizes
 
     def rows(self, parameters: Sequence[str] = ()) -> Float[np.ndarray, "total unknown"]:
         """The excesses' derivatives by the profile, the leaks, the period and `parameters`."""
@@ -65,12 +66,12 @@ class Conditions:
             direct = slopes[len(present) :] @ cycle.mesh.weights
             others.append(direct + by_delays @ lags[:, 0] / cycle.period)
         rows = np.column_stack([by_values.swapaxes(0, 1).reshape(count, -1), *others])
-        return rows / self._sizes[:, None]
+        return rows / self.sizes[:, None]
 
     @property
     def _tied(self) -> Model:
         """The model whose rates are followed by the totals' excesses."""
-        return Reduced(self.cycle.model, _only(self.totals), ())
+        return Reduced(self.cycle.model, only(self.totals), ())
 
     @functools.cached_property
     def _evaluated(self) -> list[np.ndarray]:
@@ -135,6 +136,6 @@ def _weights(cycle: Cycle, total: Total) -> Float[np.ndarray, " component"]:
 
 
 @functools.lru_cache(maxsize=256)
-def _only(totals: tuple[Total, ...]) -> Laws:
+def only(totals: tuple[Total, ...]) -> Laws:
     """Always the same object, so that the same totals are compiled once."""
     return Laws(totals)

@@ -7,12 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._model import system
+from .._model.derivatives import sources
 from .._model.terms import terms
 from .conserved import amounts
 from .cycle import Cycle
-from .mesh import Mesh, Phases, Profile
+from .mesh import NUDGE, Mesh, Phases
+from .profile import Profile
 
 _FITTING_ERROR = 1e-9  # of a counter's rate, as a share of its largest
+_ROUNDING = 1e-14  # of its gain: a counter that begins at zero must not begin just below
 _BALANCED = 100.0  # a gain below this many of the cycle's errors, of all that flows, is none
 
 
@@ -21,17 +24,20 @@ class Counter(NamedTuple):
 
     swing: Profile
     gain: float
+    begins: float = 0.0  # the phase of the time 0
 
     def __call__(self, phases: Phases) -> Float[np.ndarray, " phase"]:
-        return self.swing(phases)[:, 0] + self.gain * phases
+        values = self.swing(phases)[:, 0] + self.gain * phases
+        return np.where(np.abs(values) < _ROUNDING * abs(self.gain), 0.0, values)
 
     def extremes(self) -> tuple[float, float, float]:
         """The minimum, the maximum and the mean over the first period."""
         mesh = self.swing.mesh
-        mean = float(mesh.weights @ self(mesh.nodes))
+        mean = float(mesh.weights @ self(mesh.nodes) + self.gain * self.begins)
         if not self.gain:
             return self.swing.minimum()[0], self.swing.maximum()[0], mean
-        values = np.append(self.swing.values[-1], self(mesh.divided(8).nodes))
+        phases = self.begins + (mesh.divided(8).inner_nodes - self.begins) % 1
+        values = self(np.r_[self.begins, phases, self.begins + 1])
         return values.min(), values.max(), mean
 
 
@@ -47,6 +53,11 @@ class Counted:
         for state, counter in self.counters.items():
             states[:, state] = counter(phases)
         return states
+
+    def at_times(self, times: Float[np.ndarray, " time"]) -> Float[np.ndarray, "time state"]:
+        cycle = self.cycle
+        after_pulses = NUDGE * cycle.mesh.slivers.any()
+        return self.states_at(times / cycle.period - cycle.origin + after_pulses)
 
     def readings(self, phases: Phases) -> tuple[np.ndarray, list[np.ndarray]]:
         """The states and the lagged values, each as a row over `phases`."""
@@ -76,10 +87,17 @@ def with_counters(cycle: Cycle, error: float) -> Counted:
     return counted
 
 
-def _integrated(known: Counted, state: int, error: float) -> Counter:
-    cycle, model = known.cycle, known.cycle.model
-    read, ledger = terms(model), cycle.laws.ledgers.get(state)
+def _rates(known: Counted, state: int, error: float) -> Profile:
+    """How fast a counter grows, by the period."""
+    cycle, model, read = known.cycle, known.cycle.model, terms(known.cycle.model)
     assert read is not None
+    if cycle.clock:  # its mesh has the breaks, and its rates the pulses
+        finer = cycle.on(cycle.mesh.divided(4))
+        now, lagged = known.readings(finer.mesh.inner_nodes)
+        readings = np.vstack([now, *lagged])
+        reads_counter = np.isin(sources(model), list(known.counters))[:, None]
+        readings = np.where(reads_counter, readings, finer.readings(0.0))
+        return Profile(finer.mesh, cycle.period * finer.rates_at(readings)[0][:, [state]])
 
     def rate(phases: Phases) -> Float[np.ndarray, "phase 1"]:
         value = read.values(model, 0.0, *known.readings(phases)).of(read.rates[state])
@@ -89,20 +107,26 @@ def _integrated(known: Counted, state: int, error: float) -> Counter:
     edges = np.concatenate([(cycle.mesh.edges + delay) % 1 for delay in (0.0, *cycle.delays)])
     mesh = Mesh(np.unique(np.append(edges, [0.0, 1.0]).round(12)))
     size = np.abs(rate(mesh.nodes)).max() or 1.0
-    mesh = Profile.fitted(lambda s: rate(s) / size, mesh, max(_FITTING_ERROR, error)).mesh.divided(
-        2
-    )
-    rates = rate(mesh.nodes)
+    fitted = Profile.fitted(lambda s: rate(s) / size, mesh, max(_FITTING_ERROR, error))
+    return Profile.sampled(rate, fitted.mesh.divided(2))
+
+
+def _integrated(known: Counted, state: int, error: float) -> Counter:
+    cycle, model = known.cycle, known.cycle.model
+    ledger, growth = cycle.laws.ledgers.get(state), _rates(known, state, error)
+    mesh, rates = growth.mesh, growth.values
     gain = float(mesh.weights @ rates[:, 0])
     swing = mesh.integral(rates - gain)
     swing[-1] = 0.0  # but for rounding it is that already
     if abs(gain) <= _BALANCED * max(error, _FITTING_ERROR) * (mesh.weights @ np.abs(rates[:, 0])):
         gain = 0.0
     level = float(system.initial_values(model).get(model.states[state], 0.0))
+    begins = NUDGE * mesh.slivers.any() - cycle.origin
+    level -= Counter(Profile(mesh, swing), gain)(np.array([begins]))[0] if begins else 0.0
     if ledger is not None:
         rest = ledger.amount(model, *known.readings(mesh.nodes))
         level = amounts(cycle)[ledger] - mesh.weights @ (rest + swing[:, 0]) - gain / 2
-    return Counter(Profile(mesh, swing + level), gain)
+    return Counter(Profile(mesh, swing + level), gain, begins)
 
 
 def _constant(value: float) -> Profile:

@@ -2,19 +2,23 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from .._model import system
 from .._model.base import Model
-from .._model.derivatives import TRACE, first_order, parameter_slopes, sources
+from .._model.derivatives import TRACE, parameter_slopes
 from .._model.laws import Laws
 from .._model.totals import Total
+from .clock import Clock
 from .coordinates import Coordinates, InLogarithms, can_go_deep
-from .mesh import Mesh, Phases, Profile, Stencil
+from .linearised import Lag, Linearised
+from .mesh import DEGREE, NUDGE, Mesh, Phases, Stencil
+from .profile import Profile
+from .rates import after_event, delay_values, evaluate, evaluate_at
 
 # At exactly zero, a term such as sqrt(I) would spread NaN over the whole Jacobian. This is far
 # below the trace used at equilibria, because a cycle's present populations can dip that low.
@@ -24,86 +28,17 @@ _ALMOST_ABSENT = 1e-100
 _DEEP = 1e-40
 UNDERFLOWING = 1e-150  # the product of two populations this small is about the smallest float
 _ABSENT_LOGARITHM = -1e9
-
-
-class Lag(NamedTuple):
-    """One delayed term of a linear equation: component `source`, at `delay` periods before."""
-
-    source: int
-    delay: float
-    index: int  # among the model's delays
-    stencil: Stencil
-    gain: Float[np.ndarray, "node component"]
-
-
-class Linearised(NamedTuple):
-    """v' = now v + the lags' terms, at the nodes of a mesh, with the period as the unit of time."""
-
-    mesh: Mesh
-    now: Float[np.ndarray, "node component component"]
-    lags: list[Lag]
-
-    def is_finite(self) -> bool:
-        return all(np.isfinite(part).all() for part in (self.now, *(lag.gain for lag in self.lags)))
-
-    def summed(
-        self, each: Callable[[np.ndarray], np.ndarray] = np.array
-    ) -> Float[np.ndarray, "node component component"]:
-        """The gains, now and at all delays, added up after `each` has made a copy of them."""
-        total = each(self.now)
-        for lag in self.lags:
-            total[:, :, lag.source] += each(lag.gain)
-        return total
-
-    def links(self) -> Bool[np.ndarray, "component component"]:
-        """Whether the row's component ever feels the column's."""
-        return self.summed(np.abs).any(axis=0)
-
-    def among(self, chosen: Bool[np.ndarray, " component"]) -> "Linearised":
-        lags = [
-            lag._replace(source=int(chosen[: lag.source].sum()), gain=lag.gain[:, chosen])
-            for lag in self.lags
-            if chosen[lag.source]
-        ]
-        return self._replace(now=self.now[:, chosen][:, :, chosen], lags=lags)
-
-    def plus(self, other: "Linearised", factor: float) -> "Linearised":
-        """With a multiple of the terms of `other`, which is on the same mesh."""
-        lags = {(lag.source, lag.index): lag for lag in self.lags}
-        for lag in other.lags:
-            key = lag.source, lag.index
-            own = lags[key].gain if key in lags else 0.0
-            lags[key] = lag._replace(gain=own + factor * lag.gain)
-        return self._replace(now=self.now + factor * other.now, lags=list(lags.values()))
-
-    def entries(self, shift: float = 0.0) -> tuple[Int[np.ndarray, " e"], np.ndarray, np.ndarray]:
-        """Rows, columns and values of the collocation matrix, for solutions exp(shift s) v(s).
-
-        Columns of earlier periods are negative. A row is scaled by the weight of its node.
-        """
-        count, size = self.now.shape[:2]
-        rows = np.arange(count * size).reshape(count, size, 1)
-        own = self.mesh.own_stencil
-        blocks = [
-            (own.nodes[:, None] * size + np.arange(size)[:, None], own.slope[:, None]),
-            (rows.swapaxes(1, 2), shift * np.eye(size) - self.now),
-        ]
-        for lag in self.lags:
-            gain = lag.gain[:, :, None] * np.exp(-shift * lag.delay)
-            nodes, value, _ = lag.stencil
-            blocks.append((nodes[:, None] * size + lag.source, -gain * value[:, None]))
-        weights = self.mesh.weights[:, None, None]
-        parts = [np.broadcast_arrays(rows, column, value * weights) for column, value in blocks]
-        row, column, value = (np.concatenate(p, axis=2).ravel() for p in zip(*parts, strict=True))
-        kept = value != 0
-        return row[kept], column[kept], value[kept]
+_LOOKS = 128  # intervals in a period of the forcing, on which no season escapes notice
+_DIVISIONS = 3
+_MISSED = 30.0  # times the error allowed; less than this is the profile's own error showing
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Cycle:
     """A periodic function that is meant to solve `model`.
 
-    It has the totals in `laws` as the model's start has them, plus any `surplus`.
+    It has the totals in `laws` as the model's start has them, plus any `surplus`. A forced cycle
+    has a `clock`, and then its period and its phase are not free.
     """
 
     model: Model
@@ -112,6 +47,7 @@ class Cycle:
     period: float
     laws: Laws
     surplus: Mapping[Total, float] = dataclasses.field(default_factory=dict)
+    clock: Clock | None = None
     repeats: bool = True  # False for a stretch of an irregular run, which only stands for a cycle
 
     @property
@@ -123,6 +59,73 @@ class Cycle:
 
     def on(self, mesh: Mesh) -> "Cycle":
         return self.replace(profile=self.profile.on(mesh))
+
+    def with_model(self, model: Model) -> "Cycle":
+        """The same values at the nodes, which move with the period and the breaks of a forcing."""
+        if self.clock is None:
+            return self.replace(model=model)
+        clock, mesh = self.clock.moved(self.mesh, model)
+        profile = Profile(mesh, self.profile.values)
+        return self.replace(model=model, profile=profile, period=clock.period, clock=clock)
+
+    def on_clock(self, clock: Clock, mesh: Mesh) -> "Cycle":
+        """The same function of time, on a mesh that may have other breaks and another origin."""
+        shift = clock.origin - self.origin
+        profile = Profile.sampled(lambda phases: self.profile(phases + shift), mesh)
+        return self.replace(profile=profile, clock=clock)
+
+    def refitted(
+        self, model: Model, clock: Clock, mesh: Mesh, error: float, copies: float = 1.0
+    ) -> "Cycle":
+        """So many `copies` of the profile as one cycle of `model`, on a new mesh from `mesh`."""
+
+        def at(phases: Phases) -> np.ndarray:
+            return self.profile((phases + clock.origin) * copies - self.origin)
+
+        profile = Profile.fitted(at, mesh.divided(2), error, passes=3)
+        return self.replace(model=model, profile=profile, period=clock.period, clock=clock)
+
+    def adapted(self, error: float) -> "Cycle":
+        """On a mesh whose intervals commit about `error`, with every break of the forcing."""
+        if self.clock is None:
+            return self.on(self.profile.adapted_mesh(error))
+        if self.clock.fits:
+            return self.on(self.profile.adapted_mesh(error)).resolving_forcing(error)
+        clock, mesh = self.clock.anew(self.model, self.clock.multiple, 2 * len(self.mesh))
+        return self.on_clock(clock, mesh).adapted(error)
+
+    def resolving_forcing(self, error: float) -> "Cycle":
+        """With the intervals divided whose nodes miss a part of what the forcing does.
+
+        A brief season can fall between them, and one that acts on the absent leaves no trace.
+        """
+        cycle, looks = self, _LOOKS * (self.clock.multiple if self.clock else 1)
+        for _ in range(_DIVISIONS):
+            mesh = cycle.mesh
+            probe = cycle.on(mesh.divided(np.maximum(2, np.ceil(looks * mesh.widths)).astype(int)))
+            pieces = np.searchsorted(probe.mesh.edges, mesh.edges[:-1])
+            seen, whole = cycle._effects(), np.add.reduceat(probe._effects(), pieces)
+            missed = np.abs(seen - whole) / np.maximum(1, np.abs(whole).sum(axis=0))
+            if not (coarse := (missed > _MISSED * error).any(axis=1) & ~mesh.slivers).any():
+                break
+            cycle = cycle.on(mesh.divided(np.where(coarse, 3, 1)))
+        return cycle
+
+    def mismatch(self, copies: int) -> float:
+        """How far this is from equal copies of a shorter cycle, as a share of its size."""
+        if self.clock and self.clock.multiple % copies:
+            return np.inf
+        return self.profile.mismatch(copies) * self.profile.amplitude / self.size
+
+    @property
+    def origin(self) -> float:
+        """The time of the phase 0, in periods."""
+        return self.clock.origin if self.clock else 0.0
+
+    @property
+    def size(self) -> float:
+        """What a change of the profile is compared with. A forced cycle may well be constant."""
+        return max(self.profile.amplitude, 1.0 if self.clock else 0.0)
 
     def rescaled(self) -> "Cycle":
         """The same cycle, in units that no state exceeds."""
@@ -136,7 +139,7 @@ class Cycle:
 
     @property
     def times(self) -> Float[np.ndarray, " node"]:
-        return self.mesh.nodes * self.period
+        return (self.origin + self.mesh.inner_nodes) * self.period
 
     @functools.cached_property
     def delays(self) -> Float[np.ndarray, " delay"]:
@@ -146,22 +149,24 @@ class Cycle:
     @functools.cached_property
     def velocity(self) -> Float[np.ndarray, "node component"]:
         """What the equations make of the profile's slope."""
-        return self._in_coordinates(self._nearly[0])
+        velocity = self._in_coordinates(self._nearly[0])
+        for nodes, jump, _ in self._jumps_in_coordinates:
+            velocity[nodes] = jump
+        return velocity
 
     @functools.cached_property
     def within(self) -> Linearised:
         """The linearisation in the coordinates, which leaves the absent populations absent."""
-        now, lags = self._block(self._nearly[1], self.coordinates.present)
-        if self._is_deep:
-            return Linearised(self.mesh, now, lags)
-        stretch = self.coordinates.stretch
-        here = stretch(self.profile.values)
-        now = now * (here[:, None] / here[:, :, None])
-        now -= np.eye(here.shape[1]) * (self.velocity * self.coordinates.logarithmic)[:, None]
-        for k, lag in enumerate(lags):
-            then = stretch(self.past[lag.index])[:, [lag.source]]
-            lags[k] = lag._replace(gain=lag.gain * (then / here))
-        return Linearised(self.mesh, now, lags)
+        own = self.coordinates
+        jacobian = self.period * self._nearly[1][:, own.present]
+        if not self._is_deep:
+            here, diagonal = own.stretch(self.profile.values), np.flatnonzero(own.present)
+            stretch = self._read(lambda u: own.spread(own.stretch(u), 0.0))
+            jacobian *= stretch.T[:, None] / here[:, :, None]
+            jacobian[:, np.arange(len(diagonal)), diagonal] -= self.velocity * own.logarithmic
+        for nodes, _, slopes in self._jumps_in_coordinates:
+            jacobian[nodes] = slopes
+        return self._block(jacobian, own.present)
 
     @functools.cached_property
     def transverse(self) -> Linearised:
@@ -174,11 +179,21 @@ class Cycle:
         exact = self._exactly[1]
         if not np.isnan(exact).any():
             return self.transverse
-        inside = evaluate(self.model, self.readings(TRACE))[1]
+        inside = self.rates_at(self.readings(TRACE))[1]
         return self.among_absent(np.where(np.isnan(exact), inside, exact))
 
     def among_absent(self, jacobian: Float[np.ndarray, "node state reading"]) -> Linearised:
-        return Linearised(self.mesh, *self._block(jacobian, self.coordinates.absent))
+        absent = self.coordinates.absent
+        return self._block(self.period * jacobian[:, absent], absent)
+
+    def rates_at(self, readings: Float[np.ndarray, "reading node"]) -> list[np.ndarray]:
+        """The rates and their Jacobian at the nodes. A pulse is a rate that lasts for a sliver."""
+        rates, jacobian = self._evaluate(self.model, readings)
+        for nodes, width, after, slopes in self._pulses(readings):
+            before, duration = readings[: len(after), nodes[0]], width * self.period
+            rates[nodes] = (after - before) / duration
+            jacobian[nodes] = (slopes - np.eye(*slopes.shape)) / duration
+        return [rates, jacobian]
 
     def keeps_its_community(self) -> bool:
         """Whether the absent populations stay absent."""
@@ -187,8 +202,7 @@ class Cycle:
 
     def readings(self, absent: float = _ALMOST_ABSENT) -> Float[np.ndarray, "reading node"]:
         """The readings at each node, where no present population has underflowed to zero."""
-        floor = np.where(self.coordinates.logarithmic, np.log(UNDERFLOWING), -np.inf)
-        return self._read(lambda u: self.coordinates.decode(np.maximum(u, floor), absent))
+        return self._read(lambda u: self.coordinates.decode(self._floored(u), absent))
 
     def by_delays(self, change: Float[np.ndarray, " delay"]) -> np.ndarray:
         """The derivative of the velocity as the delays, in periods, change at the given rates."""
@@ -214,7 +228,7 @@ class Cycle:
     @functools.cached_property
     def stencils(self) -> list[Stencil]:
         """For each delay, where the nodes read the past."""
-        return [self.mesh.stencil(self.mesh.nodes - delay) for delay in self.delays]
+        return [self.mesh.stencil(self.mesh.inner_nodes - delay) for delay in self.delays]
 
     @functools.cached_property
     def past(self) -> list[Float[np.ndarray, "node component"]]:
@@ -244,14 +258,70 @@ class Cycle:
 
     @functools.cached_property
     def _nearly(self) -> list[np.ndarray]:
-        return evaluate(self._equations, self._points)
+        return self._evaluate(self._equations, self._points)
 
     @functools.cached_property
     def _exactly(self) -> list[np.ndarray]:
-        return evaluate(self.model, self.readings(0.0))
+        return self.rates_at(self.readings(0.0))
+
+    @functools.cached_property
+    def _acts_on(self) -> Int[np.ndarray, " node"]:
+        """The node whose state each node's rates read: for a pulse, the last before it."""
+        nodes = np.arange(len(self.mesh.nodes))
+        for interval, _ in self.clock.pulses(self.mesh) if self.clock else ():
+            nodes[DEGREE * interval : DEGREE * (interval + 1)] = DEGREE * interval - 1
+        return nodes
+
+    @functools.cached_property
+    def _jumps_in_coordinates(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each pulse its nodes, the velocity there, and its Jacobian in the readings."""
+        if not (self.clock and self.clock.pulses(self.mesh)):
+            return []
+        own, jumps = self.coordinates, []
+        # Below the floor a pulse is taken to be linear in the logarithms, as p*N and N + c are.
+        exact = self._read(lambda u: own.spread(u, 0.0))
+        floored = self._read(lambda u: own.spread(self._floored(u), 0.0))
+        stretch = self._read(lambda u: own.spread(own.stretch(self._floored(u)), 0.0))
+        for nodes, width, after, slopes in self._pulses(self.readings()):
+            later, at = own.encode(after), nodes[0]
+            slopes = np.where(stretch[:, at] != 0, slopes[own.present], 0.0) * stretch[:, at]
+            slopes /= own.stretch(later)[:, None]
+            later += slopes @ (exact - floored)[:, at]
+            identity = np.eye(len(after), slopes.shape[1])[own.present]
+            jump = later - identity @ exact[:, at]
+            jumps.append((nodes, jump / width, (slopes - identity) / width))
+        return jumps
+
+    def _pulses(self, readings: np.ndarray) -> Iterator[tuple[np.ndarray, float, Any, Any]]:
+        """For each pulse its nodes, its width, the state after it, and the Jacobian of that."""
+        pulses = np.array(self.clock.pulses(self.mesh) if self.clock else [], int).reshape(-1, 2)
+        for event in np.unique(pulses[:, 1]).tolist():
+            intervals = pulses[pulses[:, 1] == event, 0]
+            first = DEGREE * intervals
+            # The side after a break, since that is where the event's own time lies.
+            times = (self.origin + self.mesh.edges[intervals] + NUDGE) * self.period
+            after, slopes = after_event(self.model, event, readings[:, first], times)
+            nodes = first[:, None] + np.arange(DEGREE)
+            yield from zip(nodes, self.mesh.widths[intervals], after, slopes, strict=True)
+
+    def _evaluate(self, model: Model, readings: np.ndarray) -> list[np.ndarray]:
+        return (
+            evaluate_at(model, readings, self.times)
+            if self.clock
+            else evaluate(model, readings)[:2]
+        )
+
+    def _effects(self) -> Float[np.ndarray, "interval effect"]:
+        """The integrals of the velocity, and of the absent populations' gains from all of them."""
+        gains = [self.rare.summed().sum(axis=2)] if self.coordinates.absent.any() else []
+        rates = np.nan_to_num(np.hstack([self.velocity, *gains]), posinf=0, neginf=0)
+        return np.add.reduceat(self.mesh.weights[:, None] * rates, np.arange(0, len(rates), DEGREE))
+
+    def _floored(self, u: np.ndarray) -> np.ndarray:
+        return np.maximum(u, np.where(self.coordinates.logarithmic, np.log(UNDERFLOWING), -np.inf))
 
     def _read(self, states: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        now, *past = map(states, (self.profile.values, *self.past))
+        now, *past = map(states, (self.profile.values[self._acts_on], *self.past))
         pairs = zip(self._structure.lag_states, self._structure.lag_delays, strict=True)
         return np.vstack([now.T, *(past[delay][:, state] for state, delay in pairs)])
 
@@ -259,34 +329,12 @@ class Cycle:
         stretch = 1.0 if self._is_deep else self.coordinates.stretch(self.profile.values)
         return self.period * rates[:, self.coordinates.present] / stretch
 
-    def _block(self, jacobian: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, list[Lag]]:
-        """The derivatives of the chosen states' rates by those states, now and in the past."""
-        rows = self.period * jacobian[:, chosen]
+    def _block(self, rows: np.ndarray, chosen: np.ndarray) -> Linearised:
+        """Of the derivatives of the chosen states' velocities, those by the same states."""
         now, lags = rows[:, :, np.flatnonzero(chosen)], []
         pairs = zip(self._structure.lag_states, self._structure.lag_delays, strict=True)
         for column, (state, index) in enumerate(pairs, len(chosen)):
             if chosen[state] and rows[:, :, column].any():
                 source, stencil = int(chosen[:state].sum()), self.stencils[index]
                 lags.append(Lag(source, self.delays[index], index, stencil, rows[:, :, column]))
-        return now, lags
-
-
-def delay_values(model: Model) -> Float[np.ndarray, " delay"]:
-    if not system.structure(model).delay_count:
-        return np.zeros(0)
-    return evaluate(model, np.ones((len(sources(model)), 1)))[2][0]
-
-
-def fastest_rate(model: Model, state: Float[np.ndarray, " state"]) -> float:
-    """A bound, free of the states' units, on how fast a constant `state`'s neighbours move."""
-    read = sources(model)
-    jacobian = evaluate(model, state[read, None])[1][0]
-    gains = np.abs(np.nan_to_num(jacobian, posinf=0, neginf=0)) @ np.eye(len(state))[read]
-    return float(np.abs(np.linalg.eigvals(gains)).max())
-
-
-def evaluate(model: Model, readings: Float[np.ndarray, "reading point"]) -> list[np.ndarray]:
-    """The rates, their Jacobian in the readings, and the delays, with the points along axis 0."""
-    parameters = [np.full(readings.shape[1], value) for value in model.parameters.values()]
-    parts = first_order(model, parameters, list(readings))
-    return [np.moveaxis(np.array(part), -1, 0) for part in parts]
+        return Linearised(self.mesh, now, lags, self._acts_on)

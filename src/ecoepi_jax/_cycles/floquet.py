@@ -3,6 +3,7 @@
 The direction of the flow is projected out first. Its multiplier, which should be 1, then tests
 the accuracy, and a second multiplier near 1 does not lose half its digits to it. So are
 the directions in which the cycle moves with its conserved totals, whose multipliers do not count.
+A forced cycle has no free phase, and so no multiplier along the flow.
 """
 
 from collections.abc import Callable
@@ -17,7 +18,8 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 from .._support.errors import NumericalError
 from .collocation import solve_linearised
 from .conserved import Conditions, binding_totals
-from .cycle import Cycle, Linearised
+from .cycle import Cycle
+from .linearised import Linearised
 from .mesh import DEGREE, Mesh
 
 RADIANS_AN_INTERVAL = 1.5
@@ -31,7 +33,7 @@ Values = Complex[np.ndarray, " multiplier"]
 class Multipliers(NamedTuple):
     """Each group is sorted. `transverse` is None where the equations have no derivative."""
 
-    trivial: float
+    trivial: float | None
     within: Values
     transverse: Values | None
 
@@ -41,7 +43,7 @@ class Multipliers(NamedTuple):
 
     def difference(self, rougher: "Multipliers") -> float:
         """How far apart two computations are: absolute inside the circle, relative outside."""
-        gaps = [abs(self.trivial - 1)]
+        gaps = [0.0 if self.trivial is None else abs(self.trivial - 1)]
         for ours, theirs in zip(self.groups, rougher.groups, strict=True):
             both = ours[: len(theirs)]
             if len(both):
@@ -62,25 +64,30 @@ def multipliers(cycle: Cycle, refinement: int = 1) -> Multipliers:
     A mesh that is itself a division of another into `refinement` parts stays so much finer.
     """
     with np.errstate(all="ignore"):
+        transverse = _transverse(cycle, refinement)
+        if not cycle.coordinates.present.any():
+            return Multipliers(None, np.zeros(0, complex), transverse)
         resolved = cycle.on(_resolving_mesh(cycle.within, refinement))
         trivial, within = _spectrum(resolved.within, _neutral_directions(resolved))
-        return Multipliers(trivial, within, _transverse(cycle, refinement))
+        return Multipliers(None if cycle.clock else trivial, within, transverse)
 
 
 class _Neutral(NamedTuple):
-    """Solutions `periodic(s) - s * lengthening * flow(s)`. The flow is the first of them."""
+    """Solutions `periodic(s) - s * lengthening * flow(s)`. A free cycle's first is its flow."""
 
     periodic: Float[np.ndarray, "node component direction"]
     lengthening: Float[np.ndarray, " direction"]
 
 
-def _neutral_directions(cycle: Cycle) -> _Neutral:
+def _neutral_directions(cycle: Cycle) -> _Neutral | None:
     tied, flow = Conditions(cycle), cycle.velocity
-    changes = [np.append(flow, 0.0)]
+    changes = [] if cycle.clock else [np.append(flow, 0.0)]
     for total in np.eye(len(tied.totals)):
         if (change := solve_linearised(tied, np.zeros(flow.size), total)) is None:
             raise NumericalError("the cycle's change with its conserved totals is not finite")
         changes.append(change)
+    if not changes:
+        return None
     columns = np.transpose(changes)
     return _Neutral(columns[:-1].reshape(*flow.shape, -1), columns[-1])
 
@@ -93,7 +100,7 @@ def _transverse(cycle: Cycle, refinement: int) -> Values | None:
         return None
     # A population that only multiplies itself needs no mesh to follow its rise and fall.
     alone = _grow_alone(rare)
-    values = np.exp(cycle.mesh.weights @ np.diagonal(rare.now, axis1=1, axis2=2)[:, alone])
+    values = np.exp(rare.own_rises()[:, alone].sum(axis=0))
     if not alone.all():
         mesh = _resolving_mesh(rare.among(~alone), refinement, recovers=True)
         values = np.append(values, _spectrum(cycle.on(mesh).transverse.among(~alone), None)[1])
@@ -134,6 +141,8 @@ def fastest_rate(
     now, past = equation.now[sampled], np.zeros_like(equation.now[sampled])
     for lag in equation.lags:
         past[:, :, lag.source] += lag.gain[sampled]
+    flowing = ~equation.pulsed[sampled, None, None]
+    now, past = now * flowing, past * flowing
     roots = np.linalg.eigvals([now + past, now - past] if equation.lags else [now])
     lasting = roots.real > -np.abs(roots.imag)
     if dominant or (recovers and (roots.real > 0).any()):

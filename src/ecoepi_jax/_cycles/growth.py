@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
 from .._support.errors import NumericalError
-from .cycle import Cycle, Linearised
+from .cycle import Cycle
 from .floquet import RADIANS_AN_INTERVAL, fastest_rate
+from .linearised import Linearised
 from .marching import March
 from .mesh import DEGREE, Mesh
 
@@ -56,7 +57,7 @@ def log_growth(equation: Linearised, repeats: bool) -> Growth:
     """By how many factors of e the fastest solution grows from the phase 0 to the phase 1."""
     mesh = equation.mesh
     if _is_plain(equation):
-        rises = (mesh.weights * equation.now[:, 0, 0]).reshape(-1, DEGREE).sum(axis=1)
+        rises = equation.own_rises()[:, 0]
         return Growth(float(rises.sum()), 0.0) if repeats else _mean_rise(mesh, rises)
     if not equation.is_finite():
         raise NumericalError(

@@ -5,17 +5,30 @@ from typing import Any
 import numpy as np
 
 from .._equilibria import invasion as at_rest
+from .._equilibria.steady import _as_state as as_state
 from .._model.base import Model
+from .._model.forcing import forcing
 from .._model.laws import laws
+from .._model.periods import common_period
+from .._model.system import initial_values
 from .._support.errors import InputError
 from .arguments import check_model, check_states
+from .clock import Clock
+from .collocation import SMALLEST_AMPLITUDE, refine
 from .cycle import Cycle
-from .growth import Growth, growth_by_state
+from .floquet import multipliers
+from .forced import dormant_period, forcing_period
+from .growth import Growth, groups, growth_by_state
+from .polish import polished
 from .reproduction import number_along
 from .results import CyclePoint, PeriodicOrbit
+from .search import Found
+from .seasonal import periodic_solutions, solution_near
 from .trajectory import Trajectory, as_cycle
+from .verify import distance
 
-_SAME_RATES = 1e-9  # as a share of the largest; far above rounding, and below an orbit's error
+_RTOL = 1e-8  # of a periodic solution that is found here
+_SAME_RATES = 1e-9  # as a share of their size; far above rounding, and below an orbit's error
 
 
 def invasion_rates(model: Model, state: Any) -> dict[str, Any]:
@@ -28,21 +41,21 @@ def invasion_rates(model: Model, state: Any) -> dict[str, Any]:
         model: The equations, with or without delays. For an orbit, they may differ from its own
             in parameters that leave the residents alone.
         state: An equilibrium or a point near one, with shape (state,); a periodic orbit; or one
-            of `attractors`.
+            of `attractors`. Under periodic forcing, a point stands for the solution near it.
 
     Example:
         >>> model = ee.load_model("chattopadhyay-arino-reduced")
         >>> print(f"{ee.invasion_rates(model, [8, 0])['y']:.4f}")
         0.1800
     """
-    residents = _residents(state)
+    residents = _residents(model, state, "invasion_rates")
     if not isinstance(residents, PeriodicOrbit | Trajectory):
         return at_rest.invasion_rates(model, residents)
     rates = growth_by_state(_as_solution_of(model, residents, "invasion_rates"))
     return {name: growth.rate for name, growth in rates.items()}
 
 
-def reproduction_number(model: Model, state: Any) -> Any:
+def reproduction_number(model: Model, state: Any = None) -> Any:
     """R0 where the disease is absent: the spectral radius of the next-generation operator.
 
     At an equilibrium that is F V^-1, where F is the Jacobian of `model.incidence` and -V that of
@@ -53,14 +66,15 @@ def reproduction_number(model: Model, state: Any) -> Any:
     Args:
         model: Equations with an `incidence`.
         state: A disease-free equilibrium or a point near one, with shape (state,); a periodic
-            orbit; or one of `attractors`.
+            orbit; or one of `attractors`. Under periodic forcing, a point stands for the solution
+            near it, and the default is the stable disease-free solution of the forcing's period.
 
     Example:
         >>> model = ee.load_model("chattopadhyay-arino-reduced")
         >>> print(f"{ee.reproduction_number(model, [0, 0]):.4f}")  # b k / c
         5.0000
     """
-    residents = _residents(state)
+    residents = _disease_free(model) if state is None else _residents(model, state, "R0")
     if not isinstance(residents, PeriodicOrbit | Trajectory):
         return at_rest.reproduction_number(model, residents)
     return number_along(_as_solution_of(model, residents, "reproduction_number"))
@@ -71,8 +85,45 @@ def growth_rates(residents: PeriodicOrbit | Trajectory) -> dict[str, Growth]:
     return growth_by_state(_as_cycle(residents))
 
 
-def _residents(given: Any) -> Any:
-    return given.orbit if isinstance(given, CyclePoint) else getattr(given, "_residents", given)
+def _residents(model: Model, given: Any, caller: str) -> Any:
+    """An orbit, a trajectory, or a guess at an equilibrium."""
+    given = given.orbit if isinstance(given, CyclePoint) else getattr(given, "_residents", given)
+    if isinstance(given, PeriodicOrbit | Trajectory) or not forcing(model).is_periodic:
+        return given
+    check_model(model, f"Under forcing, {caller}")
+    state = np.asarray(as_state(model, given))
+    if not np.isfinite(state).all():
+        raise InputError(f"The state {state.tolist()} is not finite. Give a number for each state.")
+    cycle = solution_near(model, forcing_period(model, caller) or 0.0, state)
+    return polished(Found(cycle, isolated=True), _RTOL)
+
+
+def _disease_free(model: Model) -> PeriodicOrbit:
+    """The one solution without disease that those who are there at the start cannot leave."""
+    if not (forcing_period(model, "R0") or dormant_period(model)):
+        raise InputError(
+            f"Say where to take the R0 of {model.name}: give a disease-free state or orbit. "
+            "equilibria(model) lists the states, each with its R0."
+        )
+    sources, start = at_rest.incidence_states(model), initial_values(model)
+
+    def lasts(orbit: PeriodicOrbit) -> bool:
+        cycle, absent = orbit._cycle, np.flatnonzero(orbit._cycle.coordinates.absent)
+        healthy = [g for g in groups(cycle.rare) if not np.isin(absent[g], sources).any()]
+        there = {
+            model.states[i] for g in healthy for i in absent[g] if start.get(model.states[i], 1)
+        }
+        invaded = any(growth.rate > 0 for x, growth in growth_by_state(cycle).items() if x in there)
+        return not invaded and bool((np.abs(multipliers(cycle).within) < 1 + _RTOL).all())
+
+    found = list(filter(lasts, periodic_solutions(model, without=sources)))
+    if len(found) == 1:
+        return found[0]
+    many = f"{len(found)} stable solutions ({', '.join(orbit.community for orbit in found)})"
+    raise InputError(
+        f"Without the disease, {model.name} has {many if found else 'no stable solution'} of the "
+        "forcing's period. Say where to take R0: give an orbit from periodic_orbit or attractors."
+    )
 
 
 def _as_cycle(residents: PeriodicOrbit | Trajectory) -> Cycle:
@@ -83,12 +134,11 @@ def _as_solution_of(model: Model, residents: PeriodicOrbit | Trajectory, caller:
     check_model(model, f"On an orbit, {caller}")
     check_states(model, residents.model.states)
     own = _as_cycle(residents).replace()  # a copy, so that the result does not keep its caches
-    cycle = own.replace(model=model)
-    gaps = np.abs(cycle.velocity - own.velocity).max(axis=0, initial=0)
-    alike = (gaps <= _SAME_RATES * np.abs(own.velocity).max(axis=0, initial=1)).all()
-    unread = set(own.laws.counters) <= set(laws(model).counters)
-    if alike and unread and cycle.keeps_its_community():
-        return cycle
+    if set(own.laws.counters) <= set(laws(model).counters):
+        forced = own.repeats and own.clock is not None
+        cycle = _still_locked(model, residents) if forced else _with_same_rates(model, own)
+        if cycle is not None and cycle.keeps_its_community():
+            return cycle
     theirs = own.model.parameters
     changed = [
         f"{name} = {theirs[name]:g}, not {value:g}"
@@ -100,3 +150,33 @@ def _as_solution_of(model: Model, residents: PeriodicOrbit | Trajectory, caller:
         f"The orbit does not solve {model.name}: it was found {found}. "
         "Find this model's own, with periodic_orbit or attractors."
     )
+
+
+def _with_same_rates(model: Model, own: Cycle) -> Cycle | None:
+    if forcing(model).period != (own.clock and own.clock.beat):
+        return None
+    cycle = own.replace(model=model)
+    if own.clock and not own.clock.keeps_time_with(own.mesh, model):
+        return None
+    theirs = own.velocity
+    gaps = cycle.mesh.weights @ np.abs(cycle.velocity - theirs)
+    alike = gaps <= _SAME_RATES * np.maximum(1, cycle.mesh.weights @ np.abs(theirs))
+    return cycle if alike.all() else None
+
+
+def _still_locked(model: Model, orbit: Any) -> Cycle | None:
+    """The forcing may differ in what it does to the absent, and so needs a mesh of its own."""
+    own: Cycle = orbit._cycle
+    assert own.clock is not None
+    if same := _with_same_rates(model, own.replace()):
+        return same.resolving_forcing(_RTOL)
+    beat = forcing_period(model, "an invasion rate") or own.clock.beat
+    constant = own.profile.amplitude < SMALLEST_AMPLITUDE
+    period = beat if constant else float(common_period(own.period, beat))
+    if not np.isfinite(period):
+        return None
+    clock, mesh = Clock.of(model, beat, round(period / beat), len(own.mesh))
+    guess = own.refitted(model, clock, mesh, _RTOL / 100, period / own.period)
+    guess = guess.resolving_forcing(_RTOL / 100)
+    cycle = refine(guess)
+    return cycle if cycle and distance(cycle, guess) < 100 * max(orbit.error, _RTOL) else None

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, splu
 
 from .._support.errors import NumericalError
-from .cycle import Linearised
+from .linearised import Linearised
 from .mesh import DEGREE
 
 # Intervals between renewals of the scale. Even stiff decay, by 1e-4 an interval, stays in range.

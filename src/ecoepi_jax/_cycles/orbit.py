@@ -2,39 +2,41 @@
 
 import contextlib
 import dataclasses
-import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 from .._bifurcation.results import HopfPoint
+from .._equilibria import Equilibrium
 from .._model.base import Model
 from .._model.forcing import require_continuous
 from .._model.laws import laws
 from .._model.system import require_autonomous
 from .._support.errors import InputError, NumericalError, ResultWarning, briefly
 from .._support.progress import progress_bar
-from .arguments import check_model, number_between
-from .collocation import ROUGH_ERROR, one_copy, refine
+from .arguments import check_model, count_between, number_between
+from .collocation import ROUGH_ERROR
 from .curve import follow_cycles
 from .cycle import Cycle
+from .forced import dormant_period, forcing_period
+from .locked import MOST_MULTIPLE, find_locked, first_look
+from .polish import COPIES_ALIKE, polished
 from .results import PeriodicOrbit
-from .run import Run
+from .run import SIMULATION_RTOL, Run
 from .search import Found, find_cycle
-from .starts import from_hopf, from_orbit
-from .verify import MOST_UNKNOWNS, Solve, verified
+from .seasonal import from_run
+from .starts import from_equilibrium, from_hopf, from_orbit
 
-_SIMULATION_RTOL = 1e-10
-_NEUTRAL_SHIFT = 0.02
 _DOUBTFUL_MULTIPLIERS = 1e-3
 
 
 def periodic_orbit(
     model: Model,
-    start: HopfPoint | PeriodicOrbit | None = None,
+    start: HopfPoint | PeriodicOrbit | Equilibrium | None = None,
     *,
     y0: Any = None,
     history: Any = None,
+    multiple: int | None = None,
     rtol: float = 1e-8,
     solver: Any = "tsit5",
     progress: bool | None = None,
@@ -44,12 +46,15 @@ def periodic_orbit(
     Raises `NumericalError`, with the reason, where it finds none.
 
     Args:
-        model: Autonomous equations, with or without delays.
+        model: Equations with or without delays: autonomous, or with periodic forcing or pulses.
         start: By default, the cycle is the one that a simulation approaches. From a Hopf point
             it is the one born there, followed to the model's parameters. From an orbit at nearby
-            parameters it is that orbit's neighbour. These two find unstable cycles as well.
+            parameters it is that orbit's neighbour. Under forcing, an equilibrium of the unforced
+            model gives the solution that grows out of it. These find unstable cycles as well.
         y0: Where the simulation starts, as in `simulate`.
         history: The simulation's history, as in `simulate`.
+        multiple: Solve for a cycle of so many periods of the forcing, stable or not, near the
+            simulation.
         rtol: The relative error allowed in the period and the profile.
         solver: The simulation's solver; "kvaerno5" for stiff equations.
         progress: Whether to show progress. By default, in a terminal after a second.
@@ -61,25 +66,71 @@ def periodic_orbit(
         period 26.888, stable: True
     """
     check_model(model, "periodic_orbit")
-    require_continuous(model, "periodic_orbit")
-    require_autonomous(model, "free-running cycle to solve for")
     rtol = number_between("rtol", rtol, 1e-11, 1e-2)
     if start is not None and (y0 is not None or history is not None):
         raise InputError("y0 and history start a simulation, which `start` replaces. Give one.")
+    if not isinstance(start, HopfPoint | PeriodicOrbit | Equilibrium | None):
+        raise InputError(
+            f"start is {briefly(start)}. Give one of hopf_points' points or a periodic orbit; "
+            "to start a simulation from a state, pass y0."
+        )
+    require_continuous(model, "periodic_orbit")
+    period = forcing_period(model, "periodic_orbit")
+    if period is None or isinstance(start, HopfPoint):
+        require_autonomous(model, "free-running cycle to solve for")
+    if multiple is not None:
+        multiple = count_between("multiple", multiple, 1, MOST_MULTIPLE)
+        if start is not None:
+            raise InputError("The period is that of `start`. Give start or multiple, not both.")
+        period = _needed(model, period)
     with progress_bar("Looking for a cycle", None, progress) as advance:
-        if start is None:
-            found = find_cycle(Run(model, y0, history, solver, _SIMULATION_RTOL), advance)
-        elif isinstance(start, HopfPoint):
+        if isinstance(start, HopfPoint):
             found = Found(_follow_from_hopf(model, start, advance), isolated=True)
         elif isinstance(start, PeriodicOrbit):
-            found = Found(from_orbit(model, start, laws(model)), isolated=True)
+            found = Found(from_orbit(model, start, laws(model), period), isolated=True)
+        elif isinstance(start, Equilibrium):
+            found = Found(from_equilibrium(model, start, _needed(model, period)), isolated=True)
         else:
-            raise InputError(
-                f"start is {briefly(start)}. Give one of hopf_points' points or a periodic orbit; "
-                "to start a simulation from a state, pass y0."
-            )
-        orbit = _refine(found, rtol)
+            run = Run(model, y0, history, solver, SIMULATION_RTOL)
+            found = _from_simulation(run, period, multiple, advance)
+        orbit = polished(found, rtol)
     return _with_caveats(orbit, found.isolated)
+
+
+def _needed(model: Model, period: float | None) -> float:
+    if period := period or dormant_period(model):
+        return period
+    raise InputError(
+        f"{model.name} has no periodic forcing, which `multiple` and a start from an equilibrium "
+        "need. Give one of hopf_points' points or a periodic orbit, or nothing."
+    )
+
+
+def _from_simulation(
+    run: Run, period: float | None, multiple: int | None, advance: Callable[[float], None]
+) -> Found:
+    if period is not None and multiple is not None:
+        return Found(_of_multiple(run, period, multiple), isolated=True)
+    if period is not None:
+        return find_locked(run, period, advance)
+    try:
+        return find_cycle(run, advance)
+    except NumericalError:
+        # At an amplitude of zero, a steady state is the forced cycle that a branch starts from.
+        if period := dormant_period(run.model):
+            with contextlib.suppress(NumericalError):
+                return find_locked(run, period, advance)
+        raise
+
+
+def _of_multiple(run: Run, period: float, multiple: int) -> Cycle:
+    for cycle in from_run(first_look(run, period), multiple):
+        if all(cycle.mismatch(copies) > 10 * COPIES_ALIKE for copies in range(2, multiple + 1)):
+            return cycle
+    raise NumericalError(
+        f"No solution of {run.model.name} whose shortest period is {multiple} of the forcing's was "
+        "found near this run. Try another start; cycle_branch follows one from a period doubling."
+    )
 
 
 def _follow_from_hopf(model: Model, hopf: HopfPoint, advance: Callable[[float], None]) -> Cycle:
@@ -105,35 +156,6 @@ def _follow_from_hopf(model: Model, hopf: HopfPoint, advance: Callable[[float], 
             f"They were followed to {name} = {cycle.model.parameters[name]:.8g}. "
             "cycle_branch shows where they go."
         )
-    return cycle
-
-
-def _refine(found: Found, rtol: float) -> PeriodicOrbit:
-    solve = functools.partial(refine, shift=0.0 if found.isolated else _NEUTRAL_SHIFT)
-    cycle, error = found.cycle.rescaled(), min(rtol, 1e-7) / 5
-    try:
-        cycle = _solve_finely(cycle, solve, error, passes=2)
-        while cycle.profile.mismatch(2) < 1e-5:  # a doubled cycle has fallen onto its parent
-            cycle = _solve_finely(one_copy(cycle, 2), solve, error, passes=2)
-        with contextlib.suppress(NumericalError):
-            return verified(cycle, solve, rtol)[0]
-        # A kink in the equations needs a mesh that has closed in on it.
-        return verified(_solve_finely(cycle, solve, error / 100, passes=8), solve, rtol)[0]
-    except NumericalError as failure:
-        raise NumericalError(
-            f"{cycle.model.name} seems to have a cycle of period {cycle.period:.5g}, but "
-            f"{failure}. It may be very near a bifurcation, or the equations may not be smooth. "
-            "Try a larger rtol."
-        ) from failure
-
-
-def _solve_finely(cycle: Cycle, solve: Solve, error: float, passes: int) -> Cycle:
-    for _ in range(passes):
-        mesh = cycle.profile.adapted_mesh(error)
-        solved = solve(cycle.on(mesh)) if len(mesh.nodes) < MOST_UNKNOWNS / 10 else None
-        if solved is None:
-            raise NumericalError("Newton's method fails on a finer mesh")
-        cycle = solved
     return cycle
 
 

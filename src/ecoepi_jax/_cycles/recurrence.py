@@ -11,7 +11,8 @@ from .collocation import ROUGH_ERROR
 from .conserved import started_as
 from .coordinates import Coordinates, counters, has_logarithm
 from .cycle import Cycle
-from .mesh import FEWEST_INTERVALS, Mesh, Phases, Profile
+from .mesh import FEWEST_INTERVALS, Mesh, Phases
+from .profile import Profile
 from .run import SAMPLES, Run, Stretch
 
 MOST_LOOPS = 32  # in one period
@@ -42,15 +43,18 @@ class _Section(NamedTuple):
 class Recurrence:
     """The present states of a stretch, and the times when one of them rises through its middle."""
 
-    def __init__(self, run: Run, stretch: Stretch, absent: Bool[np.ndarray, " state"]) -> None:
+    def __init__(
+        self, run: Run, stretch: Stretch, absent: Bool[np.ndarray, " state"], positive: Any = True
+    ) -> None:
+        """A state that is not known to stay `positive` between the samples gets no logarithm."""
         self.run, self.ts = run, stretch.ts
         present = ~absent & ~counters(run.model, run.laws)
         ys, logs = stretch.ys[:, present], stretch.logs[:, present]
-        positive = ((ys >= 0) & np.isfinite(logs)).all(axis=0)
-        logarithmic = has_logarithm(run.model)[present] & positive
+        sampled = ((ys >= 0) & np.isfinite(logs)).all(axis=0)
+        logarithmic = (has_logarithm(run.model) & positive)[present] & sampled
         units = np.maximum(np.abs(ys).max(axis=0), 1e-3 * run.units[present])
         self.coordinates = Coordinates(present, absent, logarithmic, units)
-        self.values = self._encoded(stretch)
+        self.values = self.encoded(stretch)
         self.amplitude = float(np.ptp(self.values, axis=0).max(initial=0) / 2)
 
     @property
@@ -87,7 +91,7 @@ class Recurrence:
         end = self._crossings()[-1]
         # Between long troughs the turns are too brief for the samples, so the run itself is asked.
         sharp = self.amplitude > _SHARP
-        values = (lambda ts: self._encoded(self.run.at_any(ts))) if sharp else self._spline
+        values = (lambda ts: self.encoded(self.run.at_any(ts))) if sharp else self._spline
 
         def closed(phases: Phases) -> np.ndarray:
             ts = end - repeat.period * (1 - phases)
@@ -104,7 +108,7 @@ class Recurrence:
         model, surplus = started_as(self.run)
         return Cycle(model, self.coordinates, profile, repeat.period, self.run.laws, surplus)
 
-    def _encoded(self, stretch: Stretch) -> Float[np.ndarray, "time component"]:
+    def encoded(self, stretch: Stretch) -> Float[np.ndarray, "time component"]:
         own = self.coordinates
         logs, ys = stretch.logs[:, own.present], stretch.ys[:, own.present]
         return np.where(own.logarithmic, logs, ys / own.units)

@@ -6,20 +6,17 @@ That is the spectral radius of the next-generation operator.
 import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
 
 from .._equilibria.invasion import NO_GENERATIONS, incidence_states
-from .._model import system
-from .._model.base import Model, Scalar
 from .._model.derivatives import TRACE
-from .._support.batches import run_lanes
 from .._support.errors import InputError, NumericalError
-from .cycle import Cycle, Linearised
+from .cycle import Cycle
 from .growth import Growth, Members, log_growth, on_finer_meshes, reached, resolving_mesh
+from .linearised import Linearised
 from .mesh import Mesh
+from .rates import new_infections
 
 _ROUNDING = 1e-12  # of the new infections: what their subtraction may leave in the other flows
 _WIDEST = 60.0  # factors of e from the R0 of the mean rates, beyond which none is sought
@@ -33,7 +30,10 @@ class _Infection(NamedTuple):
 
     @classmethod
     def along(cls, residents: Cycle) -> "_Infection":
-        exact, inside = (_incidence_slopes(residents, absent) for absent in (0.0, TRACE))
+        exact, inside = (
+            new_infections(residents.model, residents.readings(absent), residents.times)[1]
+            for absent in (0.0, TRACE)
+        )
         new = np.where(np.isnan(exact), inside, exact)
         return cls(residents.rare, residents.among_absent(new))
 
@@ -117,28 +117,3 @@ def _threshold(infection: _Infection, repeats: bool, guess: float) -> Growth:
     zero: Any = brentq(lambda x: growth(x).rate, near, far, xtol=1e-12)
     slope = abs(growth(far).rate - growth(near).rate) / step
     return Growth(float(np.exp(zero)), float(np.exp(zero) * growth(zero).error / slope))
-
-
-def _incidence_slopes(residents: Cycle, absent: float) -> np.ndarray:
-    """(node, state, reading), with the absent populations at `absent`."""
-    readings, times = residents.readings(absent), residents.times
-    (slopes,) = run_lanes(_slopes_in_lanes, residents.model, readings, times)
-    return np.moveaxis(slopes, -1, 0)
-
-
-def _slopes_in_lanes(model: Model, readings: Any, times: Any) -> tuple[Any]:
-    shape, count, delays = system.structure(model), len(model.states), system.delays(model)
-
-    def incidence(point: Any, t: Scalar) -> Any:
-        def past(name: str, delay: Scalar) -> Any:
-            """Of the values of this state that the rates read, the one at the nearest delay."""
-            state = model.states.index(name)
-            entries = [k for k, source in enumerate(shape.lag_states) if source == state]
-            lags = jnp.array([0.0, *(delays[shape.lag_delays[k]] for k in entries)])
-            values = jnp.array([point[state], *(point[count + k] for k in entries)])
-            return values[jnp.abs(lags - delay).argmin()]
-
-        terms = system.by_state(model, model.incidence(t, point[:count], past), "incidence")
-        return jnp.asarray([terms.get(name, 0.0) for name in model.states], dtype=float)
-
-    return (jax.vmap(jax.jacfwd(incidence), (1, 0), -1)(readings, times),)

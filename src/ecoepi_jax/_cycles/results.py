@@ -38,6 +38,9 @@ class PeriodicOrbit(ByName):
 
     `totals` are the conserved quantities, by their formulas. `growing` has the mean rate of each
     counter that does not return to its start; its extremes and mean are those of the first period.
+
+    A forced cycle lasts for `multiple` periods of the forcing, has the forcing's own times, and has
+    no trivial multiplier. For a free one `multiple` is None.
     """
 
     period: float
@@ -57,6 +60,7 @@ class PeriodicOrbit(ByName):
     totals: Mapping[str, float] = dataclasses.field(default_factory=dict)
     growing: Mapping[str, float] = dataclasses.field(default_factory=dict)
     _counters: dict[int, Any] = dataclasses.field(default_factory=dict)
+    multiple: int | None = None
 
     _COLUMNS = "time", NAMED
     _PLURAL, _NUMBERED = "Cycles", "orbit"
@@ -75,9 +79,11 @@ class PeriodicOrbit(ByName):
         return {"community": self.community, "period": self.period, "stable": self.stable}
 
     def _blocks(self) -> Sequence[Block]:
-        title = (
-            f"Cycle of {self.community}: period {self.period:.7g}, {stability_word(self.stable)}"
+        locked = {None: "", 1: " (the forcing's)"}.get(
+            self.multiple, f" ({self.multiple} times the forcing's)"
         )
+        verdict = stability_word(self.stable)
+        title = f"Cycle of {self.community}: period {self.period:.7g}{locked}, {verdict}"
         rows = list(zip(self.states, self.minimum, self.mean, self.maximum, strict=True))
         largest = cell_text(tuple(self.multipliers[:_PRINTED_MULTIPLIERS]))
         table = Table(title, ("state", "minimum", "mean", "maximum"), rows)
@@ -91,9 +97,9 @@ class PeriodicOrbit(ByName):
         return [table, f"Largest multipliers: {largest}", *conserved, *growing]
 
     def __call__(self, t: Any) -> Float[np.ndarray, "*time state"]:
-        """The state at any times."""
+        """The state at any times. At a pulse it is the state after it."""
         times = np.asarray(t, dtype=float)
-        states = Counted(self._cycle, self._counters).states_at(times.ravel() / self.period)
+        states = Counted(self._cycle, self._counters).at_times(times.ravel())
         return states.reshape(*times.shape, -1)
 
 

@@ -8,13 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._model.base import Model
+from .._model.events import events
 from .._model.laws import laws
 from .._solve import Solution, Status, simulate
 from .._support.errors import NumericalError, ResultWarning
 from .coordinates import Resumed, can_go_deep, has_logarithm
-from .cycle import delay_values, fastest_rate
+from .rates import delay_values, fastest_rate
 
 SAMPLES = 16384
+SIMULATION_RTOL = 1e-10  # of a run that a cycle is sought in
 
 # Each factor of e costs the solver some thirty steps, and a logarithm falls in a straight line.
 # Below this share of a population's peak that outweighs compiling the run a second time.
@@ -46,7 +48,7 @@ class Run:
         self.begins = float(history.ts[-1]) if isinstance(history, Solution) else 0.0
         self.longest_delay = float(delay_values(model).max(initial=0))
         self.in_logarithms: Resumed | None = None
-        self._warned, self._may_go_deep = False, can_go_deep(model)
+        self._warned, self._may_go_deep = False, can_go_deep(model) and not events(model)
         self.peaks = np.zeros(len(model.states))  # the largest magnitudes so far
         self.start = self._as_written(np.zeros(SAMPLES)).ys[0]
         rate = fastest_rate(model, self.start)

@@ -19,7 +19,7 @@ from .run import Run, Stretch
 
 _LOOPS_SEEN = 2 * MOST_LOOPS + 6
 _MOST_OSCILLATIONS = 4000
-_MOST_STEPS = 1_000_000  # a longer run than this is the last
+MOST_STEPS = 1_000_000  # a longer run than this is the last
 _MOST_RUNS = 40
 _CLOSED = 1e-6  # the mismatch of a run that is on its cycle
 _NOISE = 100.0  # times the solver's tolerance: what is left of a stock that has emptied
@@ -37,8 +37,8 @@ def find_cycle(run: Run, advance: Callable[[float], None]) -> Found:
     for _ in range(_MOST_RUNS):
         stretch = run.between(end - width, end)
         advance(1)
-        last = stretch.steps > _MOST_STEPS or end * search.frequency > _MOST_OSCILLATIONS
-        seen = Recurrence(run, stretch, _fading(run, stretch, 1.0 if last else 1e-6))
+        last = stretch.steps > MOST_STEPS or end * search.frequency > _MOST_OSCILLATIONS
+        seen = Recurrence(run, stretch, fading(run, stretch, 1.0 if last else 1e-6))
         loops = search.count_loops(seen, stretch)
         if loops > 2 * _LOOPS_SEEN:  # too few samples to a loop
             width *= _LOOPS_SEEN / loops
@@ -86,18 +86,18 @@ class _Search:
         guess = seen.guess(repeat)
         if not guess.keeps_its_community():
             return None
-        if closed and _is_neutral(multipliers(guess).within, 1e-5):
+        if closed and is_neutral(multipliers(guess).within, 1e-5):
             return Found(guess, isolated=False)
         cycle = relax(guess)
         if cycle is None or cycle.profile.amplitude < SMALLEST_AMPLITUDE:
             self.dying_down = cycle is not None
             return None
-        cycle = _shortest(cycle, repeat.loops)
+        cycle = shortest(cycle, repeat.loops)
         within, transverse = multipliers(cycle).groups
         # Absent populations that would invade must have been absent all along, not just fading.
         faded = self.run.peaks[cycle.coordinates.absent].any()
         repels = (np.abs(within) > 1).any() or (faded and (np.abs(transverse) > 1).any())
-        if _is_neutral(within, 1e-7) or (repels and not captive):
+        if is_neutral(within, 1e-7) or (repels and not captive):
             return None
         return Found(cycle, isolated=True)
 
@@ -126,7 +126,7 @@ class _Search:
         return f"{model.name} reaches no cycle from this start: {cause}."
 
 
-def _fading(run: Run, stretch: Stretch, share: float) -> Bool[np.ndarray, " state"]:
+def fading(run: Run, stretch: Stretch, share: float) -> Bool[np.ndarray, " state"]:
     """The populations that are gone, or are falling and below `share` of their peak."""
     model, read = run.model, terms(run.model)
     early, _, late = (part.max(axis=0) for part in np.array_split(stretch.logs, 3))
@@ -134,29 +134,29 @@ def _fading(run: Run, stretch: Stretch, share: float) -> Bool[np.ndarray, " stat
     falling = (late < early - 0.01) & (depth < np.log(share))
     emptied = ~has_logarithm(model) & (depth < np.log(_NOISE * run.rtol))
     eligible = populations(model) & ~counters(model, run.laws)
-    fading = eligible & (falling | emptied | (late == -np.inf))
+    gone = eligible & (falling | emptied | (late == -np.inf))
     # A follower goes with what feeds it, however slowly it decays.
     for _ in run.laws.followers if read else ():
         for state in run.laws.followers:
-            unfed = vanishing_order(read, read.rates[state], {state, *np.flatnonzero(fading)}) > 0
-            fading[state] |= eligible[state] and unfed
-    return fading
+            unfed = vanishing_order(read, read.rates[state], {state, *np.flatnonzero(gone)}) > 0
+            gone[state] |= eligible[state] and unfed
+    return gone
 
 
-def _is_neutral(within: np.ndarray, margin: float) -> bool:
+def is_neutral(within: np.ndarray, margin: float) -> bool:
     return bool((np.abs(within - 1) < margin).any())
 
 
-def _shortest(cycle: Cycle, loops: int) -> Cycle:
+def shortest(cycle: Cycle, loops: int) -> Cycle:
     """`cycle` with its minimal period: a run that still alternates suggests a multiple of it.
 
     Near a doubling, a rough solution's copies differ by its magnified errors. What tells them
     from a doubled cycle is that one copy alone attracts.
     """
     for copies in range(loops, 1, -1):
-        if cycle.profile.mismatch(copies) < 0.01:
+        if cycle.mismatch(copies) < 0.01:
             one = relax(one_copy(cycle, copies))
-            oscillates = one is not None and one.profile.amplitude > cycle.profile.amplitude / 2
+            oscillates = one is not None and one.size > cycle.size / 2
             if one and oscillates and (np.abs(multipliers(one).within) < 1).all():
                 return one
     return cycle

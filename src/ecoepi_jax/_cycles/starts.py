@@ -1,31 +1,46 @@
 """The first point of a curve of cycles: at a Hopf point, a known orbit, or a period doubling."""
 
+import dataclasses
+
 import numpy as np
 
 from .._bifurcation.continuation import Point, correct
 from .._bifurcation.results import HopfPoint
+from .._equilibria import Equilibrium
 from .._model.base import Model
 from .._model.laws import Laws, general_laws
+from .._model.periods import common_period
 from .._model.system import populations
 from .._support.errors import InputError, NumericalError
 from .arguments import check_states
-from .collocation import refine, solve_linearised
+from .clock import Clock
+from .collocation import ROUGH_ERROR, SMALLEST_AMPLITUDE, refine, solve_linearised
 from .conserved import Conditions
 from .coordinates import Coordinates, counters, has_logarithm
 from .curve import PARAMETER, PERIOD, CycleProblem, Setting
 from .cycle import Cycle
-from .mesh import Mesh, Profile
+from .mesh import Mesh
+from .profile import Profile
 from .results import CyclePoint, PeriodicOrbit
+from .seasonal import solution_near
 
 Interval = tuple[float, float]
 
 _FIRST_AMPLITUDE = 0.01
 
 
-def from_orbit(model: Model, orbit: PeriodicOrbit, held: Laws) -> Cycle:
-    """The cycle of `model`, under the laws that are `held`, that lies next to `orbit`."""
+def from_orbit(model: Model, orbit: PeriodicOrbit, held: Laws, beat: float | None) -> Cycle:
+    """The cycle of `model`, under the laws that are `held`, that lies next to `orbit`.
+
+    `beat` is the period of the model's forcing.
+    """
     check_states(model, orbit.states)
-    guess = under(model, held, orbit)
+    if beat is not None and orbit.multiple is None:
+        raise InputError(
+            f"The orbit is a free cycle, with a period of its own, and {model.name} is forced. "
+            "Start from an orbit of the forced model, or from an equilibrium of the unforced."
+        )
+    guess = under(model, held, orbit, beat)
     cycle = refine(guess) if guess.keeps_its_community() else None
     if cycle is None:
         raise NumericalError(
@@ -35,9 +50,16 @@ def from_orbit(model: Model, orbit: PeriodicOrbit, held: Laws) -> Cycle:
     return cycle
 
 
+def from_equilibrium(model: Model, equilibrium: Equilibrium, beat: float) -> Cycle:
+    """The solution of the forcing's period that grows out of `equilibrium`."""
+    if len(equilibrium.state) != len(model.states):
+        raise InputError(f"The equilibrium is not one of {model.name}, which has other states.")
+    return solution_near(model, beat, np.asarray(equilibrium.state))
+
+
 def from_cycle(cycle: Cycle, parameter: str, interval: Interval, error: float) -> Point:
     """Heading for higher values of the parameter."""
-    cycle = cycle.on(cycle.profile.adapted_mesh(error))
+    cycle = cycle.adapted(error)
     problem = CycleProblem(Setting(parameter, *interval, error, cycle), cycle)
     upwards = problem.direction(np.zeros_like(cycle.profile.values), 0.0, 1.0)
     point = correct(problem, problem.unknowns(cycle), upwards)
@@ -69,15 +91,13 @@ def from_hopf(model: Model, hopf: HopfPoint, interval: Interval, error: float) -
     return branch_off(born, wave, hopf.parameter, interval, error)
 
 
-def from_doubling(model: Model, point: CyclePoint, interval: Interval, error: float) -> Point:
+def from_doubling(parent: Cycle, point: CyclePoint, interval: Interval, error: float) -> Point:
     """A doubled cycle beside its parent, heading away from it."""
-    check_states(model, point.orbit.states)
-    model = model.replace(**{point.parameter: point.value})
-    parent = under(model, laws_along(model, point.parameter), point.orbit)
-    edges = parent.profile.adapted_mesh(error).edges
-    mesh = Mesh(np.r_[edges[:-1], 1 + edges] / 2)
+    parent = parent.adapted(error)
     twice = parent.replace(
-        profile=Profile(mesh, parent.profile(2 * mesh.nodes)), period=2 * parent.period
+        profile=Profile(parent.mesh.twice(), np.tile(parent.profile.values, (2, 1))),
+        period=2 * parent.period,
+        clock=parent.clock and parent.clock.twice(),
     )
     # Inverse iteration finds the direction that changes its sign with each of the parent's periods.
     half = np.random.default_rng(0).standard_normal(twice.profile.values.size // 2)
@@ -87,7 +107,7 @@ def from_doubling(model: Model, point: CyclePoint, interval: Interval, error: fl
             raise NumericalError("The doubled cycle's direction cannot be computed.")
         half = np.subtract(*np.split(solution[:-1], 2))
         half /= np.abs(half).max()
-    size = _FIRST_AMPLITUDE * min(1, parent.profile.amplitude)
+    size = _FIRST_AMPLITUDE * min(1, parent.size)
     wave = size * np.r_[half, -half].reshape(twice.profile.values.shape)
     return branch_off(twice, wave, point.parameter, interval, error)
 
@@ -97,25 +117,48 @@ def laws_along(model: Model, parameter: str) -> Laws:
     return general_laws(model, (parameter,))
 
 
-def under(model: Model, held: Laws, orbit: PeriodicOrbit) -> Cycle:
-    """The orbit as a guess for `model`. What only a zero parameter made a counter may be none."""
+def under(model: Model, held: Laws, orbit: PeriodicOrbit, beat: float | None = None) -> Cycle:
+    """The orbit as a guess for `model`, whose forcing has the period `beat`.
+
+    What only a zero parameter made a counter may be none.
+    """
     cycle = orbit._cycle
     if held.counters != cycle.laws.counters:
-        return _recounted(model, held, orbit)
+        cycle = _recounted(model, held, orbit)
     same_start = bool(model._start) and model._start == cycle.model._start
-    return cycle.replace(model=model, laws=held, surplus=cycle.surplus if same_start else {})
+    cycle = cycle.replace(laws=held, surplus=cycle.surplus if same_start else {})
+    if cycle.clock is None:
+        return cycle.replace(model=model)
+    clock, mesh = Clock.of(model, beat or cycle.clock.beat, cycle.clock.multiple, len(cycle.mesh))
+    same_breaks = np.array_equal(np.sort(clock.events), np.sort(cycle.clock.events))
+    if same_breaks and len(clock.events):  # they take the profile along as they move
+        retimed = dataclasses.replace(cycle.clock, beat=clock.beat, follows=False)
+        return cycle.replace(clock=retimed).with_model(model)
+    return cycle.refitted(model, clock, mesh, ROUGH_ERROR / 100)
+
+
+def with_beat(cycle: Cycle, beat: float, follows: bool) -> Cycle:
+    """A forced cycle, for a branch whose parameter may wake a forcing of a longer period."""
+    assert cycle.clock is not None
+    if beat != cycle.clock.beat:
+        constant = cycle.profile.amplitude < SMALLEST_AMPLITUDE
+        period = beat if constant else float(common_period(cycle.period, beat))
+        clock, mesh = Clock.of(cycle.model, beat, round(period / beat), len(cycle.mesh))
+        cycle = cycle.refitted(cycle.model, clock, mesh, ROUGH_ERROR, period / cycle.period)
+    return cycle.replace(clock=dataclasses.replace(cycle.clock, follows=follows))
 
 
 def _recounted(model: Model, held: Laws, orbit: PeriodicOrbit) -> Cycle:
     cycle, old = orbit._cycle, orbit._cycle.coordinates
-    counter, states = counters(model, held), orbit(cycle.mesh.nodes * cycle.period)
+    counter, states = counters(model, held), orbit(cycle.times)
     present = ~old.absent & ~counter
     units = np.where(old.present, old.spread(old.units, 1.0), np.abs(states).max(axis=0))
     units = np.where(units > 0, units, 1.0)
     values = np.where(old.present, old.spread(cycle.profile.values, 0.0), states / units)
     logarithmic = old.spread(old.logarithmic, False)
     coordinates = Coordinates(present, old.absent & ~counter, logarithmic[present], units[present])
-    return Cycle(model, coordinates, Profile(cycle.mesh, values[:, present]), cycle.period, held)
+    profile = Profile(cycle.mesh, values[:, present])
+    return cycle.replace(coordinates=coordinates, profile=profile, surplus={})
 
 
 def _near_hopf(

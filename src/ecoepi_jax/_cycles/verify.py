@@ -6,11 +6,11 @@ import numpy as np
 
 from .._model.system import populations
 from .._support.errors import NumericalError
-from .collocation import unknowns
 from .conserved import amounts
 from .counters import with_counters
 from .cycle import Cycle
 from .floquet import Multipliers, by_modulus, multipliers
+from .mesh import DEGREE, NUDGE, SLIVER
 from .results import PeriodicOrbit
 
 MOST_UNKNOWNS = 200_000
@@ -29,7 +29,7 @@ def verified(cycle: Cycle, solve: Solve, rtol: float) -> tuple[PeriodicOrbit, Mu
         finer = solve(guess) if guess.profile.values.size <= MOST_UNKNOWNS else None
         if finer is None:
             break
-        cycle, error = finer, float(np.abs(unknowns(finer) - unknowns(guess)).max())
+        cycle, error = finer, distance(finer, guess)
         spectrum = multipliers(cycle, 2**halvings)
         doubt, rougher = spectrum.difference(rougher), spectrum
         if error <= rtol:
@@ -42,6 +42,22 @@ def verified(cycle: Cycle, solve: Solve, rtol: float) -> tuple[PeriodicOrbit, Mu
     return result
 
 
+def distance(cycle: Cycle, other: Cycle) -> float:
+    """Between two cycles on one mesh. How a jump's ramp is drawn means nothing."""
+    gaps = (cycle.profile.values - other.profile.values)[~np.repeat(cycle.mesh.slivers, DEGREE)]
+    return float(np.abs(gaps).max(initial=abs(np.log(cycle.period / other.period))))
+
+
+def _plotted_phases(cycle: Cycle) -> np.ndarray:
+    """From the time 0 to the period, with both sides of each break."""
+    mesh = cycle.mesh.divided(-(-_PLOTTED_INTERVALS // len(cycle.mesh)))
+    if not len(mesh.breaks):
+        return np.append(0.0, mesh.nodes)
+    inner = mesh.nodes[mesh.nodes == mesh.inner_nodes]
+    breaks = ((cycle.origin + mesh.edges[mesh.breaks]).round(10)) % 1
+    return np.unique(np.r_[0, (cycle.origin + inner) % 1, breaks, (breaks - 3 * NUDGE) % 1, 1])
+
+
 def margin(multiplier_error: float) -> float:
     """How near the unit circle a multiplier may be on either side of it."""
     return max(3 * multiplier_error, 1e-9)
@@ -49,8 +65,8 @@ def margin(multiplier_error: float) -> float:
 
 def _describe(cycle: Cycle, spectrum: Multipliers, error: float, doubt: float) -> PeriodicOrbit:
     coordinates, profile = cycle.coordinates, cycle.profile
-    plotted = cycle.mesh.divided(-(-_PLOTTED_INTERVALS // len(cycle.mesh)))
-    phases = np.append(0.0, plotted.nodes)
+    phases = _plotted_phases(cycle)
+    trivial = [] if spectrum.trivial is None else [spectrum.trivial]
     # A copy leaves the cached Jacobians behind.
     counted, model = with_counters(cycle.replace(), error), cycle.model
     extremes = [profile.minimum(), profile.maximum()]
@@ -70,25 +86,28 @@ def _describe(cycle: Cycle, spectrum: Multipliers, error: float, doubt: float) -
         )
     # A stock that empties is known only to a share of its largest size.
     rounded_off = populations(model) & (summary[0] < 0) & (-summary[0] < 10 * error * summary[1])
+    emptied = populations(model) & coordinates.spread(~coordinates.logarithmic, False)
+    rounded_off |= emptied & (np.abs(summary[0]) < SLIVER * summary[1])
     gains = {model.states[i]: counter.gain for i, counter in sorted(counted.counters.items())}
     return PeriodicOrbit(
         period=cycle.period,
-        community="+".join(np.array(model.states)[named]),
+        community="+".join(np.array(model.states)[named]) or "none",
         minimum=np.where(rounded_off, 0.0, summary[0]),
         maximum=summary[1],
         mean=summary[2],
-        multipliers=by_modulus(np.concatenate([[spectrum.trivial], *spectrum.groups])),
+        multipliers=by_modulus(np.concatenate([trivial, *spectrum.groups])),
         stable=_verdict(spectrum, doubt),
         error=error,
         multiplier_error=doubt,
         transverse_multipliers=spectrum.groups[1],
         ts=phases * cycle.period,
-        ys=counted.states_at(phases),
+        ys=counted.at_times(phases * cycle.period),
         model=model,
         _cycle=counted.cycle,
         totals={total.text(model): amount for total, amount in amounts(cycle).items()},
         growing={name: gain / cycle.period for name, gain in gains.items() if gain},
         _counters=counted.counters,
+        multiple=cycle.clock.multiple if cycle.clock else None,
     )
 
 
