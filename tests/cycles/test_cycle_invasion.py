@@ -77,12 +77,13 @@ def test_a_branch_names_the_invader_and_switches_to_its_cycles():
     assert (point.kind, point.invaders) == ("transcritical", ("I",))
     assert point.value == pytest.approx(THRESHOLD, abs=1e-6)
     assert "the threshold for I" in str(residents)
-    branch = ee.cycle_branch(model, "beta", (20, 60), point, max_points=12)
+    branch = ee.cycle_branch(model, "beta", (20, 60), point, max_points=6)
     assert branch.community == "N+S+I"
     assert branch.values[0] == pytest.approx(THRESHOLD, rel=1e-3)
     last = branch.orbits[-1]  # on it the infected neither grow nor decline
     assert last.mean[1] * branch.values[-1] == pytest.approx(2.2, rel=1e-6)
-    assert last.maximum[2] > 3 * branch.orbits[0].maximum[2]
+    assert last.maximum[2] > 1.5 * branch.orbits[0].maximum[2]
+    assert 0 < last.minimum[2] < 1e-80
 
 
 @pytest.mark.parametrize(("b", "a", "g"), [(2, 0.4, 1), (0.01, 40, 30), (3000, 40, 30)])

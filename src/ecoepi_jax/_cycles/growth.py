@@ -75,9 +75,12 @@ def log_growth(equation: Linearised, repeats: bool) -> Growth:
     return _mean_rise(mesh, np.diff(sizes, prepend=sizes[0]))
 
 
-def resolving_mesh(equation: Linearised) -> Mesh:
-    """A division of the equation's mesh that follows its fastest solution, as memory allows."""
-    if _is_plain(equation) or not equation.is_finite():
+def resolving_mesh(equation: Linearised, shape: bool = False) -> Mesh:
+    """A division of the equation's mesh that follows its fastest solution, as memory allows.
+
+    One whose growth is an integral needs that only if its `shape` is wanted.
+    """
+    if (_is_plain(equation) and not shape) or not equation.is_finite():
         return equation.mesh
     parts = fastest_rate(equation, dominant=True) * equation.mesh.widths / RADIANS_AN_INTERVAL
     room = _MOST_UNKNOWNS / 4 / (DEGREE * equation.now.shape[1])

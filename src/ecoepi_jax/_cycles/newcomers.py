@@ -6,7 +6,7 @@ from jaxtyping import Bool
 from .._support.errors import NumericalError
 from .coordinates import Coordinates, has_logarithm
 from .cycle import Cycle
-from .growth import fastest_solution, reached, resolving_mesh
+from .growth import fastest_solution, groups, reached, resolving_mesh
 from .profile import Profile
 from .rates import positive_after_events
 
@@ -22,14 +22,18 @@ class Invaded:
         absent = residents.coordinates.absent
         members = reached(residents.rare.links(), invaders[absent])
         self.newcomers = np.isin(np.arange(len(absent)), np.flatnonzero(absent)[members])
-        self.residents = residents.on(resolving_mesh(residents.rare.among(members)).divided(2))
+        # What the invaders feed may outlast them, and so hide how fast they fall.
+        for group in groups(residents.rare):
+            if (group & members).any():
+                residents = residents.on(resolving_mesh(residents.rare.among(group), shape=True))
+        self.residents = residents.on(residents.mesh.divided(2))
         values, scales = fastest_solution(self.residents.rare.among(members))
         with np.errstate(divide="ignore"):
             logs = np.log(np.abs(values)) + scales[:, None]
         self._logs, self._signs = logs - logs.max(), np.sign(values)
         model, few = residents.model, residents.states_at(np.ones(1)) + _UNFELT * self.newcomers
         positive = has_logarithm(model) & positive_after_events(model, few, np.zeros(1))
-        self._logarithmic = positive[self.newcomers] & (values > 0).all(axis=0)
+        self._logarithmic = positive[self.newcomers] & (values != 0).all(axis=0)
 
     def with_peak(self, peak: float, unit: float) -> Cycle:
         """A newcomer without a logarithm is measured by its size when the peak is `unit`."""
