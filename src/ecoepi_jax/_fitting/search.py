@@ -27,6 +27,7 @@ MOST_ROUNDS = 12
 _PATIENCE = 3  # rounds without a gain, before a fit with structured residuals is accepted
 _SAME_LOSS = 0.02  # in log-likelihood
 _SAME_POINT = 2e-3
+_MOST_EXPLAINED = 0.7  # of each series' variance: such a fit is no flat line
 _ROUGH_RTOL = 3e-4  # until the final descent of a start
 _SCREENED = 4  # candidates for each start
 _FIRST_WINDOWS = (1 / 12, 1 / 4, 1 / 40)  # shares of the series, by round
@@ -116,7 +117,7 @@ def _is_convincing(objective: Objective, ends: Quadratic, agreeing: int, idle: i
     measured = objective.observed.laid_out(objective.observed.data.ys)
     if np.allclose(means[mask], measured[mask], rtol=1e-3, atol=0):
         return True
-    if idle and agreeing >= 4 and least_explained(objective.noise, means, mask) > 0.7:
+    if idle and agreeing >= 4 and least_explained(objective.noise, means, mask) > _MOST_EXPLAINED:
         return True
     return looks_like_noise(objective.noise.linearised(means, mask).residuals, mask)
 
@@ -132,16 +133,21 @@ def _with_step_budget(objective: Objective, points: Points) -> Objective:
         if (found.status == Status.RING_FULL).mean() > 0.1 and larger:
             objective = objective.with_options(ring_size=larger.pop(0))
             continue
-        if (found.status == Status.STEP_LIMIT).mean() > 0.5 and budget < most:
-            with np.errstate(all="ignore"):
-                losses = objective.noise.linearised(found.means, objective.mask).loss
+        with np.errstate(all="ignore"):
+            losses = objective.noise.linearised(found.means, objective.mask).loss
+            first = np.nan_to_num(losses, nan=np.inf).argmin()
+            explains = least_explained(objective.noise, found.means[first], objective.mask)
+        usual = np.median(found.steps)
+        if np.isfinite(losses[first]) and explains > _MOST_EXPLAINED:
+            usual = min(usual, found.steps[first].max())  # whatever is far stiffer is far off
+        elif (found.status == Status.STEP_LIMIT).mean() > 0.5 and budget < most:
             # More steps are worth their time only while they bring better fits within reach.
             before, best = best, np.fmin.reduce(losses, initial=math.inf)
             if best < before or math.isinf(best):
                 budget *= 10
                 continue
             return objective.with_options(max_steps=budget)
-        ample = int(np.clip(10 * np.median(found.steps), *_STEP_BUDGETS))
+        ample = int(np.clip(10 * usual, *_STEP_BUDGETS))
         return objective.with_options(max_steps=given or ample)
 
 
