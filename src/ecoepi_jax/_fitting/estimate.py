@@ -231,8 +231,11 @@ def _explain_failure(objective: Objective, points: np.ndarray) -> NoReturn:
         Status.STEP_LIMIT: "need too many steps. Narrow the bounds, raise max_steps= or, if the "
         "equations are stiff, give solver='kvaerno5'",
         Status.RING_FULL: "need too many steps in one delay. Try solver='kvaerno5'",
-        Status.BAD_INPUT: "have a negative delay or initial population, or a history that does not "
-        "cover the delay up to the first time. Check the bounds and the history",
+        Status.BAD_INPUT: "have a negative delay or initial population, an event whose interval "
+        "is not positive, or a history or an input that does not cover the times that are read. "
+        "Check the bounds, the history and the inputs",
+        Status.PILE_UP: "have events or switches that follow each other ever faster. Check their "
+        "conditions and the bounds",
         Status.BLOW_UP: "blow up. Check the equations and the bounds",
     }
     cause = causes.get(

@@ -14,6 +14,7 @@ from .._model.base import Past, Scalar, State, as_parameter, by_state
 from .._model.events import Event, changes, events
 from .._model.program import Program
 from .._model.system import initial_values
+from .._model_file.file_model import FileModel
 from .._model_file.observed import Observed, observed
 from .._support.errors import InputError
 
@@ -40,8 +41,9 @@ class Measures(NamedTuple):
         direct = (i for i, (p, _) in enumerate(self.series) if [s[2] for s in p.steps] == [state])
         return next(direct, None)
 
-    def counting(self, model: Model, extras: Mapping[str, Any]) -> Model:
-        """`model`, with a further state for each integral that is observed."""
+    def counting(self, model: Model, extras: Mapping[str, Any] | None = None) -> Model:
+        """`model`, with a further state for each integral. Its structure needs no `extras`."""
+        extras = extras or dict.fromkeys(self.extras, np.float64(1))
         integrands = tuple(dict.fromkeys(x for _, x in self.series if x.results))
         return Counting(model, dict(extras), integrands) if integrands else model
 
@@ -55,7 +57,7 @@ class Measures(NamedTuple):
     ) -> Float[Array, "time series"]:
         """The series along a run of the `counting` model. Integrals begin at `ts[since]`."""
         states = {state: ys[:, i] for i, state in enumerate(model.states)}
-        values, columns = {**model.parameters, **extras, **states}, []
+        values, columns = {**model.parameters, **_inputs(model), **extras, **states}, []
         for i, (program, integrands) in enumerate(self.series):
             sums = {
                 name: states[name] - states[name][since[:, i]] for name, _ in integrands.results
@@ -99,7 +101,8 @@ class Counting(Model):
 
     def rates(self, t: Scalar, y: State, past: Past) -> Sequence[Scalar]:
         own = y[: len(self.whole.states)]
-        values = self._parameter_values() | dict(zip(self.whole.states, own, strict=True))
+        values = self._parameter_values() | _inputs(self)
+        values |= zip(self.whole.states, own, strict=True)
         counted = {name: x for p in self.integrands for name, x in p(values, t, past).items()}
         return [*self.whole.rates(t, own, past), *counted.values()]
 
@@ -132,6 +135,12 @@ def state_called(model: Model, name: str) -> str | None:
         return name
     alike = [state for state in model.states if state.casefold() == name.casefold()]
     return alike[0] if len(alike) == 1 and name not in model.parameters else None
+
+
+def _inputs(model: Model) -> Mapping[str, Any]:
+    """A model file's measured inputs, which a series may read."""
+    whole = model.whole if isinstance(model, Counting) else model
+    return whole._inputs if isinstance(whole, FileModel) else {}
 
 
 def _compile(model: Model, name: str, foreign: Sequence[str]) -> Observed:

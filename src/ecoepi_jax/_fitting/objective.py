@@ -65,10 +65,7 @@ class Objective:
 
     def predict(self, points: Points) -> Predictions:
         """Arrays by point and run, with the Jacobian in the cube's coordinates."""
-        ts, since = self.observed.ts, self.observed.since
-        if self.window:
-            ts = np.minimum(ts, ts[:, self.window - 1, None])
-        return self.predict_runs(points, np.arange(len(ts)), ts, since)
+        return self._predict(points, np.arange(len(self.observed.ts)), *self._times)
 
     def predict_runs(
         self,
@@ -78,14 +75,24 @@ class Objective:
         since: Int[np.ndarray, "row time series"],
     ) -> Predictions:
         """The same for any `runs`, at other times that begin with the run's own first."""
+        return self._predict(points, runs, ts, since, self.predictor.limits(ts, self.options))
+
+    @functools.cached_property
+    def _times(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        ts = self.observed.ts
+        ts = np.minimum(ts, ts[:, self.window - 1, None]) if self.window else ts
+        return ts, self.observed.since, self.predictor.limits(ts, self.options)
+
+    def _predict(self, points: Points, runs: np.ndarray, *by_row: np.ndarray) -> Predictions:
         unknowns, index = self.unknowns, self.unknowns.index[runs]
-        values = unknowns.by_run(unknowns.values(points))[:, runs]
-        rows = np.tile(np.arange(len(runs)), len(points))
+        values, rows = unknowns.values(points), np.arange(len(points) * len(runs)) % len(runs)
         past = self.pasts and jax.tree.map(lambda x: x[runs[rows]], self.pasts)
-        members = Members(values.reshape(len(rows), -1), ts[rows], since[rows], past)
+        ts, since, limits = (x[rows] for x in by_row)
+        own = unknowns.by_run(values)[:, runs].reshape(len(rows), -1)
+        members = Members(own, ts, since, limits, past)
         flat = self.predictor(members, self.options)
         found = Predictions(*(x.reshape(len(points), len(runs), *x.shape[1:]) for x in flat))
-        jacobian = found.jacobian * unknowns.slopes(points)[:, index][:, :, None, None]
+        jacobian = found.jacobian * unknowns.scales.slopes_at(values)[:, index][:, :, None, None]
         if (index < 0).any():
             jacobian = np.where((index >= 0)[:, None, None], jacobian, 0)
         return found._replace(jacobian=jacobian)

@@ -15,9 +15,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._model import Model
 from .._model.system import delays, populations, structure
+from .measures import Measures
 from .noise import Noise
 
-_KNOTS = 96
+_KNOTS = 40  # with one delayed state, few enough for the solver's forward derivatives
 _SPARE = 1.25  # times the longest delay, which may grow while the past is held
 _PLACES = np.linspace(-1, 0, _KNOTS)
 
@@ -25,28 +26,36 @@ History = Callable[[Any], Mapping[str, Any]]
 
 
 class Past(NamedTuple):
-    """The states at even steps over the `span` before a run."""
+    """The delayed states at even steps over the `span` before a run."""
 
-    values: Float[Any, "*run knot state"]
+    values: Float[Any, "*run knot delayed"]
     span: Float[Any, "*run"]
-    tabled: Bool[Any, "*run state"]  # otherwise the state is constant at its restart
+    tabled: Bool[Any, "*run delayed"]  # otherwise the state is constant at its restart
     first: Bool[Any, "*run"]  # the run begins its replicate, and has the model's own history
 
 
 class Anchors(NamedTuple):
     """The direct measurements in each run, in order, with the last repeated to a common length."""
 
-    slots: Int[Any, "*run state anchor"]  # among the run's times
-    values: Float[Any, "*run state anchor"]  # NaN where the run has none
+    slots: Int[Any, "*run delayed anchor"]  # among the run's times
+    values: Float[Any, "*run delayed anchor"]  # NaN where the run has none
+
+
+def delayed_states(model: Model, measures: Measures) -> list[int]:
+    """Those whose past the equations, or an accumulated rate, read."""
+    return sorted(set(structure(measures.counting(model)).lag_states))
 
 
 def needs_past(model: Model, noise: Noise) -> bool:
-    return structure(model).delay_count > 0 and not noise.observed.is_first.all()
+    observed = noise.observed
+    return not observed.is_first.all() and bool(delayed_states(model, observed.measures))
 
 
-def history_of(model: Model, past: Past, t0: Any, y0: Any, own: History) -> History:
+def history_of(
+    model: Model, delayed: list[int], past: Past, t0: Any, y0: Any, own: History
+) -> History:
     """The history of a run from `y0` at `t0`; `own` is that of a replicate's start."""
-    floor = np.where(populations(model), 0, -np.inf)
+    floor = np.where(populations(model), 0, -np.inf)[delayed]
 
     def history(t: Any) -> dict[str, Any]:
         place = jnp.clip((1 + (t - t0) / past.span) * (_KNOTS - 1), 0, _KNOTS - 1)
@@ -55,8 +64,11 @@ def history_of(model: Model, past: Past, t0: Any, y0: Any, own: History) -> Hist
         x = place - left  # the cubic through four knots
         cubic = (x - 1) * (x - 2) * (d * x - a * (x - 3)) / 6
         cubic += x * (x - 3) * (b * (x - 2) - c * (x - 1)) / 2
-        later, before = jnp.where(past.tabled, jnp.maximum(cubic, floor), y0), own(t)
-        return {s: jnp.where(past.first, before[s], later[i]) for i, s in enumerate(model.states)}
+        values = dict(own(t))
+        for i, (state, tabled) in enumerate(zip(delayed, jnp.maximum(cubic, floor), strict=True)):
+            name, later = model.states[state], jnp.where(past.tabled[i], tabled, y0[state])
+            values[name] = jnp.where(past.first, values[name], later)
+        return values
 
     return history
 
@@ -64,9 +76,8 @@ def history_of(model: Model, past: Past, t0: Any, y0: Any, own: History) -> Hist
 def measured_pasts(model: Model, noise: Noise, reach: float) -> Past:
     """Before there is a fit: lines between the measurements, back to `reach` before each run."""
     observed, span = noise.observed, max(_SPARE * reach, 1e-100)
-    values = np.zeros((len(observed.ts), _KNOTS, len(model.states)))
-    for i, state in enumerate(model.states):
-        values[..., i] = interpolated(noise, state, observed.ts[:, :1] + span * _PLACES)
+    knots, delayed = observed.ts[:, :1] + span * _PLACES, delayed_states(model, observed.measures)
+    values = np.stack([interpolated(noise, model.states[i], knots) for i in delayed], axis=-1)
     tabled = ~np.isnan(values[:, 0])
     return Past(np.nan_to_num(values), np.full(len(values), span), tabled, observed.is_first)
 
@@ -85,7 +96,8 @@ def interpolated(
 
 
 def anchors_of(model: Model, noise: Noise) -> Anchors:
-    measured = np.stack([noise.measurements(state) for state in model.states], axis=1)
+    delayed = delayed_states(model, noise.observed.measures)
+    measured = np.stack([noise.measurements(model.states[i]) for i in delayed], axis=1)
     slots = np.argsort(np.isnan(measured), axis=-1, kind="stable")
     last = np.maximum((~np.isnan(measured)).sum(-1, keepdims=True) - 1, 0)
     slots = np.take_along_axis(slots, np.minimum(np.arange(slots.shape[-1]), last), axis=-1)
@@ -99,16 +111,16 @@ def knots_before(model: Model, time: Any) -> tuple[Float[Array, " knot"], Float[
 
 
 def corrected(
-    model: Model,
+    population: Bool[np.ndarray, " delayed"],
     anchors: Anchors,
     ts: Float[Any, " time"],
-    ys: Float[Array, "time state"],
+    ys: Float[Array, "time delayed"],
     knots: Float[Array, " knot"],
-    at_knots: Float[Array, "knot state"],
-) -> Float[Array, "knot state"]:
+    at_knots: Float[Array, "knot delayed"],
+) -> Float[Array, "knot delayed"]:
     """A run `at_knots`, moved by what it misses its measurements by at `ts`."""
     columns = []
-    for i, is_population in enumerate(populations(model)):
+    for i, is_population in enumerate(population):
         slots, fitted = anchors.slots[i], ys[anchors.slots[i], i]
         usable = ~jnp.isnan(anchors.values[i]) & ((fitted > 1e-100) | ~is_population)
         values, fitted = (jnp.where(usable, x, 1) for x in (anchors.values[i], fitted))

@@ -16,7 +16,7 @@ from .._solve.options import Options, ring_sizes
 from .._solve.posing import Inputs, Plan, Start
 from .._solve.problem import pack_limits
 from .._solve.single import solve_single
-from .._support.devices import spread
+from .._support.devices import core_count, spread, usable_devices
 from .._support.skeleton import Skeleton, join, split
 from .measures import Measures
 from .pasts import Past
@@ -24,6 +24,8 @@ from .runs import begin_run
 
 RING_SIZE = 256  # every member clears its ring, so it starts small
 MAX_STEPS = 1_000_000
+_CPU_WIDTH, _DEVICE_WIDTH = 48, 256  # members in one call
+_FEWEST_IN_A_THREAD = 6  # fewer do not repay starting it
 
 
 class Predictions(NamedTuple):
@@ -42,6 +44,7 @@ class Members(NamedTuple):
     values: Float[np.ndarray, "*member name"]  # free, then fixed; NaN for the model's own
     ts: Float[np.ndarray, "*member time"]
     since: Int[np.ndarray, "*member time series"]
+    limits: Float[np.ndarray, "*member 5"]
     past: Past | None
 
 
@@ -72,23 +75,28 @@ class Predictor:
     measures: Measures
 
     def __call__(self, members: Members, options: Options) -> Predictions:
-        size = 16 if jax.default_backend() == "cpu" else 256
         skeleton, arrays = self._parts
-        plan = plan_for(options)
-        layout = _Layout(skeleton, self.free, self.fixed, self.partial, self.measures, plan)
-        limits = pack_limits(self.model, members.ts, options, MAX_STEPS)
+        names = self.free, self.fixed, self.partial
+        layout, count = _Layout(skeleton, *names, self.measures, plan_for(options)), len(members.ts)
+        size = _CPU_WIDTH if jax.default_backend() == "cpu" else _DEVICE_WIDTH
 
-        def run(chunk: np.ndarray, device: Any) -> list[np.ndarray]:
-            padded = chunk[np.arange(size) % len(chunk)]
-            rows = jax.tree.map(lambda x: x[padded], (members, limits))
+        def run(chunk: range, device: Any) -> list[np.ndarray]:
+            padded = np.minimum(np.arange(size) + chunk[0], chunk[-1])
+            rows = jax.tree.map(lambda x: x[padded], members)
             # A search tries values at which the equations fail, and reads that from the NaN.
             with jax.default_device(device), jax.debug_nans(False):
                 results = _batch(layout, arrays, rows, len(chunk))
             return [np.asarray(result)[: len(chunk)] for result in results]
 
-        chunks = np.array_split(np.arange(len(limits)), -(-len(limits) // size))
+        workers = max(core_count() if size == _CPU_WIDTH else 1, len(usable_devices()))
+        parts = max(-(-count // size), min(workers, count // _FEWEST_IN_A_THREAD))
+        chunks = [range(count * i // parts, count * (i + 1) // parts) for i in range(parts)]
         finished = sorted(spread(run, chunks), key=lambda done: done[0][0])
         return Predictions(*map(np.concatenate, zip(*(done[1] for done in finished), strict=True)))
+
+    def limits(self, ts: Float[np.ndarray, "run time"], options: Options) -> np.ndarray:
+        """The solver's limits for each row of times."""
+        return pack_limits(self.model, ts, options, MAX_STEPS, self.free + self.fixed)
 
     @functools.cached_property
     def _parts(self) -> tuple[Skeleton, list[np.ndarray]]:
@@ -106,15 +114,15 @@ def plan_for(options: Options) -> Plan:
 def _batch(
     layout: _Layout,
     arrays: list[Array],
-    rows: tuple[Members, Float[Array, "member 5"]],
+    rows: Members,
     count: Int[Array, ""],
 ) -> Any:
-    """The fields of `Predictions`, for members and their limits. From `count` on is padding."""
+    """The fields of `Predictions`, for members of which those from `count` on are padding."""
     model, start = join(layout.skeleton, arrays)
     names, measures, split_at = layout.free + layout.fixed, layout.measures, len(layout.free)
 
-    def series(free: Array, member: Members, limits: Array) -> tuple[Array, tuple[Array, ...]]:
-        _, ts, since, past = member
+    def series(free: Array, member: Members) -> tuple[Array, tuple[Array, ...]]:
+        _, ts, since, limits, past = member
         changes = dict(zip(names, [*free, *member.values[split_at:]], strict=True))
         unset = {name: jnp.isnan(changes[name]) for name in layout.partial}
         begun = begin_run(model, start, measures, ts[0], changes, unset, past)
@@ -124,19 +132,19 @@ def _batch(
         return means, (means, run.status, run.steps, run.ys[-1, : len(model.states)])
 
     @jax.jit  # traced once for both uses below
-    def simulated(member: Members, limits: Array) -> tuple[Array, ...]:
+    def simulated(member: Members) -> tuple[Array, ...]:
         free = member.values[:split_at]
-        jacobian, (means, *rest) = jax.jacfwd(series, has_aux=True)(free, member, limits)
+        jacobian, (means, *rest) = jax.jacfwd(series, has_aux=True)(free, member)
         return means, jacobian, *rest
 
     if jax.default_backend() != "cpu":
-        return jax.vmap(simulated)(*rows)
+        return jax.vmap(simulated)(rows)
 
     # A CPU takes the members one after another anyway, and so can skip the padding.
     def fill(i: Array, results: list[Array]) -> list[Array]:
-        found = simulated(*jax.tree.map(lambda x: x[i], rows))
+        found = simulated(jax.tree.map(lambda x: x[i], rows))
         return [whole.at[i].set(row) for whole, row in zip(results, found, strict=True)]
 
-    shapes = jax.eval_shape(simulated, *jax.tree.map(lambda x: x[0], rows))
-    blank = [jnp.zeros((len(rows[1]), *shape.shape), shape.dtype) for shape in shapes]
+    shapes = jax.eval_shape(simulated, jax.tree.map(lambda x: x[0], rows))
+    blank = [jnp.zeros((len(rows.ts), *shape.shape), shape.dtype) for shape in shapes]
     return lax.fori_loop(0, count, fill, blank)

@@ -123,9 +123,10 @@ def _reach(objective: Objective) -> float:
     """The longest delay at the corners of the bounds."""
     unknowns, model = objective.unknowns, objective.predictor.model
     firsts = np.flatnonzero(objective.observed.is_first)
+    measures = objective.observed.measures
     corners = np.zeros(len(unknowns)), np.ones(len(unknowns))
     models = (unknowns.model_at(model, point, run) for point in corners for run in firsts)
-    return float(np.nanmax([delays(each) for each in models]))
+    return float(np.nanmax([delays(measures.counting(each)) for each in models]))
 
 
 def _probe(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._model import Model
 from .._model.base import is_traced, without_derivative
+from .._model.system import populations
 from .._solve.history import read_history
 from .._solve.posing import Inputs, Start, starts_among
 from .._support.errors import InputError
@@ -22,6 +23,7 @@ from .pasts import (
     Past,
     anchors_of,
     corrected,
+    delayed_states,
     history_of,
     knots_before,
     measured_pasts,
@@ -68,7 +70,9 @@ def begin_run(
     if partly := starts_among(model, unset):
         own = dict(zip(model.states, beginning(y0)[1], strict=True))
         y0 = y0 | {state: chosen(f"{state}(0)", own[state]) for state in partly}
-    history = past and history_of(model, past, t0, *beginning(y0)[1:])
+    history = past and history_of(
+        model, delayed_states(model, measures), past, t0, *beginning(y0)[1:]
+    )
     return Begun(model, {name: changes[name] for name in measures.extras}, y0, history)
 
 
@@ -93,10 +97,11 @@ def run_all(
 ) -> tuple[Values, Past | None]:
     """The series in every run, and the past with which each began."""
     observed, measures = noise.observed, noise.observed.measures
-    past = anchors = None
+    past, anchors, delayed = None, None, delayed_states(model, measures)
     if needs_past(model, noise):
         past = jax.tree.map(lambda x: x[0], measured_pasts(model, noise, 1.0))
         anchors = anchors_of(model, noise)
+    population = populations(model)[delayed]
     following = np.append(observed.ts[1:, 0], 0)
     following = np.where(np.append(observed.is_first[1:], True), observed.ts[:, 0], following)
     runs = dict(changes), dict(unset), observed.ts, observed.since, observed.is_first
@@ -109,19 +114,19 @@ def run_all(
         if past is None or begun.history is None:
             ys = simulate(counting, ts, begun.y0, None)
             return None, (measures.along(counting, begun.extras, ts, ys, since), None)
-        knots, span = knots_before(begun.model, following)
+        knots, span = knots_before(counting, following)
         times = jnp.append(ts, jnp.maximum(knots, ts[0]))
         order = jnp.argsort(times, stable=True)
         ys = simulate(counting, times[order], begun.y0, begun.history)[jnp.argsort(order)]
-        ys, at_knots = ys[: len(ts)], ys[len(ts) :]
+        ys, at_knots = ys[: len(ts)], ys[len(ts) :, delayed]
         before = jax.vmap(begun.history)(jnp.minimum(knots, ts[0]))
         values = jnp.where(
             (knots < ts[0])[:, None],
-            jnp.stack([before[state] for state in model.states], axis=1),
-            corrected(model, anchors, jnp.asarray(ts), ys, knots, at_knots),
+            jnp.stack([before[model.states[i]] for i in delayed], axis=1),
+            corrected(population, anchors, jnp.asarray(ts), ys[:, delayed], knots, at_knots),
         )
         means = measures.along(counting, begun.extras, ts, ys, since)
-        return Past(values, span, np.ones(len(model.states), bool), first), (means, past)
+        return Past(values, span, np.ones(len(delayed), bool), first), (means, past)
 
     rows, count = (runs, anchors, following), len(observed.ts)
     staged = any(is_traced(without_derivative(x)) for x in jax.tree.leaves((model, start, changes)))

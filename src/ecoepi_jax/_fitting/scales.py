@@ -47,7 +47,10 @@ class Scales:
 
     def slopes(self, points: Points) -> Points:
         """d(value)/d(point)."""
-        return self._span[1] * np.where(self._linear, 1, np.abs(self.values(points)) + self.knee)
+        return self.slopes_at(self.values(points))
+
+    def slopes_at(self, values: Points) -> Points:
+        return self._span[1] * np.where(self._linear, 1, np.abs(values) + self.knee)
 
     @functools.cached_property
     def _linear(self) -> np.ndarray:

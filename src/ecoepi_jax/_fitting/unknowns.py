@@ -123,8 +123,8 @@ class Unknowns:
 
     def by_run(self, values: Points) -> Float[np.ndarray, "*batch run name"]:
         """The values of `free`, and then of `fixed`; NaN for the model's own."""
-        index = np.pad(self.index, ((0, 0), (0, len(self.fixed))), constant_values=-1)
-        return np.where(index >= 0, values[..., index], self._known_table)
+        index, known = self._tables
+        return np.where(index >= 0, values[..., index], known)
 
     def sample(self, random: np.random.Generator, count: int) -> Points:
         """A Latin hypercube, with the replicates alike.
@@ -159,9 +159,10 @@ class Unknowns:
         return model.replace(**{name: x for name, x in changes.items() if name in its_own})
 
     @functools.cached_property
-    def _known_table(self) -> Float[np.ndarray, "run name"]:
+    def _tables(self) -> tuple[Int[np.ndarray, "run name"], Float[np.ndarray, "run name"]]:
+        index = np.pad(self.index, ((0, 0), (0, len(self.fixed))), constant_values=-1)
         blank = np.full(len(self.index), np.nan)
-        return np.transpose([self.known.get(name, blank) for name in self.free + self.fixed])
+        return index, np.transpose([self.known.get(name, blank) for name in self.free + self.fixed])
 
 
 def checked_free(free: Any) -> Mapping[str, Any]:
