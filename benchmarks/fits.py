@@ -5,8 +5,12 @@ at the path in ECOEPI_BLOWFLIES. Without that file, simulated counts stand in, a
 The peer searches the same bounds on a log scale, and is stopped the moment that it comes within
 1e-4 of the best loss. One line stops `fit` by the same rule; the other lets it go on to confirm
 the optimum, polish it and give standard errors.
+
+A third line fits fifty simulated predator-prey cultures, each with its own two initial values,
+beside the first five of them. The target is at most twelve times the time.
 """
 
+import collections
 import contextlib
 import dataclasses
 import itertools
@@ -21,6 +25,7 @@ import numpy as np
 import symengine
 from harness import Line, Peer, main, timed
 from peers import compile_jitcdde
+from scipy.integrate import solve_ivp
 from scipy.optimize import differential_evolution
 
 import ecoepi_jax as ee
@@ -28,6 +33,8 @@ from ecoepi_jax._fitting.objective import Objective
 
 BESIDE_THE_CHECKOUT = Path(__file__).resolve().parents[2] / "shared/data/blowflies.csv"
 FREE = {"P": (1, 30), "N0": (100, 3000), "delta": (0.05, 1), "tau": (5, 25), "N(0)": (100, 5000)}
+PREDATION = {"alpha": (0.05, 5), "beta": (0.001, 1), "gamma": (0.05, 5), "delta": (0.001, 1)}
+PREDATION |= {"u(0)": (1, 100), "v(0)": (1, 100)}
 SAME_LOSS = 1e-4
 
 
@@ -104,6 +111,35 @@ def fit_until(model, data, best, seed):
     return time.perf_counter() - start
 
 
+def cultures(count):
+    """Simulated counts of prey and predators over two cycles, with 10% noise."""
+    ts, random, table = np.arange(21.0), np.random.default_rng(0), collections.defaultdict(list)
+
+    def rates(t, y):
+        return (0.55 - 0.028 * y[1]) * y[0], (0.024 * y[0] - 0.8) * y[1]
+
+    for culture in range(count):
+        means = solve_ivp(rates, (0, 20), random.uniform(5, 60, 2), t_eval=ts, rtol=1e-10).y
+        u, v = means * np.exp(0.1 * random.standard_normal(means.shape))
+        for name, column in {"t": ts, "culture": [culture] * len(ts), "u": u, "v": v}.items():
+            table[name].extend(column)
+    return ee.read_series(dict(table), replicate="culture")
+
+
+def replicates(quick):
+    model, seeds = ee.load_model("lotka-volterra"), range(1 if quick else 2)
+
+    def fitting(data):
+        return lambda: [ee.fit(model, data, PREDATION, seed=x, progress=False) for x in seeds]
+
+    five, fifty = fitting(cultures(5)), fitting(cultures(50))
+    few, many = timed(five, 2), timed(fifty, 0)
+    error = abs(many.result[0].parameters["alpha"] / 0.55 - 1)
+    note = f"{many.seconds / few.seconds:.3g} times the time of five; {len(seeds)} seed(s) each"
+    peer = Peer("twelve fits of five replicates", 12 * few.seconds, target=1)
+    return Line("fifty replicates, 104 unknowns", many, error, [peer], note)
+
+
 def measure(quick: bool) -> list[Line]:
     model = ee.load_model("nicholson")
     data, origin = blowflies(model)
@@ -119,7 +155,7 @@ def measure(quick: bool) -> list[Line]:
         runs = [evolve(loss, loose * (1 + SAME_LOSS), seed) for seed in range(count)]
     seconds, calls = np.median(runs, axis=0)
     error = SAME_LOSS + abs(loose / reference - 1)
-    peer = Peer("differential evolution over jitcdde", seconds, error, 10, compiling)
+    peer = Peer("differential evolution over jitcdde", seconds, error, 30, compiling)
 
     def line(work, timing, error):
         whole = (seconds + compiling) / (timing.seconds + timing.compile_seconds)
@@ -133,6 +169,7 @@ def measure(quick: bool) -> list[Line]:
     return [
         line("to the same loss", dataclasses.replace(timing, seconds=stopped), SAME_LOSS),
         line("whole call", timing, abs(fit.sse / reference - 1)),
+        replicates(quick),
     ]
 
 

@@ -2,16 +2,20 @@
 
 import json
 import os
+import runpy
 import subprocess
 import sys
+from pathlib import Path
 
 import decay
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.integrate import solve_ivp
 
 import ecoepi_jax as ee
+from ecoepi_jax._model_file.file_model import model_from_text
 
 PREDATION = {"alpha": (0.05, 5), "beta": (0.001, 1), "gamma": (0.05, 5), "delta": (0.001, 1)}
 PREDATION |= {"u(0)": (1, 100), "v(0)": (1, 100)}
@@ -96,3 +100,31 @@ print(json.dumps([decay.fit(decay.noisy()).parameters, sorted(used)]))
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": paths}
     output = subprocess.check_output([sys.executable, "-c", script], env=environment)
     assert json.loads(output) == [decay.fit(decay.noisy()).parameters, [0, 1]]
+
+
+@pytest.mark.parametrize("bounds", [(0, 0.1), (-1, 1), (1e-300, 1)])
+def test_an_optimum_many_decades_below_the_bounds(bounds):
+    model = model_from_text("""
+    [equations]
+    S = "-beta*S*I"
+    I = "beta*S*I - 0.2*I"
+    [parameters]
+    beta = 0.01
+    [initial]
+    S = 1.4e9
+    I = 10
+    """)
+    days = np.arange(13.0)
+    logs = 0.42 * days + 0.05 * np.random.default_rng(0).standard_normal(13)
+    fit = ee.fit(model, ee.read_series({"day": days, "I": 10 * np.exp(logs)}), {"beta": bounds})
+    (growth,), (squares,), *_ = np.linalg.lstsq(days[:, None], logs)
+    reach = np.array(stats.t.interval(0.95, 12)) * np.sqrt(squares / 12 / (days @ days))
+    assert_allclose(fit.parameters["beta"], (growth + 0.2) / 1.4e9, rtol=1e-5)
+    assert_allclose(fit.intervals()["beta"], (growth + reach + 0.2) / 1.4e9, rtol=1e-4)
+
+
+def test_intervals_cover_the_truth_in_experiments_with_conditions_and_counts():
+    path = Path(__file__).parents[2] / "benchmarks/experiment_coverage.py"
+    shares = runpy.run_path(str(path))["coverage"](20, starts=8, profiles=False)
+    assert len(shares) == 5 and min(shares.values()) >= 0.8
+    assert 0.9 <= np.mean(list(shares.values())) < 1

@@ -14,7 +14,6 @@ from .._model.base import Past, Scalar, State, as_parameter, by_state
 from .._model.events import Event, changes, events
 from .._model.program import Program
 from .._model.system import initial_values
-from .._model_file.file_model import FileModel
 from .._model_file.observed import Observed, observed
 from .._support.errors import InputError
 
@@ -57,7 +56,7 @@ class Measures(NamedTuple):
     ) -> Float[Array, "time series"]:
         """The series along a run of the `counting` model. Integrals begin at `ts[since]`."""
         states = {state: ys[:, i] for i, state in enumerate(model.states)}
-        values, columns = {**model.parameters, **_inputs(model), **extras, **states}, []
+        values, columns = {**model.parameters, **extras, **states}, []
         for i, (program, integrands) in enumerate(self.series):
             sums = {
                 name: states[name] - states[name][since[:, i]] for name, _ in integrands.results
@@ -101,8 +100,7 @@ class Counting(Model):
 
     def rates(self, t: Scalar, y: State, past: Past) -> Sequence[Scalar]:
         own = y[: len(self.whole.states)]
-        values = self._parameter_values() | _inputs(self)
-        values |= zip(self.whole.states, own, strict=True)
+        values = self._parameter_values() | dict(zip(self.whole.states, own, strict=True))
         counted = {name: x for p in self.integrands for name, x in p(values, t, past).items()}
         return [*self.whole.rates(t, own, past), *counted.values()]
 
@@ -135,12 +133,6 @@ def state_called(model: Model, name: str) -> str | None:
         return name
     alike = [state for state in model.states if state.casefold() == name.casefold()]
     return alike[0] if len(alike) == 1 and name not in model.parameters else None
-
-
-def _inputs(model: Model) -> Mapping[str, Any]:
-    """A model file's measured inputs, which a series may read."""
-    whole = model.whole if isinstance(model, Counting) else model
-    return whole._inputs if isinstance(whole, FileModel) else {}
 
 
 def _compile(model: Model, name: str, foreign: Sequence[str]) -> Observed:
