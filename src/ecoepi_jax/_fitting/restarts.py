@@ -63,8 +63,12 @@ def segmented(objective: Objective, random: np.random.Generator) -> Objective:
     return objective.replace(unknowns=Unknowns(free, tuple(names), index, known, scales, restarts))
 
 
-def guessed(objective: Objective, points: Points, passes: int = 1) -> Points:
-    """`points` with each restart at the measurements, or else where the run before it ends."""
+def guessed(objective: Objective, points: Points, passes: int = 1, drawn: bool = True) -> Points:
+    """`points` with each restart at the measurements, or else where the run before it ends.
+
+    A restart's range is mostly absurd, so one that was `drawn` at random is first brought to
+    within a decade or so of the state's known size.
+    """
     unknowns, observed, model = objective.unknowns, objective.observed, objective.predictor.model
     if not unknowns.restarts.any() or not len(points):
         return points
@@ -77,6 +81,10 @@ def guessed(objective: Objective, points: Points, passes: int = 1) -> Points:
     values[:, index[known]] = np.where(populations(model) & (measured <= 0), smallest, measured)[
         known
     ]
+    if drawn:
+        size, place = unknowns.scales.upper / _HIDDEN_RANGE[1], 2 * points - 1
+        likely = size * np.where(unknowns.scales.lower < 0, 2 * place, 10**place)
+        values[:, index[hidden]] = likely[:, index[hidden]]
     for _ in range(passes if hidden.any() else 0):
         ends = objective.replace(window=None).predict(unknowns.points(values)).final
         ends = np.roll(ends, 1, axis=1)[:, hidden]

@@ -62,8 +62,12 @@ def search(
     knee, best = lowered_knees(brief, bases, together=True)
     for made in itertools.count(1):
         objective = objective.replace(unknowns=unknowns.with_knees(knee))
-        known = known if best is None else np.vstack([known, best])
-        found = _rounds(objective, objective.unknowns.points(known), starts, random, advance)
+        own = objective.unknowns.points(known)
+        if best is not None:  # descended, so that the step budget can follow it if it fits well
+            brief = brief.replace(unknowns=objective.unknowns)
+            near, _ = brief.descend(brief(objective.unknowns.points(best[None])), 10, 0.05)
+            own = np.vstack([own, near.points])
+        found = _rounds(objective, own, starts, random, advance)
         if not found.optima.loss.size or made == _MOST_SEARCHES:
             break
         # The other unknowns are now right, so what lies nearer to zero shows more clearly.
@@ -82,7 +86,9 @@ def _rounds(
     advance: Callable[[float], None],
 ) -> Found:
     """Rounds of random starts, the first of them with the points `own`."""
-    objective = _with_step_budget(objective, np.vstack([own, _draw(objective, random, 16, 0)]))
+    objective = _with_step_budget(
+        objective, np.vstack([own, _draw(objective, random, 16, passes=0)])
+    )
     ends = objective(own[:1]).take([])
     rough = objective.with_options(rtol=max(objective.options.rtol, _ROUGH_RTOL))
     independent = np.zeros(0)  # the losses of the starts that are not hops
@@ -217,7 +223,9 @@ def _hop(
     points = np.clip(1 - np.abs(1 - np.abs(before + jolts[:, columns])), 0, 1)
     afresh = (random.random(shape) < 0.5 / len(unknowns.free))[:, columns]
     points = np.where(afresh, unknowns.sample(random, len(points)), points)
-    return objective(guessed(objective, np.where(unknowns.restarts, before, points))).best(count)
+    return objective(
+        guessed(objective, np.where(unknowns.restarts, before, points), drawn=False)
+    ).best(count)
 
 
 def _mend(objective: Objective, best: Quadratic, random: np.random.Generator) -> Quadratic:
@@ -233,8 +241,8 @@ def _mend(objective: Objective, best: Quadratic, random: np.random.Generator) ->
     apart, unknowns = objective.replace(noise=noise), objective.unknowns
     tries = np.where(own, _near_the_data(objective, unknowns.sample(random, _MENDING_TRIES)), point)
     tries[::2] = np.where(own, unknowns.sample(random, len(tries[::2])), point)
-    tries[0] = np.where(unknowns.restarts, point, tries[0])
-    tries = guessed(objective, tries, passes=2)
+    tries = guessed(objective, tries, passes=0)
+    tries[:1] = guessed(objective, np.where(unknowns.restarts, point, tries[:1]), drawn=False)
     now, _ = apart.descend(apart(tries), 10, 0.05, held=np.tile(~own, (len(tries), 1)))
     tries = np.vstack([point, now.points])
     with np.errstate(all="ignore"):
