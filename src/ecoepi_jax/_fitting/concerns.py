@@ -6,7 +6,7 @@ import numpy as np
 
 from .._solve import Status
 from .descent import Quadratic
-from .diagnostics import autocorrelation_remarks, least_explained
+from .diagnostics import autocorrelation_remarks, explained
 from .noise import DISPERSION_RANGE, WITH_DISPERSION
 from .result import Fit
 
@@ -96,9 +96,12 @@ def _missed_pattern(fit: Fit) -> Iterator[str]:
     objective = fit._objective
     if autocorrelation_remarks(fit.autocorrelation, fit.observations):
         means = objective.predict(fit._point[None]).means[0]
-        if least_explained(objective.noise, means, objective.mask) < 0.2:
+        shares = explained(objective.noise, means, objective.mask, by_replicate=True)
+        if names := np.array(fit.data.names)[shares < 0.2].tolist():
+            within = " within the replicates" if fit.data.replicates else ""
             yield (
-                "The fit explains under 20% of a series' variance, and misses a pattern in it. "
+                f"The fit explains under 20% of the variance of {_listed(names)}{within}, and "
+                "misses a pattern. "
                 "Compare seeds, restart the run at intervals with segment=, or change the model."
             )
 
