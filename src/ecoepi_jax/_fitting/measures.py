@@ -56,7 +56,7 @@ class Measures(NamedTuple):
     ) -> Float[Array, "time series"]:
         """The series along a run of the `counting` model. Integrals begin at `ts[since]`."""
         states = {state: ys[:, i] for i, state in enumerate(model.states)}
-        values, columns = {**model.parameters, **extras, **states}, []
+        values, columns = {**model.parameters, **model._named_inputs(), **extras, **states}, []
         for i, (program, integrands) in enumerate(self.series):
             sums = {
                 name: states[name] - states[name][since[:, i]] for name, _ in integrands.results
@@ -101,8 +101,12 @@ class Counting(Model):
     def rates(self, t: Scalar, y: State, past: Past) -> Sequence[Scalar]:
         own = y[: len(self.whole.states)]
         values = self._parameter_values() | dict(zip(self.whole.states, own, strict=True))
+        values |= self._named_inputs()
         counted = {name: x for p in self.integrands for name, x in p(values, t, past).items()}
         return [*self.whole.rates(t, own, past), *counted.values()]
+
+    def _named_inputs(self) -> dict[str, Any]:
+        return self.whole._named_inputs()
 
     def _events(self) -> list[Event]:
         def on_own_states(function: Any) -> Any:

@@ -112,6 +112,12 @@ class Model(eqx.Module):
         """What `tracing.trace_rates` would find, if the model has it at hand."""
         return None
 
+    def _named_inputs(self) -> dict[str, Any]:
+        """The measured inputs that an observed expression may use."""
+        from .inputs import Input
+
+        return {name: value for name, value in vars(self).items() if isinstance(value, Input)}
+
     def _timed_like(self) -> "Model | None":
         """For a model made of another's equations, that one: the same times matter to both."""
         return None

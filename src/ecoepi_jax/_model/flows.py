@@ -41,9 +41,11 @@ def find_totals(
     pivots: list[tuple[Product, dict[Product, Sum], dict[int, Sum]]] = []
     totals: dict[int, Total] = {}
     for state in sorted(range(len(table)), key=lambda state: state in last):
-        row: dict[Product, Sum] = {}
+        row: dict[Any, Sum] = {}
         for entry in table[state]:
             row[entry.flow] = algebra.plus(row.get(entry.flow, {}), entry.coefficient)
+        for event, jumps in enumerate(read.jumps or ()):  # a total must come through each event too
+            row |= {(event, x): c for x, c in algebra.collected(jumps[state]).items()}
         row, weights = {flow: c for flow, c in row.items() if not vanishes(c)}, {state: ONE}
         for flow, other, its_weights in pivots:
             if flow in row:

@@ -11,18 +11,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._support.batches import concretely
 from .._support.errors import InputError, ResultWarning
 from .algebra import Algebra
-from .base import Model, Past, Scalar, State, is_traced, without_derivative
-from .events import changes, events, stated_period
+from .base import Model, is_traced, without_derivative
+from .events import events, stated_period
 from .periods import common_period, courses, repeats_after
 from .program import Program
 from .structure import once_for_equations, structure
 from .sums import Values
 from .surfaces import jumping_switches
 from .switches import source_of_timing, switched, timing
-from .terms import rates_program
+from .terms import event_programs, rates_program
 from .tracing import trace_results
 
 
@@ -114,7 +113,7 @@ def _generic(model: Model, varied: Collection[str]) -> Model:
 
     def value(path: Any, leaf: Any) -> Any:
         if not is_traced(leaf := without_derivative(leaf)):
-            return leaf
+            return np.asarray(leaf)[()] if isinstance(leaf, jax.Array) else leaf
         return np.full(leaf.shape, random.Random(str(path)).uniform(0.1, 0.9))[()]
 
     model = jax.tree.map_with_path(value, model)
@@ -138,8 +137,8 @@ def _read(model: Model, columns: Mapping[str, Any]) -> tuple[Any, list[Any]]:
         parts.append(np.where(matters, own, 0))
 
     rates = rates_program(model)
-    add(timing(model) if isinstance(rates, str) else rates.program)
-    for event, program in zip(events(model), _event_programs(model), strict=True):
+    add(timing(model).program if isinstance(rates, str) else rates.program)
+    for event, program in zip(events(model), event_programs(model), strict=True):
         if program is None:
             active.append(True)
             parts.append(np.inf if event.when is None else 0.0)
@@ -164,27 +163,6 @@ def _read(model: Model, columns: Mapping[str, Any]) -> tuple[Any, list[Any]]:
             )
         period = np.where(period > 0, stated, 0)
     return period, active
-
-
-@once_for_equations
-def _event_programs(model: Model) -> list[Program | None]:
-    """Each event's new values, the old ones, its condition and its interval; None if unreadable."""
-
-    def results(number: int, traced: Model, t: Scalar, y: State, past: Past) -> dict[str, Any]:
-        event = events(traced)[number]
-        old = {f"old {state}": y[i] for i, state in enumerate(model.states)}
-        trigger = {"its condition": event.when(t, y, past)} if event.when else {}
-        trigger |= {} if event.every is None else {"its interval": event.every}
-        return changes(traced, event, t, y, past) | old | trigger
-
-    def read(number: int) -> Program | None:
-        try:
-            return trace_results(model, functools.partial(results, number)).program
-        except InputError:
-            return None
-
-    with concretely():
-        return list(map(read, range(len(events(model)))))
 
 
 @once_for_equations

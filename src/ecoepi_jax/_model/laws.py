@@ -169,9 +169,16 @@ def _key(found: Laws) -> tuple[Any, ...]:
 
 
 def _derive(read: Terms, vanishes: Callable[[Sum], bool]) -> tuple[Laws, list[Sum]]:
+    if read.jumps is None:
+        return NO_LAWS, []
     live = [
-        [product for product, c in read.algebra.collected(rate).items() if not vanishes(c)]
-        for rate in read.rates
+        [
+            product
+            for change in changes
+            for product, c in read.algebra.collected(change).items()
+            if not vanishes(c)
+        ]
+        for changes in zip(read.rates, *read.jumps, strict=True)
     ]
     counters, followers = _unread(read, live, False), _unread(read, live, True)
     totals, pivots = find_totals(read, counters, vanishes)

@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float, Int
 from .._support.errors import InputError
 from .base import Model
 from .events import events
+from .modes import Switched
 from .structure import structure
-from .switches import Switched, source_of_timing, switched
+from .switches import source_of_timing, switched
 
 _GRID = 2048  # a window narrower than this share of the span is found at a turning point
 _TIME_ROUNDING = 64 * np.finfo(float).eps

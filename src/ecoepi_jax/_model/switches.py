@@ -1,175 +1,24 @@
-"""A model's rates with every switch held in a mode, which makes them smooth.
-
-A switch is a comparison, a rounding or a table. Its mode says which side, whole number or segment
-its argument is in. The solver keeps the modes through a step, and ends the step where an argument
-leaves the bounds of its mode.
-"""
+"""Finding the switches in a model's rates and conditions, and giving each a mode."""
 
 import contextlib
-import dataclasses
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from fractions import Fraction
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
-import numpy as np
-
-from .._support.batches import namespace
 from .._support.errors import InputError
 from .algebra import Algebra, Sum, TooManyTermsError, scaled
 from .base import Model, Past, Scalar, State
 from .events import events
-from .program import COMPARISONS, MOST_INTEGER_POWER, Program, Step, apply, needed_for
+from .modes import Reads, Switch, Switched
+from .program import COMPARISONS, MOST_INTEGER_POWER, Program, Step, needed_for
 from .structure import once_for_equations, structure
-from .sums import Values, text
-from .tables import Table
+from .sums import text
 from .terms import rates_program, step_sum
-from .tracing import Traced, trace_results, trace_timing
+from .tracing import Timing, Traced, trace_results, trace_timing
 
 _BENDS = ("minimum", "maximum", "abs")
+_MOST_UNROLLED = 1000  # steps; more would take many seconds to compile
 _LINEAR = ("+", "-", "negative")
-
-
-class Reads(NamedTuple):
-    """What a step depends on while the modes are held."""
-
-    states: frozenset[int] = frozenset()  # in the present
-    past: bool = False
-    time: Literal[0, 1, 2] = 0  # not at all, linearly, or in another way
-    modes: frozenset[int] = frozenset()
-
-    @property
-    def solution(self) -> bool:
-        return bool(self.states) or self.past
-
-
-class Switch(NamedTuple):
-    """The argument of a "sign" is left - right, and that of a "floor" left / right."""
-
-    kind: Literal["sign", "floor", "table"]
-    left: int
-    right: int
-    table: Table | None
-    reads: Reads
-    jumps: bool  # the result may jump, and not just bend
-    condition: bool  # it belongs to an event's condition, and not to the rates
-    text: str
-
-    @property
-    def is_scheduled(self) -> bool:
-        """Whether its argument is linear in time, so that the next change is known beforehand."""
-        return not self.reads.solution and self.reads.time < 2
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Switched:
-    """Steps in which ("mode", k) stands for the mode of switch k, after its argument's steps."""
-
-    steps: tuple[Step, ...]
-    reads: tuple[Reads, ...]
-    switches: tuple[Switch, ...]
-    rates: tuple[int, ...]  # none if only the timing of the rates could be read
-    conditions: Mapping[int, int]  # by event
-    entries: Mapping[int, int]  # for each step that reads the past, its entry of `lagged`
-
-    @functools.cached_property
-    def of_state(self) -> tuple[bool, ...]:
-        """For each switch, whether the solution decides it, if only through other switches."""
-        found: list[bool] = []
-        for switch in self.switches:
-            found.append(switch.reads.solution or any(found[k] for k in switch.reads.modes))
-        return tuple(found)
-
-    @functools.cached_property
-    def at_zero(self) -> tuple[int | None, ...]:
-        """For each switch that compares one state with zero, that state."""
-        zero = Step("number", (), 0.0)
-        sides = [
-            {self.steps[x.left].operation, self.steps[x.right].operation} for x in self.switches
-        ]
-        return tuple(
-            min(x.reads.states)
-            if x.kind == "sign"
-            and "state" in own
-            and zero in (self.steps[x.left], self.steps[x.right])
-            else None
-            for x, own in zip(self.switches, sides, strict=True)
-        )
-
-    def evaluate(
-        self,
-        model: Model,
-        t: Any,
-        y: Any,
-        lagged: Any,
-        mode_of: Callable[[int, Any, Any], Any] | None = None,
-    ) -> list[Any]:
-        """Every step's value. `mode_of(k, left, right)` is by default the mode that they are in."""
-        numbers, done = _numbers(model), []
-        mode_of = mode_of or functools.partial(self.natural_mode, model)
-        for position, step in enumerate(self.steps):
-            inputs = [done[i] for i in step.inputs]
-            match step.operation:
-                case "number":
-                    value = step.detail
-                case "parameter":
-                    value = numbers.parameter(step.detail)
-                case "time":
-                    value = t
-                case "state":
-                    value = y[model.states.index(step.detail)]
-                case "past":
-                    value = lagged[self.entries[position]]
-                case "mode":
-                    value = mode_of(step.detail, *inputs)
-                case "line":
-                    value = numbers.lookup(step.detail[0]).line(*inputs)[step.detail[1]]
-                case "power" if self.reads[step.inputs[0]].modes:
-                    value = _power(*inputs)
-                case _:
-                    value = apply(step, inputs)
-            done.append(value)
-        return done
-
-    def natural_mode(self, model: Model, k: int, left: Any, right: Any) -> Any:
-        switch, xp = self.switches[k], namespace(left, right)
-        if switch.table:
-            return _numbers(model).lookup(switch.table).segment(left)
-        if switch.kind == "sign":
-            return xp.sign(left - right)
-        return xp.floor((left - xp.mod(left, right)) / right + 0.5)
-
-    def argument(self, k: int, done: list[Any]) -> Any:
-        switch = self.switches[k]
-        left, right = done[switch.left], done[switch.right]
-        return left / right if switch.kind == "floor" else left - right
-
-    def size(self, k: int, done: list[Any]) -> Any:
-        """What the rounding of the argument is relative to."""
-        switch = self.switches[k]
-        if switch.kind == "floor":
-            return abs(self.argument(k, done))
-        return abs(done[switch.left]) + abs(done[switch.right])
-
-    def bounds(self, model: Model, k: int, mode: Any) -> tuple[Any, Any]:
-        """The least and the greatest argument that switch k has in `mode`."""
-        switch, xp = self.switches[k], namespace(mode)
-        if switch.table:
-            return _numbers(model).lookup(switch.table).bounds(mode)
-        if switch.kind == "sign":
-            return xp.where(mode < 0, -np.inf, 0.0), xp.where(mode > 0, np.inf, 0.0)
-        return mode, mode + 1
-
-
-def _numbers(model: Model) -> Values:
-    return Values(Algebra(), model)
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    """A root of max(0, x) that is switched off is zero, and has no infinite derivative."""
-    xp = namespace(base, exponent)
-    off = (base == 0) & (exponent > 0) & (exponent != 1)
-    return xp.where(off, 0.0, apply(Step("power"), [xp.where(off, 1.0, base), exponent]))
 
 
 def source_of_timing(model: Model) -> Model:
@@ -184,28 +33,45 @@ def switched(model: Model) -> Switched:
 
     Of rates that cannot be read it holds the switches in time alone.
     """
-    builder, shape, conditions = _Builder(model.states), structure(model), {}
+    found = "" if model._timed_like() else rates_program(model)
+    if isinstance(found, str):
+        return _built(model, None)
+    whole = _built(model, found)
+    # A class may do with a few operations on arrays what here would be many on numbers.
+    is_long = len(whole.steps) > _MOST_UNROLLED and model._program() is None
+    if is_long and not any(x.jumps and x.reads.solution for x in whole.switches if not x.condition):
+        return _built(model, None)
+    return whole
+
+
+def _built(model: Model, found: Traced | None) -> Switched:
+    builder, shape, conditions, rates = _Builder(model), structure(model), {}, []
     for number, event in enumerate(events(model)):
         if event.when is not None:  # these come first, and so win a tie with a switch of the rates
             program, calls = _condition(model, number)
             entries = dict(zip(calls, shape.event_calls[2 * number], strict=True))
             (conditions[number],) = builder.add(program, entries, condition=True)
-    found, rates = "" if model._timed_like() else rates_program(model), []
-    if not isinstance(found, str):
+    if found is not None:
         rates = builder.add(found.program, dict(zip(found.calls, shape.calls, strict=True)))
-    elif not shape.autonomous:
-        builder.add(timing(model), {})
+    elif shape.reads_time:
+        builder.add(timing(model).program, {})
     steps, reads, switches = map(tuple, (builder.steps, builder.reads, builder.switches))
     return Switched(steps, reads, switches, tuple(rates), conditions, builder.entries)
 
 
 @once_for_equations
-def timing(model: Model) -> Program:
+def timing(model: Model) -> Timing:
     """The functions of time in rates that cannot be read; none if even that fails."""
     try:
         return trace_timing(source_of_timing(model))
     except Exception:  # a class may do anything that JAX can, and must still run
-        return Program((), ())
+        return Timing(Program((), ()), False)
+
+
+def hides_switches(model: Model) -> bool:
+    """Whether rates that cannot be read compare states, and so may jump where no step ends."""
+    unread = model._timed_like() is None and isinstance(rates_program(model), str)
+    return unread and timing(model).compares_states
 
 
 def _condition(model: Model, number: int) -> Traced:
@@ -222,12 +88,13 @@ def _condition(model: Model, number: int) -> Traced:
 
 
 class _Builder:
-    def __init__(self, states: tuple[str, ...]) -> None:
+    def __init__(self, model: Model) -> None:
         self.steps: dict[Step, int] = {}
         self.reads: list[Reads] = []
         self.switches: list[Switch] = []
         self.entries: dict[int, int] = {}
-        self._states, self._algebra = states, Algebra()
+        self._states, self._signed, self._algebra = model.states, model.signed, Algebra()
+        self._populations: set[int] = set()
         self._surfaces: dict[Any, tuple[int, int]] = {}  # to the mode's step, and its orientation
         self._never_negative: set[int] = set()
         self._zero = self._store("number", detail=0.0)
@@ -261,6 +128,8 @@ class _Builder:
             return self._raised(step, inputs)
         if not any(self.reads[i].solution or self.reads[i].time for i in inputs):
             return store(operation, *inputs, detail=step.detail)
+        if self._is_floor_of_population(operation, inputs):
+            return store(operation, *inputs)
         if operation in ("floor", "mod"):
             mode = self._mode("floor", step, True)
             return store("-", inputs[0], store("*", mode, inputs[1])) if inputs[1:] else mode
@@ -275,6 +144,13 @@ class _Builder:
         if operation == "abs" or (operation == "maximum" and self._zero in inputs):
             self._never_negative.add(chosen)
         return chosen
+
+    def _is_floor_of_population(self, operation: str, inputs: list[int]) -> bool:
+        """max(N, 0) is a common precaution, and no switch that a population crosses."""
+        others = [i for i in inputs if i != self._zero]
+        return (
+            operation in ("maximum", "abs") and len(others) == 1 and others[0] in self._populations
+        )
 
     def _raised(self, step: Step, inputs: list[int]) -> int:
         """A step that overshoots a switch takes the root in sqrt(max(x, 0)) of a negative x."""
@@ -335,6 +211,8 @@ class _Builder:
         if step not in self.steps:
             self.steps[step] = len(self.steps)
             self.reads.append(self._reads_of(step))
+            if operation in ("state", "past") and detail not in self._signed:
+                self._populations.add(self.steps[step])
         return self.steps[step]
 
     def _reads_of(self, step: Step) -> Reads:

@@ -6,13 +6,15 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from .._support.batches import concretely
 from .._support.errors import InputError
 from .algebra import ONE, Algebra, Product, Sum, TooManyTermsError, number, scaled
-from .base import Model, Scalar
+from .base import Model, Past, Scalar, State
+from .events import changes, events
 from .program import MOST_INTEGER_POWER, Program, Step, needed_for
 from .structure import once_for_equations, structure
 from .sums import Values, text
-from .tracing import Traced, trace_rates
+from .tracing import Traced, trace_rates, trace_results
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,6 +27,8 @@ class Terms:
     steady: tuple[Sum, ...]  # the rates when the past is constant
     repaired: frozenset[int]  # the rates that lose digits as they are written, and not as terms
     lagged: Mapping[int, int]  # for the atom of each delayed state, its entry of `lagged`
+    # What each event adds to each state; None if one of them cannot be read.
+    jumps: tuple[tuple[Sum, ...], ...] | None = ()
 
     @functools.cached_property
     def opposed(self) -> frozenset[int]:
@@ -96,7 +100,61 @@ def _read(model: Model) -> Terms | str:
     if isinstance(found := rates_program(model), str):
         return found
     entries = dict(zip(found.calls, structure(model).calls, strict=True))
-    return expand(model.states, found.program, entries)
+    read = expand(model.states, found.program, entries)
+    return (
+        read
+        if isinstance(read, str) or not events(model)
+        else _with_jumps(read, event_programs(model))
+    )
+
+
+@once_for_equations
+def event_programs(model: Model) -> list[Program | None]:
+    """Each event's new values, the old ones, its condition and its interval; None if unreadable."""
+
+    def results(number: int, traced: Model, t: Scalar, y: State, past: Past) -> dict[str, Any]:
+        event = events(traced)[number]
+        old = {f"old {state}": y[i] for i, state in enumerate(model.states)}
+        trigger = {"its condition": event.when(t, y, past)} if event.when else {}
+        trigger |= {} if event.every is None else {"its interval": event.every}
+        return changes(traced, event, t, y, past) | old | trigger
+
+    def read(number: int) -> Program | None:
+        try:
+            return trace_results(model, functools.partial(results, number)).program
+        except InputError:
+            return None
+
+    with concretely():
+        return list(map(read, range(len(events(model)))))
+
+
+def _with_jumps(read: Terms, programs: list[Program | None]) -> Terms:
+    jumps, algebra = [], read.algebra
+    try:
+        with algebra.working():
+            for program in programs:
+                if program is None:
+                    return dataclasses.replace(read, jumps=None)
+                sums: dict[int, Sum] = {}
+                for i in needed_for(program.steps, (at for _, at in program.results)):
+                    step = program.steps[i]
+                    sums[i] = step_sum(algebra, step, [sums[j] for j in step.inputs])
+                found = {name: sums[at] for name, at in program.results}
+                # A jump happens only where its condition holds, and so reads what that reads.
+                holds = (
+                    algebra.atom("where", found["its condition"], ONE, {})
+                    if "its condition" in found
+                    else ONE
+                )
+                sizes = (
+                    algebra.minus(found.get(x, found[f"old {x}"]), found[f"old {x}"])
+                    for x in read.states
+                )
+                jumps.append(tuple(algebra.expanded(algebra.times(holds, x)) for x in sizes))
+    except (InputError, TooManyTermsError, RecursionError):
+        return dataclasses.replace(read, jumps=None)
+    return dataclasses.replace(read, jumps=tuple(jumps))
 
 
 def expand(states: tuple[str, ...], program: Program, entries: Mapping[int, int]) -> Terms | str:

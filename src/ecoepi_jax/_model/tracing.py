@@ -57,6 +57,13 @@ class Traced(NamedTuple):
     calls: list[int]
 
 
+class Timing(NamedTuple):
+    """What can be read of any rates."""
+
+    program: Program  # its results are the functions of time that go into them
+    compares_states: bool  # they compare single numbers that depend on the states
+
+
 def trace_sections(model: Model, sections: Sequence[str]) -> tuple[list[Step], dict[str, Any]]:
     """The steps of `model`, and the position of each result in these sections of its file."""
 
@@ -107,10 +114,10 @@ def trace_results(
     return Traced(Program(tuple(reader.steps), named), reader.calls)
 
 
-def trace_timing(model: Model) -> Program:
-    """What can be read of any rates: the functions of time that go into them."""
-    reader, _ = _trace(model, evaluate_rates, eqx.is_array, _TimingReader())
-    return Program(tuple(reader.steps), tuple((str(i), i) for i in sorted(reader.lost)))
+def trace_timing(model: Model) -> Timing:
+    _trace(model, evaluate_rates, eqx.is_array, reader := _TimingReader())
+    results = tuple((str(i), i) for i in sorted(reader.lost))
+    return Timing(Program(tuple(reader.steps), results), reader.compares_states)
 
 
 def _trace(
@@ -154,7 +161,6 @@ class _Reader:
     def __init__(self) -> None:
         self.steps: dict[Step, int] = {}
         self.calls: list[int] = []
-        self.lost: set[int] = set()  # the steps that went into something unreadable
         self._entries: dict[str, np.ndarray] = {}
 
     def states(self, names: Sequence[str]) -> Any:
@@ -280,6 +286,11 @@ class _Reader:
 class _TimingReader(_Reader):
     """Reads what it can. A state, and whatever else it cannot follow, is None."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.lost: set[int] = set()  # the steps that went into something unreadable
+        self.compares_states = False
+
     def states(self, names: Sequence[str]) -> None:
         return None
 
@@ -296,6 +307,8 @@ class _TimingReader(_Reader):
                 return self.run(equation.params[_CALLS[name]], inputs)
             for branch in equation.params["branches"] if name == "cond" else ():
                 inputs = [*inputs, *self.run(branch, inputs[1 : len(equation.invars)])]
+        if name in ("lt", "le", "gt", "ge", "floor", "sign") and not known:
+            self.compares_states |= equation.outvars[0].aval.size == 1
         for value in inputs:
             self.result(value)
         return [None] * len(equation.outvars) if equation.primitive.multiple_results else None

@@ -86,6 +86,9 @@ class FileModel(Model):
         values = {**self.parameters, **{f"{s}(0)": v for s, v in (self._start or {}).items()}}
         return f"<{self.name}: {', '.join(f'{name}={value}' for name, value in values.items())}>"
 
+    def _named_inputs(self) -> dict[str, Any]:
+        return self._inputs
+
     def _events(self) -> list[Event]:
         values = self._parameter_values() | self._inputs
         return [compiled.event(values, self._scope) for compiled in self._equations.events]

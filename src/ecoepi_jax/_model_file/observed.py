@@ -53,7 +53,7 @@ class _ObservedCompiler(Compiler):
 
     def __init__(self, model: Model, extra: Sequence[str]) -> None:
         parameters = dict.fromkeys([*model._parameter_values(), *extra])
-        super().__init__(model.states, parameters)
+        super().__init__(model.states, parameters, model._named_inputs())
         self.integrands: dict[str, int] = {}
         self._accumulating = False
         from_file = isinstance(model, FileModel)

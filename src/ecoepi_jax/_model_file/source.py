@@ -25,6 +25,7 @@ SECTIONS = ("definitions", "equations", "incidence", "parameters", "initial", "h
 _KEYS = ("name", "signed", "period", *SECTIONS, "inputs", "events")
 _MOST_INPUTS = 100
 
+_LISTED_NUMBER = re.compile(r"(?<=[\[,]) *+[-+0-9.eE]++ *+,")  # these may fill a line of any length
 _ASSIGNMENT = re.compile(r"""\s*(\w+|"[^"]*"|'[^']*')\s*=(.*)""")
 
 
@@ -74,7 +75,10 @@ def read_text(path: str | os.PathLike[str]) -> str:
     except OSError as error:
         raise InputError(f"Cannot read it: {error.strerror or error}. Check the path.") from None
     if len(data) > MAX_BYTES:
-        raise InputError(f"It is larger than {MAX_BYTES // 1000} kB. Is it a model file?")
+        raise InputError(
+            f"It is larger than {MAX_BYTES // 1000} kB. Is it a model file? "
+            "Keep long tables in files of their own."
+        )
     try:
         return decode("It", data, encoding=None, wanted=())
     except InputError:
@@ -112,7 +116,7 @@ def _document(text: str) -> dict[str, Any]:
     text = unicodedata.normalize("NFC", text).translate(dict.fromkeys(map(ord, INVISIBLE)))
     lines = re.split(r"\r*\n|\r", text.rstrip("\x1a"))
     for number, line in enumerate(lines, 1):
-        if len(line) > MAX_LINE:
+        if len(line) > MAX_LINE and len(_LISTED_NUMBER.sub("", line)) > MAX_LINE:
             raise InputError(
                 f"Line {number} is longer than {MAX_LINE:,} characters. "
                 "Move parts of it to [definitions]."

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .derivatives import as_constant
 from .held import Modes, Reading
 from .methods import Method
 from .ring import Time, inverse
@@ -42,7 +43,7 @@ def no_crossing(like: Modes) -> Crossing:
 def first_crossing(
     read: Callable[[Share], Reading], alive: Array, sliding: Array | bool, eps: float
 ) -> Crossing:
-    """`read` must have no derivative. The argument of a `sliding` switch is its share."""
+    """The argument of a `sliding` switch is its share."""
 
     def margins(reading: Reading) -> Margins:
         both = jnp.stack([reading.argument - reading.low, reading.high - reading.argument])
@@ -53,7 +54,7 @@ def first_crossing(
     # A switch that has just been crossed, or has just stopped sliding, may begin a little outside.
     least = jnp.where(sliding, 0, jnp.minimum(samples[0], 0)) - _ROUNDINGS * eps * readings.size[0]
     high, outside = jnp.array(_NONE), jnp.zeros(least.shape, bool)
-    for share, sample in zip(_SAMPLES[:0:-1], samples[:0:-1], strict=True):
+    for share, sample in zip(_SAMPLES[::-1], samples[::-1], strict=True):
         beyond = sample < least
         high, outside = (
             jnp.where(beyond.any(), share, high),
@@ -99,7 +100,8 @@ def _dip(samples: Float[Array, "sample 2 switch *lane"], least: Margins) -> Shar
 def moving_with(argument: Callable[[Time], Array], elapsed: Time) -> Time:
     """`elapsed`, with the first and second derivatives that keep `argument` at its bound."""
     elapsed = lax.stop_gradient(elapsed)
-    speed = lax.stop_gradient(jax.jvp(argument, (elapsed,), (jnp.ones_like(elapsed),))[1])
+    argument = jax.jit(argument)  # traced once for its three uses
+    speed = as_constant(lambda: jax.jvp(argument, (elapsed,), (jnp.ones_like(elapsed),))[1])
     moving = jnp.isfinite(speed) & (speed != 0)
     per_speed = jnp.where(moving, 1 / jnp.where(moving, speed, 1), 0)
     for _ in range(2):  # each of Newton's steps makes one more derivative exact

@@ -7,7 +7,7 @@ loop is checkpointed and differentiated as it stands.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,8 @@ from .._support.kernel import one_kernel
 from .rows import batch_first
 
 MOST_TANGENTS = 48
+
+T = TypeVar("T")
 
 # solve(inputs, tangent_axis=None, reversible=False) -> (floats with derivatives, the rest)
 Solve = Callable[..., tuple[Any, Any]]
@@ -86,6 +88,17 @@ def _with_jacobian(solve: Solve, moved: list[int], order: int) -> Solve:
         return (values, jacobian), rest
 
     return solve_with_jacobian
+
+
+def as_constant(function: Callable[[], T]) -> T:
+    """`stop_gradient(function())`, without first differentiating all that the function does.
+
+    JAX would, if the function closes over anything that has a derivative. With loops inside
+    loops that takes many seconds.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)()
+    results = jax.core.eval_jaxpr(traced.jaxpr, lax.stop_gradient(traced.consts))  # pyright: ignore[reportAttributeAccessIssue]
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
 def _sizes(point: Array) -> Array:

@@ -5,7 +5,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -13,14 +12,16 @@ from jaxtyping import Array, Bool, Float
 from .._model import Model
 from .._model.algebra import Algebra
 from .._model.events import events
+from .._model.modes import Switched
 from .._model.program import Program, Step, needed_for
-from .._model.structure import once_for_equations
+from .._model.structure import Structure, once_for_equations
 from .._model.sums import Values
-from .._model.switches import Switched, source_of_timing, switched
+from .._model.switches import source_of_timing, switched
 from .._model.system import field, jump, populations, states_set
 from .._model.terms import Terms, expand
 from .clocks import Clock, clocks
-from .pulses import is_resolved, shaping_steps
+from .derivatives import as_constant
+from .pulses import arguments, is_resolved, shaping_steps
 from .ring import Time
 from .roles import Roles, roles, roles_of
 from .wide import Wide, wide_rates
@@ -85,12 +86,15 @@ def roles_in_a_run(model: Model) -> Roles:
     if not needs_holding(model):
         return roles(model)
     read, (terms, given) = switched(model), _held_terms(model)
-    found = roles_of(terms, populations(model))
+    found = roles_of(terms, populations(model)) if read.rates else roles(model)
     unguarded = found.unguarded | (found.population & states_set(model).any(axis=0))
 
     def unchecked(state: int, product: Any) -> bool:
         """`if(N > 0, H, 0)` ends by its own switch, which other rates may share."""
-        atoms, waiting = terms.algebra.atoms if terms else [], [index for index, _ in product]
+        atoms, waiting = (
+            found.terms.algebra.atoms if found.terms else [],
+            [index for index, _ in product],
+        )
         while waiting:
             atom = atoms[waiting.pop()]
             waiting += [i for argument in atom.arguments for term in argument for i, _ in term]
@@ -142,9 +146,12 @@ class Held:
         """A constant for each row, the same in every member."""
         return np.asarray(values, dtype).reshape(-1, *[1] * len(self.lane))
 
-    def _steps(self, model: Model, t: Time, y: Any, lagged: Any, mode_of: Any) -> list[Any]:
+    def _steps(
+        self, model: Model, t: Time, y: Any, lagged: Any, mode_of: Any, wanted: Any = None
+    ) -> list[Any]:
         y, lagged = ([x.astype(float) for x in part] for part in (y, lagged))
-        return self.read.evaluate(source_of_timing(model), self.origin + t, y, lagged, mode_of)
+        model, t = source_of_timing(model), self.origin + t
+        return self.read.evaluate(model, t, y, lagged, mode_of, wanted)
 
     def rates(self, t: Time, y: Array, lagged: list[Array], modes: Modes) -> list[Array]:
         """Rates that cannot be read have no modes, and switch by themselves."""
@@ -152,19 +159,24 @@ class Held:
         def of(run: Any, y: Array, lagged: list[Array], modes: Modes) -> Any:
             if not self.read.rates:
                 return field(run.model, self.origin + t, y, lagged).astype(y.dtype)
-            done = self._steps(run.model, t, y, lagged, lambda k, *_: modes[k])
-            rates, (terms, given) = [done[i] for i in self.read.rates], _held_terms(run.model)
-            for state in sorted(terms.repaired) if terms else ():
-                values = terms.values(run.model, self.origin + t, y, lagged, _chosen(done, given))  # pyright: ignore[reportOptionalMemberAccess]
-                rates[state] = values.of(terms.rates[state])  # pyright: ignore[reportOptionalMemberAccess]
+            terms, given = _held_terms(run.model)
+            done = self._steps(
+                run.model, t, y, lagged, modes.__getitem__, [*self.read.rates, *given]
+            )
+            rates = [done[i] for i in self.read.rates]
+            if terms is not None and terms.repaired:
+                values = terms.values(run.model, self.origin + t, y, lagged, _chosen(done, given))
+                exact = {state: values.of(terms.rates[state]) for state in sorted(terms.repaired)}
+                rates = [exact.get(state, rate) for state, rate in enumerate(rates)]
             return [jnp.asarray(rate).astype(y.dtype) for rate in rates]
 
         return self.each(of, y, lagged, modes)
 
     def careful_rates(self, t: Time, y: Wide, lagged: Wide, modes: Modes) -> list[Array]:
         def of(run: Any, y: Wide, lagged: Wide, modes: Modes) -> Array:
-            done = self._steps(run.model, t, y.mantissa, lagged.mantissa, lambda k, *_: modes[k])
-            given = _chosen(done, _held_terms(run.model).given)
+            wanted = _held_terms(run.model).given
+            done = self._steps(run.model, t, y.mantissa, lagged.mantissa, modes.__getitem__, wanted)
+            given = _chosen(done, wanted)
             return wide_rates(
                 roles_in_a_run(run.model), run.model, self.origin + t, y, lagged, given
             )
@@ -174,7 +186,7 @@ class Held:
     def reading(self, chosen: Sequence[int], t: Time, y: Any, lagged: Any, modes: Modes) -> Reading:
         def of(run: Any, y: Array, lagged: list[Array], modes: Modes) -> Any:
             read, model = self.read, source_of_timing(run.model)
-            done = self._steps(model, t, y, lagged, lambda k, *_: modes[k])
+            done = self._steps(model, t, y, lagged, modes.__getitem__, read.sides(chosen))
             rows = [
                 (read.argument(k, done), *read.bounds(model, k, modes[k]), read.size(k, done))
                 for k in chosen
@@ -197,14 +209,16 @@ class Held:
             def mode_of(k: int, left: Any, right: Any) -> Array:
                 inner = (found[i] != before[i] for i in sorted(self.read.switches[k].reads.modes))
                 afresh.append(functools.reduce(jnp.logical_or, inner, disturbed[k]))
-                natural = jax.lax.stop_gradient(self.read.natural_mode(model, k, left, right))
+                natural = self.read.natural_mode(model, k, left, right)
                 found.append(jnp.where(afresh[k], natural, modes[k]))
                 return found[k]
 
             done = self._steps(model, t, y, lagged, mode_of)
             return found, afresh, [jnp.asarray(done[i]) != 0 for i in self.read.conditions.values()]
 
-        found, afresh, truths = self.each(of, y, lagged, modes, before, disturbed)
+        found, afresh, truths = as_constant(
+            lambda: self.each(of, y, lagged, modes, before, disturbed)
+        )
         return self.rows(found), self.rows(afresh, bool), self.rows(truths, bool)
 
     def is_outside(self, k: int, argument: Array, mode: Array, heading: Array) -> Array:
@@ -224,7 +238,7 @@ class Held:
         """Whether a step is short enough for its stages to see every pulse of the forcing."""
 
         def of(run: Any, y: Array, lagged: list[Array], modes: Modes) -> Any:
-            done = self._steps(run.model, t, y, lagged, lambda k, *_: modes[k])
+            done = self._steps(run.model, t, y, lagged, modes.__getitem__, arguments(self.read))
             return [is_resolved(self.read, done, self.origin + t, self.origin + t + h)]
 
         return self.each(of, y, lagged, modes)[0]
@@ -247,3 +261,14 @@ def true_size(values: Wide) -> Array:
 
 def size_of(scale: Array) -> Array:
     return jnp.exp(jnp.maximum(scale, LEAST_SCALE))
+
+
+def true_past(lagged: Wide) -> list[Array]:
+    scales = lagged.scale or [None] * len(lagged.mantissa)
+    return [true_size(Wide(*pair)) for pair in zip(lagged.mantissa, scales, strict=True)]
+
+
+def any_solution(like: Array, shape: Structure) -> tuple[Array, list[Array]]:
+    """A state and a past, for what depends on neither."""
+    ones = jnp.ones(like.shape)
+    return ones, [ones[0]] * len(shape.lag_states)

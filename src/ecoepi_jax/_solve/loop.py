@@ -1,57 +1,32 @@
 """The adaptive loop that single runs, sweeps and derivatives share."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from . import carried, control, faint, pacing, switching
-from .carried import Carried
-from .held import Held, Modes
+from .cuts import up_to_state_switch
 from .past import View
 from .problem import Problem, Values, stored_states
-from .ring import Index, Ring, Time
+from .ring import Index, Time
 from .rows import put_row, take_rows
+from .run import Run as Run
+from .run import step_end, view_of
 from .status import Status
 from .step import Step, attempt
-from .transitions import Moment, Switching, begin_switching, transition
+from .stopping import aim, arrive, between_steps
+from .transitions import begin_switching
 
-# A step longer than a delay is repeated until it agrees with itself, so it pays only when it
-# is this many times longer; one that has not settled after `_MOST_PASSES` is shortened.
-_OVERLAP_GAIN = 3.0
-_MOST_PASSES = 6
-_TINY = 1e-300
+_MOST_PASSES = 6  # over a step longer than a delay; one that has not settled by then is shortened
 _CHECKPOINTS = 64  # at each of three levels
 REVERSIBLE_STEPS = _CHECKPOINTS**3
 
 # (the record so far, a step, its end, whether it was accepted, the members alive) -> record
 Recorder = Callable[[Any, Step, Time, Bool[Array, ""], Bool[Array, "*lane"]], Any]
-
-
-class Run(NamedTuple):
-    t: Time
-    y: Values  # mantissas, if `watch` has scales
-    slope: Values
-    stale: Bool[Array, ""]  # the slope is not known, or has jumped
-    wanted: Time  # the step that error control asks for
-    passes: Index  # over the current step, if it is longer than a delay
-    last_pass: Values
-    watch: faint.Watch
-    stop: Index
-    ring: Ring
-    ring_scales: Float[Array, "slot 2 stored *lane"] | None
-    count: Index
-    cursors: Int[Array, " delay"]  # the earliest piece that each delay still needs
-    steps: Index
-    running: Bool[Array, ""]
-    status: Int[Array, "*lane"]
-    pace: pacing.Pace | None
-    record: Any
-    switching: Switching | None = None
-    carried: Carried | None = None
 
 
 def integrate(
@@ -121,20 +96,20 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     stop, held, target, crossed = problem.stops.time(run.stop), problem.held, None, None
     if held is None or run.switching is None:
         final = stop >= problem.times[-1]
-        end, lands = _step_end(problem, run, jnp.where(final, problem.times[-1], stop))
+        end, lands = step_end(problem, run, jnp.where(final, problem.times[-1], stop))
     else:
-        run = _between_steps(problem, held, run)
-        run, target, end, lands, crossed = _aim(problem, held, run, stop)
+        run = between_steps(problem, held, run)
+        run, target, end, lands, crossed = aim(problem, held, run, stop)
         final = switching.is_final(problem, target, stop)
     # Written before the step reads them: XLA would copy a buffer whose old version is still read.
     run = run._replace(ring_scales=_with_scales(problem, run.ring_scales, run.count, run.watch))
     method, delayed, h = problem.method, problem.shape.delay_count > 0, end - run.t
-    view = _view(problem, run, run.ring.open(run.count, run.t, h) if delayed else run.ring, h)
+    view = view_of(problem, run, run.ring.open(run.count, run.t, h) if delayed else run.ring, h)
     smooth = switching.in_modes(problem, held, run.switching, run.t, h) if held else problem
     step, overflowed = _guarded_attempt(smooth, view, run, h)
     alive, taken = run.status == Status.OK, step  # a switch may cut the step short
     if held and run.switching and crossed is not None:
-        taken, cuts = switching.up_to_state_switch(
+        taken, cuts = up_to_state_switch(
             problem, held, run.switching, view, step, ~overflowed, alive
         )
         if cuts is not None:
@@ -166,10 +141,9 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     rescaled = watch.scales is not None and watch.scales.unusual
     planned, recorded = lands, end
     if target is not None:
-        # An output at the end waits for the next step, and so comes after whatever happens there.
-        planned = lands & target.planned
-        recorded = jnp.where(
-            lands & final, jnp.maximum(end, problem.times[-1]), end - 2 * problem.slack(end) - _TINY
+        planned, recorded = (
+            lands & target.planned,
+            switching.shown_until(problem, end, lands & final),
         )
     after = Run(
         t=jnp.where(accepted, end, run.t),
@@ -195,127 +169,7 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     )
     if target is None or crossed is None:
         return after
-    return _arrive(problem, run, after, target, crossed, accepted, lands)
-
-
-def _between_steps(problem: Problem, held: Held, run: Run) -> Run:
-    """Pass the break points that are due, fire the events, and change the modes."""
-    state, marks = run.switching, run.carried
-    assert state is not None
-    if marks is not None:
-        marks = carried.caught_up(problem, marks, run.ring, run.t, run.count)
-        run = run._replace(carried=carried.with_level(problem, marks, run.count))
-
-    def change() -> tuple[Switching, Values, faint.Watch, Index]:
-        zero = jnp.zeros_like(run.t)
-        lagged = switching.past_at(
-            problem, _view(problem, run, run.ring, zero), run.t, zero, 0.0, run.y
-        )
-        now = Moment(run.t, run.y, run.watch, lagged, run.wanted, run.steps == 0)
-        return transition(problem, held, state, now)
-
-    new, y, watch, level = lax.cond(
-        state.pending, change, lambda: (state, run.y, run.watch, jnp.int32(0))
-    )
-    if (marks := run.carried) is not None:
-        marks = marks._replace(level=jnp.maximum(marks.level, level))
-        marks = carried.with_level(problem, marks, run.count)
-    return run._replace(
-        y=y, watch=watch, stale=run.stale | state.pending, switching=new, carried=marks
-    )
-
-
-def _aim(
-    problem: Problem, held: Held, run: Run, stop: Time
-) -> tuple[Run, switching.Target, Time, Array, Modes]:
-    """The next stop, the end of the step, whether they are one, and any switch that ends it."""
-    state, alive, arrivals = (
-        run.switching,
-        run.status == Status.OK,
-        (jnp.zeros(0), jnp.zeros(0, bool)),
-    )
-    assert state is not None
-    if run.carried is not None:
-        arrivals = carried.arrivals(problem, run.carried, run.ring, run.t, run.count)
-    target = switching.next_target(problem, state, run.t, stop, arrivals, alive)
-    end, lands = _step_end(problem, run, target.time)
-    end, crossed = switching.up_to_time_switch(problem, held, state, run.t, end, alive)
-    crossed = jnp.zeros_like(state.modes) if crossed is None else crossed
-    status = jnp.where(alive, switching.failures(problem, state, run.t, end), run.status)
-    state = state._replace(stalled=jnp.where((status != run.status).any(), 0, state.stalled))
-    run = run._replace(status=status, switching=state)
-    goes_on = (status == Status.OK).any()
-    return (
-        run,
-        target,
-        jnp.where(goes_on, end, run.t),
-        lands & goes_on & (crossed == 0).all(),
-        crossed,
-    )
-
-
-def _arrive(
-    problem: Problem,
-    before: Run,
-    after: Run,
-    target: switching.Target,
-    crossed: Modes,
-    accepted: Array,
-    lands: Array,
-) -> Run:
-    """Note what the step has reached, for `_between_steps` to act on."""
-    state, marks, h = before.switching, before.carried, lax.stop_gradient(after.t - before.t)
-    assert state is not None
-    ran_out = problem.of_states(problem.roles.exhaustible) & (after.y == 0) & (before.y != 0)
-    state = switching.reached(
-        state._replace(ran_out=ran_out), target, crossed, accepted, lands, h / before.wanted
-    )
-    # Crossings that come ever sooner must not be lost in a step that is far longer than their gap.
-    cut = accepted & (crossed != 0).any()
-    wanted = jnp.maximum(before.wanted / 10, jnp.minimum(10 * h, after.wanted))
-    return after._replace(
-        switching=state,
-        carried=marks and carried.after_step(marks, target.arrived & accepted & lands, accepted),
-        wanted=jnp.where(cut, wanted, after.wanted),
-        running=after.running & (after.status == Status.OK).any(),
-    )
-
-
-def _step_end(problem: Problem, run: Run, stop: Time) -> tuple[Time, Array]:
-    """Where the step ends, and whether that is the stop. Only a stop has a derivative."""
-    h = jnp.minimum(run.wanted, problem.limits.max_step)
-    if problem.reversible:  # no tangent's error is watched, and the solution may be at rest
-        h = jnp.minimum(h, problem.span / 100)
-    if problem.shape.delay_count:
-        clear = problem.delays.min() / problem.method.c.max()
-        h = jnp.where(h < _OVERLAP_GAIN * clear, jnp.minimum(h, clear), h)
-    if held := problem.held:
-        modes = run.switching.modes if run.switching else held.rows([])
-        h = jnp.minimum(h, 2 * (stop - run.t))
-        h = switching.resolving(problem, held, run.t, h, modes, run.status == Status.OK)
-    h = lax.stop_gradient(jnp.maximum(h, control.shortest_step(problem, run.t)))
-    lands = run.t + h * (1 + 1e-10) >= stop
-    return jnp.where(lands, stop, run.t + h), lands
-
-
-def _view(problem: Problem, run: Run, ring: Ring, h: Time) -> View:
-    """Which side of a junction a delay reads follows from the stops passed, not from rounding."""
-    newest = run.count - (run.passes == 0).astype(jnp.int32)
-    count, pieces = problem.shape.delay_count, problem.memory.junction_pieces[:, None]
-    crossed = problem.stops.crossed(run.stop)
-    by_some, by_all = crossed[:, :count], crossed[:, crossed.shape[1] - count :]
-    last = jnp.where(by_some, newest, pieces - 1).min(axis=0)
-    first = jnp.maximum(jnp.where(by_all, pieces, 0).max(axis=0), run.cursors)
-    if run.carried is not None:
-        after_mark, before_mark = carried.readable(run.carried)
-        first, last = jnp.maximum(first, after_mark), jnp.minimum(last, before_mark)
-    accepted = jnp.minimum(last, run.count - 1)
-    found = [
-        ring.find(run.t - delay, first[i], accepted[i]) for i, delay in enumerate(problem.longest)
-    ]
-    overlaps = (last == newest) & (h * problem.method.c.max() > problem.delays * (1 + 1e-9))
-    first = jnp.stack(found) if found else first
-    return View(ring, first, last, ~by_all[0], newest, overlaps, run.watch.scales, run.ring_scales)
+    return arrive(problem, run, after, target, crossed, accepted, lands)
 
 
 def _guarded_attempt(problem: Problem, view: View, run: Run, h: Time) -> tuple[Step, Array]:

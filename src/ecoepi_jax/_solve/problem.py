@@ -47,12 +47,15 @@ def pack_limits(
 
     Refuses times at which the model cannot run, as `check_span` does.
     """
-    check_span(model, ts, default_steps if options.max_steps is None else options.max_steps, varied)
+    if not (shape := structure(model)).autonomous:
+        check_span(
+            model, ts, default_steps if options.max_steps is None else options.max_steps, varied
+        )
     given = [getattr(options, name) for name in Limits._fields]
     xp = jnp if any(map(is_traced, [ts, *given])) else np
     span = ts[..., -1] - ts[..., 0]
     longest = np.inf
-    if structure(model).reads_time:
+    if shape.reads_time:
         # Error control cannot see what falls between the stages of a step. Pulses in equations
         # that can be read are found by `pulses`; for others the outputs are the only hint.
         longest = span / 100

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from .._model.program import Step, apply, needed_for
-from .._model.switches import Switched
+from .._model.modes import Switched
+from .._model.program import Step, apply
 
 Interval = tuple[Any, Any]
 
@@ -42,13 +42,19 @@ def shaping_steps(read: Switched) -> tuple[int, ...]:
     return tuple(position for position, step in enumerate(read.steps) if shapes(step))
 
 
+def arguments(read: Switched) -> list[int]:
+    """The steps that go into the shaping ones, and that must be bounded."""
+    inputs = (i for position in shaping_steps(read) for i in read.steps[position].inputs)
+    return [i for i in inputs if not read.reads[i].solution]
+
+
 def is_resolved(read: Switched, done: list[Any], start: Any, end: Any) -> Bool[Array, ""]:
-    """`done` has every step's value at the `start`, in modes that hold until the `end`."""
+    """`done` has the `arguments` at the `start`, in modes that hold until the `end`."""
     shaping = [read.steps[position] for position in shaping_steps(read)]
-    wanted = [i for step in shaping for i in step.inputs if not read.reads[i].solution]
     bounds: dict[int, Interval] = {}
-    for position in needed_for(read.steps, wanted):
-        step = read.steps[position]
+    for position, step in enumerate(read.steps):
+        if done[position] is None:
+            continue
         if step.operation == "time":
             bounds[position] = start, end
         elif read.reads[position].time and not read.reads[position].solution:

@@ -1,5 +1,6 @@
 """`simulate`: checks its arguments, runs the solver, and says what went wrong."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -8,7 +9,9 @@ from jaxtyping import ArrayLike, Float
 
 from .._model import Model
 from .._model.base import is_traced
-from .._support.errors import InputError
+from .._model.switches import hides_switches
+from .._model.terms import why_unread
+from .._support.errors import InputError, ResultWarning
 from .failures import explain
 from .held import roles_in_a_run
 from .history import as_floats
@@ -82,6 +85,14 @@ def simulate(
     size, *larger = ring_sizes(options.ring_size or _RING_SIZE)
     # Under a transformation a run cannot be repeated, so it is careful from the start.
     careful = any(map(is_traced, jax.tree.leaves(inputs)))
+    if careful and hides_switches(model):
+        warnings.warn(
+            f"The rates of {model.name} compare states, and cannot be read. {why_unread(model)} "
+            "If a rate jumps there, derivatives lack the term for the moment of the jump. Smooth "
+            "the switch with tanh, or state it as an event.",
+            ResultWarning,
+            stacklevel=2,
+        )
     plan = Plan(method(options.solver), size, careful=careful)
     # A run that is then repeated gives NaN, and one that fails has its own message.
     with jax.debug_nans(False):

@@ -49,9 +49,13 @@ def filippov(
     """
     chosen, (t, y, lagged) = slidable(held), point
     raised = np.eye(len(modes))[chosen].reshape(len(chosen), *strides(held).shape) * strides(held)
+    is_nested = any(switch.reads.modes & set(chosen) for switch in held.read.switches)
 
     def side(rise: Array) -> tuple[Array, Array]:
-        found = rates(modes + jnp.where(sliding, rise, 0))
+        its_modes = modes + jnp.where(sliding, rise, 0)
+        if is_nested:  # as in min(if(N > h, q*N, 0), cap), whose outer mode is the lower side's
+            its_modes = held.settled(t, y, lagged, its_modes, modes, jnp.zeros_like(sliding))[0]
+        found = rates(its_modes)
         _, speeds = jax.jvp(
             lambda t, y: held.reading(chosen, t, y, lagged, modes).argument,
             (t, y),

@@ -17,7 +17,6 @@ from .._model.switches import source_of_timing, switched
 from .._model.tables import FOR_EVER
 from .._support.batches import concretely
 from .._support.errors import InputError
-from .held import has_stops
 
 
 def check_span(
@@ -27,7 +26,7 @@ def check_span(
 
     The loop finds the other cases when it gets to them.
     """
-    if not has_stops(model) or any(map(is_traced, [ts, max_steps, *jax.tree.leaves(model)])):
+    if any(map(is_traced, [ts, max_steps, *jax.tree.leaves(model)])):
         return
     ends, source = np.array([ts.min(), ts.max()]), source_of_timing(model)
     varied = set(model.parameters if varied is None else varied)
@@ -87,6 +86,5 @@ def beyond_input(model: Model, switch: int, how: str) -> str:
 def parameters_of(model: Model, switches: Collection[int]) -> set[Any]:
     """The parameters that decide when some `switches` are crossed."""
     read = switched(model)
-    sides = [side for k in switches for side in (read.switches[k].left, read.switches[k].right)]
-    steps = (read.steps[i] for i in needed_for(read.steps, sides))
+    steps = (read.steps[i] for i in needed_for(read.steps, read.sides(switches)))
     return {step.detail for step in steps if step.operation == "parameter"}

@@ -30,7 +30,8 @@ ByClock = Float[Array, "clock *lane"]
 # A switch that is crossed back within this share of a step is tried for sliding. A wrong guess
 # costs one step, in which the slide ends at once.
 _AT_ONCE = 1e-3
-_PILING = 1e-6  # the gaps between an event's firings have shrunk without a break by this factor
+# An event piles up when its gaps have shrunk so many times in a row, by this factor with the next.
+_SHRINKING, _PILING = 3, 1e-6
 _RESEEDING = 40.0  # powers of e by which an event may raise a faint population within its scale
 
 
@@ -83,7 +84,9 @@ def begin_switching(problem: Problem, held: Held) -> Switching:
         alarms=_alarms(held, counts),
         ringing=counts < 0,
         true=held.rows([True] * len(held.read.conditions), bool),  # so none turns true at the start
-        gaps=Gaps(-never, never, never, jnp.zeros_like(counts)),
+        gaps=Gaps(
+            jnp.full_like(counts, lax.stop_gradient(t)), never, never, jnp.zeros_like(counts)
+        ),
         pending=jnp.array(True),
         past_jumped=jnp.array(False),
         ran_out=jnp.zeros(problem.y0.shape, bool),
@@ -228,5 +231,6 @@ def _piling(problem: Problem, held: Held, old: Gaps, firing: Array, t: Time) -> 
     gap = t - old.since
     shrinks = (gap <= old.latest + problem.slack(t)) & jnp.isfinite(old.latest)
     new = Gaps(t, gap, jnp.where(shrinks, old.widest, gap), jnp.where(shrinks, old.shrunk + 1, 0))
-    piling = firing & (new.shrunk >= 2) & (gap <= _PILING * new.widest + problem.slack(t))
+    next_is_tiny = gap * gap <= _PILING * new.widest * old.latest
+    piling = firing & (new.shrunk >= _SHRINKING) & (next_is_tiny | (gap <= problem.slack(t)))
     return Gaps(*(jnp.where(firing, *pair) for pair in zip(new, old, strict=True))), piling.any(0)
