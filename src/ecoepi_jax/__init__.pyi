@@ -1,8 +1,11 @@
 from . import models as models
 from . import papers as papers
 from . import plot as plot
+from ._attractors.boundary import BoundarySet as BoundarySet
 from ._attractors.lyapunov import LyapunovExponents as LyapunovExponents
 from ._attractors.lyapunov import lyapunov_exponents as lyapunov_exponents
+from ._attractors.permanence import Permanence as Permanence
+from ._attractors.permanence import permanence as permanence
 from ._attractors.results import Attractor as Attractor
 from ._attractors.results import Attractors as Attractors
 from ._attractors.search import attractors as attractors

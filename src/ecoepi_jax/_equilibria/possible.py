@@ -75,6 +75,18 @@ def unfed(sets: ParameterSets) -> Masks:
     return np.array(sorted(masks), dtype=bool).reshape(-1, n)
 
 
+def with_fed(sets: ParameterSets) -> Callable[[Masks], Masks]:
+    """A function that adds to each community all the states that would then grow from nothing."""
+    feeding = _feeding(sets)
+
+    def completed(masks: Masks) -> Masks:
+        while (fed := feeding(masks)).any():
+            masks = masks | fed
+        return masks
+
+    return completed
+
+
 def _hold_their_totals(sets: ParameterSets, masks: Masks) -> np.ndarray:
     """False for the communities without any member of a total that is not zero."""
     holds, model = np.ones(len(masks), dtype=bool), whole(sets.model)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from .._support.printing import listed
 from .analysis import Analysis, Findings
 
 if TYPE_CHECKING:
@@ -45,8 +46,7 @@ def changes_stability(diagram: "Diagram", point: "SpecialPoint") -> bool:
 
 
 def _listed(labels: list[str]) -> str:
-    items = ["total extinction" if label == "none" else label for label in labels]
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+    return listed(["total extinction" if label == "none" else label for label in labels])
 
 
 def _stability(found: list[Findings]) -> Iterator[str]:

@@ -119,6 +119,11 @@ def harmless(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
 
 
+def listed(items: Sequence[str]) -> str:
+    """As in a sentence: "S, I and P"."""
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+
+
 def stability_word(stable: bool | None) -> str:
     return "undecided" if stable is None else "stable" if stable else "unstable"
 
