@@ -76,7 +76,7 @@ def test_a_disease_is_judged_on_its_hosts_cycle(beta, permanent):
 
 def test_two_steady_attractors_that_each_lack_a_population():
     found = ee.permanence(ee.load_model("haque-chattopadhyay:figure-4"))
-    assert found.permanent is False and "dies out" in found.reason
+    assert found.permanent is False and "cannot invade" in found.reason
 
 
 @pytest.mark.parametrize(("beta", "verdict"), [(0.0015, "holds"), (5e-5, "fails")])

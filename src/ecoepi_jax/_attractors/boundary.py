@@ -23,6 +23,7 @@ from .search import Survey
 from .starts import spread
 
 MOST_FACES = 255  # those of eight independent species
+MOST_STEPS = 50_000  # in a run: the rates decide, so a slow approach need not be awaited
 _STARTS = 64  # on each face
 _SAME_PERIOD = 1e-3
 
@@ -114,7 +115,8 @@ class Examination:
         if np.isnan(rates).any():
             self.sets += self._from_runs(community, starts, attracting=False)
             return []
-        return self._noted(community, self.survey.attractors(community, _STARTS, self.seed, False))
+        found = self.survey.attractors(community, _STARTS, self.seed, False, MOST_STEPS)
+        return self._noted(community, found)
 
     def _noted(self, community: str, found: Attractors) -> list[Attractor]:
         self.unsettled += [community] * bool(found.unsettled)

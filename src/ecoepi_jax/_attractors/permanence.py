@@ -1,7 +1,8 @@
 """`permanence`: whether every population stays away from zero and from infinity."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._model.system import populations
 from .._support.errors import InputError
 from .._support.printing import Block, listed
 from .._support.results import Columns, Record, hold
-from .boundary import BoundarySet, Examination
+from .boundary import MOST_STEPS, BoundarySet, Examination
 from .results import Attractors
 from .search import Survey
 from .weights import Boundary, Sets
@@ -84,8 +85,8 @@ def permanence(
     seed = count_between("seed", seed, 0, 2**63)
     require_populations(model)
     survey = Survey(model, solver)
-    boundary = Examination(survey, seed, progress)
-    return judge_permanence(boundary, survey.attractors(None, _STARTS, seed, progress))
+    inside = functools.partial(survey.attractors, None, _STARTS, seed, progress, MOST_STEPS)
+    return judge_permanence(Examination(survey, seed, progress), inside)
 
 
 def require_populations(model: Model) -> None:
@@ -98,8 +99,8 @@ def require_populations(model: Model) -> None:
         )
 
 
-def judge_permanence(examined: Examination, inside: Attractors) -> Permanence:
-    """From the boundary, and from the attractors of the starts with every population."""
+def judge_permanence(examined: Examination, attractors: Callable[[], Attractors]) -> Permanence:
+    """From the boundary and, unless that attracts, the `attractors` of starts off it."""
     sets, boundary = list(examined.sets), _as_arrays(examined)
     groups = boundary.recurrent_groups() if sets else []
     unweighted = []
@@ -110,7 +111,9 @@ def judge_permanence(examined: Examination, inside: Attractors) -> Permanence:
         named = {s: float(p) for s, p in zip(examined.core.states, weights, strict=True) if p > 0}
         for i in members:
             sets[i] = dataclasses.replace(sets[i], weights=named)
-    if reason := _failure(examined, inside, boundary, unweighted):
+    if reason := _attraction(examined, boundary, unweighted):
+        return Permanence(False, f"{reason} {EVIDENCE}", sets)
+    if reason := _loss(examined, inside := attractors()):
         return Permanence(False, f"{reason} {EVIDENCE}", sets)
     if doubts := _doubts(examined, inside, groups, unweighted):
         return Permanence(None, " ".join(doubts), sets)
@@ -136,26 +139,28 @@ def _as_arrays(examined: Examination) -> Boundary:
     return Boundary(present, rates - errors, rates + errors, attracting, fed)
 
 
-def _failure(
-    examined: Examination, inside: Attractors, boundary: Boundary, unweighted: list[Sets]
-) -> str | None:
-    """Why the model is not permanent, if there is evidence of that."""
-    if inside.unbounded:
-        return f"Of {inside.starts} starts, {inside.unbounded} grow without bound."
-    for found in inside:
-        if lost := examined.lacks(found.community):
-            starts = f"{found.share:.0%} of the starts" if found.share >= 0.01 else "some starts"
-            return f"From {starts}, {listed(lost)} {'die' if lost[1:] else 'dies'} out."
-    closed = (boundary.present | (boundary.high < 0)).all(axis=1)
-    for number in np.flatnonzero(closed):
-        each = examined.sets[number]
-        return f"{listed(list(each.invasion_rates))} cannot invade {_place(each)}."
+def _attraction(examined: Examination, boundary: Boundary, unweighted: list[Sets]) -> str | None:
+    """Which part of the boundary attracts, if any does."""
+    closed = np.flatnonzero((boundary.present | (boundary.high < 0)).all(axis=1))
+    for each in sorted((examined.sets[i] for i in closed), key=lambda each: not each.attracting):
+        return f"{listed(list(each.invasion_rates))} cannot invade {place_of(each)}."
     for members in unweighted:
         if boundary.attracts(members):
             return (
                 f"A heteroclinic cycle through {_names(examined, members)} attracts, though each "
                 "of its points can be invaded: the populations fall lower at every turn."
             )
+    return None
+
+
+def _loss(examined: Examination, inside: Attractors) -> str | None:
+    """How runs that start with every population leave all bounds, if they do."""
+    if inside.unbounded:
+        return f"Of {inside.starts} starts, {inside.unbounded} grow without bound."
+    for found in inside:
+        if lost := examined.lacks(found.community):
+            starts = f"{found.share:.0%} of the starts" if found.share >= 0.01 else "some starts"
+            return f"From {starts}, {listed(lost)} {'die' if lost[1:] else 'dies'} out."
     if examined.unbounded and inside and not any(found.isolated for found in inside):
         return (
             f"{examined.unbounded[0]} alone grows without bound, and the start decides how far "
@@ -169,7 +174,7 @@ def _doubts(
 ) -> list[str]:
     doubts = list(examined.doubts)
     for members in unweighted:
-        place = _place(examined.sets[members[0]])
+        place = place_of(examined.sets[members[0]])
         doubts.append(
             f"No weights show that the sets of {_names(examined, members)} repel, or attract."
             if len(members) > 1
@@ -188,7 +193,8 @@ def _doubts(
     return doubts
 
 
-def _place(found: BoundarySet) -> str:
+def place_of(found: BoundarySet) -> str:
+    """The set in words."""
     if found.community == "none":
         return "the empty state"
     nouns = {"steady": "equilibrium", "runs": "runs", "chaos": "chaotic attractor"}
