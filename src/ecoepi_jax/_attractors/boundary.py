@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool
 
+from .._cycles import PeriodicOrbit
 from .._cycles.invasion import growth_rates, invasion_rates
 from .._equilibria import Equilibrium, community_mask, community_name
 from .._equilibria.parameter_sets import ParameterSets
@@ -17,6 +18,7 @@ from .._support.errors import InputError, NumericalError
 from .._support.printing import cell_text
 from .._support.progress import progress_bar
 from .._support.results import Columns, Record
+from .naming import describe
 from .rare_runs import RUNS, rates_when_rare
 from .results import Attractor, Attractors
 from .search import Survey
@@ -54,6 +56,9 @@ class BoundarySet(Record):
         """The fields, for JSON."""
         return {name: value for name, value in vars(self).items() if name != "_source"}
 
+    def _label(self) -> str:
+        return describe(self.kind, self.community)
+
     def _computed(self) -> Columns:
         rates = self.invasion_rates.items()
         return {"invasion": {f"{state} invasion rate": rate for state, rate in rates}}
@@ -79,6 +84,7 @@ class Examination:
         self.doubts: list[str] = []
         self.unsettled: list[str] = []
         self.unbounded: list[str] = []
+        self.periodic_solutions: list[PeriodicOrbit] = []
         faces = [face for face in unfed(self.parameter_sets) if not face.all()]
         if len(faces) > MOST_FACES:
             raise InputError(

@@ -143,7 +143,7 @@ def _attraction(examined: Examination, boundary: Boundary, unweighted: list[Sets
     """Which part of the boundary attracts, if any does."""
     closed = np.flatnonzero((boundary.present | (boundary.high < 0)).all(axis=1))
     for each in sorted((examined.sets[i] for i in closed), key=lambda each: not each.attracting):
-        return f"{listed(list(each.invasion_rates))} cannot invade {place_of(each)}."
+        return f"{listed(list(each.invasion_rates))} cannot invade the {each._label()}."
     for members in unweighted:
         if boundary.attracts(members):
             return (
@@ -174,11 +174,10 @@ def _doubts(
 ) -> list[str]:
     doubts = list(examined.doubts)
     for members in unweighted:
-        place = place_of(examined.sets[members[0]])
         doubts.append(
             f"No weights show that the sets of {_names(examined, members)} repel, or attract."
             if len(members) > 1
-            else f"The best invader of {place} is at its threshold."
+            else f"The best invader of the {examined.sets[members[0]]._label()} is at its threshold."
         )
     doubts += [f"{name} alone grows without bound." for name in examined.unbounded]
     # Runs that approach a heteroclinic cycle never settle, and its points have been examined.
@@ -191,14 +190,6 @@ def _doubts(
     if inside.failed or not any(found.share for found in inside):
         doubts += [f"With every population, {remark}" for remark in inside.remarks()]
     return doubts
-
-
-def place_of(found: BoundarySet) -> str:
-    """The set in words."""
-    if found.community == "none":
-        return "the empty state"
-    nouns = {"steady": "equilibrium", "runs": "runs", "chaos": "chaotic attractor"}
-    return f"the {nouns.get(found.kind, found.kind)} of {found.community}"
 
 
 def _names(examined: Examination, members: Sets) -> str:

@@ -9,14 +9,10 @@ from jaxtyping import Int
 
 from .._cycles.coordinates import counters
 from .._equilibria import Equilibrium, equilibria, invasion_rates
-from .._equilibria.linearisation import examined_linearisation
-from .._equilibria.steady import locate
+from .._equilibria.classify import stable_among
 from .._model.base import Model
 from .._model.laws import laws
-from .._model.reduced import kept
 from .._model.system import populations
-from .._roots.linear import restrict
-from .._roots.verdict import judge
 from .._solve.describing import Figures
 from .._solve.outcomes import Outcome
 from .._support.errors import Error, ResultWarning
@@ -72,21 +68,7 @@ class Rests:
 
     def _attracts(self, number: int) -> bool | None:
         """Whether it is stable to the populations of the community; the others are not there."""
-        point = self.points[number]
-        inside = self.community | (point.state != 0)
-        if point.stable is not False or inside.all():
-            return point.stable
-        with contextlib.suppress(Error):
-            core, _, examined = locate(self.model, point.state)
-            linear, states = (
-                examined_linearisation(core, examined),
-                np.flatnonzero(inside[kept(core)]),
-            )
-            if not len(states):
-                return True
-            weights = None if linear.conserved is None else linear.conserved[:, states]
-            return judge(restrict(linear, states)._replace(conserved=weights)).stable
-        return None
+        return stable_among(self.model, self.points[number], self.community)
 
     def unreached(self, reached: np.ndarray) -> list[int]:
         """The stable equilibria of the community that are not among the `reached`."""

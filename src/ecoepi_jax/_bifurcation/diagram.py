@@ -9,13 +9,14 @@ import numpy as np
 
 from .._equilibria import community_mask, community_name, community_names
 from .._model.base import Model
+from .._model.forcing import forcing
 from .._model.reduced import kept
 from .._support.errors import ResultWarning
 from .._support.progress import progress_bar
 from . import continuation as core
 from .branch_points import crossing_starts, invasion_start
 from .chart import Chart, Steady
-from .checks import checked_family, checked_name
+from .checks import checked_family, checked_name, checked_range
 from .continuation import Point
 from .results import Branch, Diagram, HopfPoint, SpecialPoint
 from .scan import Row, intervals, opened_at_a_bifurcation, scan
@@ -60,6 +61,17 @@ def branches(
         2  8  i+y        2  1.6  supercritical Hopf point, destabilising
     """
     return with_warnings(find_diagram(model, parameter, range, community, progress))
+
+
+def any_branches(
+    model: Model, parameter: str, span: Sequence[float], community: Communities
+) -> Diagram:
+    """`branches`. Under periodic forcing there are none, and the diagram is left to the cycles."""
+    if not forcing(model, [parameter]).is_periodic:
+        return branches(model, parameter, span, community)
+    return Diagram(
+        model, parameter, checked_range(model, checked_name(parameter), span), [], [], []
+    )
 
 
 def with_warnings(diagram: Diagram) -> Diagram:

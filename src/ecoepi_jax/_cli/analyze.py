@@ -38,6 +38,14 @@ def command(
     root_count: Annotated[
         int, typer.Option("--roots", min=1, max=200, help="How many roots to list.")
     ] = 6,
+    long_run: Annotated[
+        bool | None,
+        typer.Option(
+            "--long-run/--no-long-run",
+            help="Also find the attractors, and judge permanence. A report and a forced model do.",
+            show_default=False,
+        ),
+    ] = None,
     as_json: JsonOption = False,
     out: OutOption = None,
     plot: PlotOption = None,
@@ -57,18 +65,22 @@ def command(
     if len(ranges) > 1:
         raise InputError("analyze varies one parameter. Keep one --vary, or use ecoepi map.")
     model = chosen_model(source, settings)
-    from .._model.system import require_autonomous, structure
+    from .._model.forcing import forcing, require_autonomous
     from .._report.analysis import analyse
 
-    if not (report or latex):
+    driven = forcing(model)
+    at_rest = driven.period is None and not driven.triggers
+    long_run = bool(report or driven.is_periodic) if long_run is None else long_run
+    if not (at_rest or report or latex or (long_run and driven.is_periodic)):
         require_autonomous(model, "equilibria")
-    analysis = analyse(model, ranges[0] if ranges else None, communities or None, root_count)
+    varied = ranges[0] if ranges else None
+    analysis = analyse(model, varied, communities or None, root_count, long_run)
     (_print_json if as_json else _print_tables)(analysis)
     _write_files(analysis, out, plot, report, latex)
     for remark in analysis.notes:
         note(f"Note ({remark.part}): {remark.text}")
     unfinished = analysis.findings is None or (ranges and analysis.diagram is None)
-    if unfinished and structure(model).autonomous:
+    if unfinished and at_rest:
         raise NumericalError("The analysis is incomplete, for the reason given above.")
 
 
@@ -77,12 +89,14 @@ def _print_json(analysis: "Analysis") -> None:
     if diagram is not None:
         parts = ("parameter", "range", "points", "intervals")
         bifurcations = {part: getattr(diagram, part) for part in parts}
+        bifurcations["regimes"] = analysis.overview and analysis.overview.regimes
     print_json(
         analysis.model,
         states=analysis.model.states,
         equilibria=analysis.findings,
         totals=analysis.totals,
         outbreak=analysis.outbreak,
+        long_run=analysis.long_run,
         bifurcations=bifurcations,
         theorems=analysis.theorems,
         notes=[remark._asdict() for remark in analysis.notes],
@@ -95,7 +109,13 @@ def _print_tables(analysis: "Analysis") -> None:
     print_model(analysis.model)
     if analysis.findings == []:
         say("\nNo equilibrium was found.")
+    if analysis.long_run:
+        from .._report.long_run import sentences
+
+        print_blocks(["\n".join(sentences(analysis.long_run))])
     print_blocks(table for part in tables(analysis).values() for table in part)
+    if not analysis.long_run and any(each.words is None for each in analysis.residents):
+        note("To judge invasion where the residents really are, add --long-run.")
 
 
 def _write_files(

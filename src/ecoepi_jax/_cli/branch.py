@@ -38,7 +38,10 @@ def command(
     cycles: Annotated[
         int,
         typer.Option(
-            "--cycles", metavar="COUNT", min=0, help="The most branches of cycles; 0 for none."
+            "--cycles",
+            metavar="COUNT",
+            min=0,
+            help="The most branches of cycles; 0 for equilibria alone.",
         ),
     ] = 4,
     as_json: JsonOption = False,
@@ -68,28 +71,32 @@ def _one_parameter(
     out: Path | None,
     plot: Path | None,
 ) -> None:
-    from .._bifurcation import branches
-    from .._cycles.oscillations import cycles_of
+    from .._attractors.regimes import overview
+    from .._bifurcation.diagram import any_branches
 
     ((parameter, span),) = ranges.items()
-    diagram = branches(model, parameter, span, communities)
-    cycles, notes = cycles_of(diagram, most_cycles)
+    diagram = any_branches(model, parameter, span, communities)
+    found = overview(diagram, most_cycles, communities)
+    cycles, notes = found.cycles, found.notes
     for text in notes:
         note(f"Note: {text}")
     if as_json:
         content = diagram.to_dict() | {"notes": [*diagram.notes, *notes]}
+        content["regimes"] = found.regimes
+        content["samples"] = [{"value": x} | each.to_dict() for x, each in found.samples]
         print_json(model, states=model.states, **content, cycles=map(_cycle_data, cycles))
     else:
         print_model(model)
         print_blocks(diagram._tables(1))
         if cycles:
             print_blocks(cycles[0]._listed(cycles, len(diagram) + 1))
+        print_blocks([found.table()] if found.regimes else [])
     if out:
         _write(out, model, ranges, _diagram_columns(diagram, cycles))
     if plot:
-        from ..plot.bifurcations import diagram as draw
+        from ..plot._overview import overview_figure
 
-        save_plot(draw(diagram, cycles), plot)
+        save_plot(overview_figure(found), plot)
 
 
 def _two_parameters(

@@ -1,12 +1,9 @@
 """The branches of cycles that belong on a bifurcation diagram."""
 
-import contextlib
-import warnings
-
 import numpy as np
 
 from .._bifurcation.results import Diagram, HopfPoint
-from .._support.errors import Error, NumericalError, ResultWarning
+from .._support.errors import NumericalError
 from . import cycle_branch
 from .results import CycleBranch
 
@@ -37,7 +34,7 @@ def cycles_of(diagram: Diagram, most: int) -> tuple[list[CycleBranch], list[str]
             f"The cycles of {left_out} more Hopf points are left out. "
             "Raise --cycles in ecoepi branch."
         )
-    return found if hopf or not most else _from_simulation(diagram), notes
+    return found, notes
 
 
 def _ends_at(branch: CycleBranch, point: HopfPoint, span: tuple[float, float]) -> bool:
@@ -46,18 +43,3 @@ def _ends_at(branch: CycleBranch, point: HopfPoint, span: tuple[float, float]) -
     small = np.ptp(last.ys, axis=0).max() < 0.2 * (branch.maximum - branch.minimum).max()
     in_tune = abs(last.period / point.period - 1) < 0.02
     return bool(near and small and in_tune and last.community == point.community)
-
-
-def _from_simulation(diagram: Diagram) -> list[CycleBranch]:
-    """With no Hopf point in range, a run may still find a cycle where no equilibrium is stable."""
-    for interval in diagram.intervals:
-        middle = (interval.low + interval.high) / 2
-        at_rest = any(i.stable and i.low <= middle <= i.high for i in diagram.intervals)
-        if (interval.unstable_roots or 0) >= 2 and not at_rest:
-            model = diagram.model.replace(**{diagram.parameter: middle})
-            # The run is only a look: that it finds no cycle is nothing to report.
-            with contextlib.suppress(Error), warnings.catch_warnings():
-                warnings.simplefilter("ignore", ResultWarning)
-                return [cycle_branch(model, diagram.parameter, diagram.range)]
-            break
-    return []

@@ -1,5 +1,6 @@
 """`equilibria`: every equilibrium that the search finds, with its stability."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,20 +10,23 @@ import numpy as np
 
 from .._model.base import Model
 from .._model.laws import why_no_laws
-from .._model.reduced import Reduced, ledgers, lift, named_totals, reduced, whole
-from .._model.system import check_delays, require_autonomous
+from .._model.reduced import Reduced, kept, ledgers, lift, named_totals, reduced, whole
+from .._model.system import check_delays, populations, require_autonomous
 from .._model.terms import terms
-from .._support.errors import InputError, NumericalError, ResultWarning
+from .._roots.linear import restrict
+from .._roots.verdict import judge
+from .._support.errors import Error, InputError, NumericalError, ResultWarning
 from .._support.printing import Block, cell_text, stability_word
 from .._support.results import NAMED, ByName, Columns, Record, ResultList, by_name
 from .communities import community_mask, community_names
 from .continua import merged
 from .judging import judge_examined
+from .linearisation import examined_linearisation
 from .newton import Examined
 from .parameter_sets import CAUTIOUS, ParameterSets
 from .possible import is_idle
 from .search import MAX_EQUILIBRIA, Found, Problems
-from .steady import is_traced
+from .steady import is_traced, locate
 
 NOT_READ = (
     "The equations could not be read as sums of terms, so conserved totals, counters and terms "
@@ -144,6 +148,21 @@ def equilibria(
             Equilibrium(name, state, *verdict, whole(model).states, growing=growing, **facts)
         )
     return ResultList.of(Equilibrium, points, whole(model).states)
+
+
+def stable_among(model: Model, point: Equilibrium, others: Any = False) -> bool | None:
+    """Whether `point` is stable to its own populations and the `others`, a mask of the states."""
+    inside = others | (point.state != 0) | ~populations(model)
+    if point.stable is not False or inside.all():
+        return point.stable
+    with contextlib.suppress(Error):
+        core, _, examined = locate(model, point.state)
+        linear, states = examined_linearisation(core, examined), np.flatnonzero(inside[kept(core)])
+        if not len(states):
+            return True
+        weights = None if linear.conserved is None else linear.conserved[:, states]
+        return judge(restrict(linear, states)._replace(conserved=weights)).stable
+    return None
 
 
 def method(model: Model) -> Literal["structural", "numerical"]:

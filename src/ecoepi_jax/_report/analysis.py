@@ -2,26 +2,31 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import numpy as np
 
 from .. import _equilibria as stability
-from .._equilibria.classify import NOT_READ
+from .._equilibria.classify import NOT_READ, stable_among
 from .._equilibria.epidemics import burnt_out, outbreak_from
 from .._model import Model
+from .._model.forcing import forcing, require_autonomous
 from .._model.laws import why_no_laws
 from .._model.reduced import named_totals, reduced
-from .._model.system import by_state, populations, structure
+from .._model.system import by_state, populations
 from .._support.errors import Error, InputError, NumericalError, ResultWarning, unknown_name
 from ..papers import Theorem, applicable
 
 if TYPE_CHECKING:
+    from .._attractors.regimes import Overview
     from .._bifurcation.results import Diagram
+    from .long_run import LongRun
 
 T = TypeVar("T")
+_MOST_CYCLES = 3
+LEFT = " *"  # marks a state that its own residents leave
 
 
 class Note(NamedTuple):
@@ -39,6 +44,7 @@ class Findings:
     sensitivities: dict[str, complex] | None = None
     reproduction_number: float | None = None
     invasion_rates: dict[str, float] | None = None
+    residents_stay: bool | None = None  # if not, what can invade here says little
 
     def to_dict(self) -> dict[str, Any]:
         point = self.equilibrium
@@ -52,8 +58,18 @@ class Findings:
             "sensitivities": self.sensitivities,
             "reproduction_number": self.reproduction_number,
             "invasion_rates": self.invasion_rates,
+            "residents_stay": self.residents_stay,
             "growing": point.growing,
         }
+
+
+class Residents(NamedTuple):
+    """Where some populations are absent: R0 and the invasion rates there."""
+
+    place: str
+    number: float | None
+    rates: Mapping[str, float]
+    words: str | None  # the place in a sentence; None if the residents do not stay there
 
 
 @dataclasses.dataclass
@@ -67,6 +83,8 @@ class Analysis:
     totals: dict[str, float] = dataclasses.field(default_factory=dict)
     outbreak: stability.Outbreak | None = None
     diagram: "Diagram | None" = None
+    long_run: "LongRun | None" = None
+    overview: "Overview | None" = None
     notes: list[Note] = dataclasses.field(default_factory=list)
 
     @property
@@ -79,6 +97,20 @@ class Analysis:
             return -int(np.count_nonzero(point.state)), (point.rightmost_root or 0).real
 
         return [f for f in isolated if f.equilibrium.stable] or sorted(isolated, key=order)[:1]
+
+    @property
+    def residents(self) -> list[Residents]:
+        """The equilibria that lack a population, and then the cycles and chaos that do."""
+        found = []
+        for each in self.findings or ():
+            left, point = each.residents_stay is False, each.equilibrium
+            words = f"At {'the listed point of ' * (point.kind == 'continuum')}{each.label}"
+            values = each.reproduction_number, each.invasion_rates or {}
+            found.append(Residents(each.label + LEFT * left, *values, None if left else words))
+        for each, number in self.long_run.residents if self.long_run else ():
+            place, words = each._label(), f"On the {each._label()}" if each.attracting else None
+            found.append(Residents(place + LEFT * (not words), number, each.invasion_rates, words))
+        return found
 
     def ranked_sensitivities(self, found: Findings) -> list[tuple[str, complex, float]]:
         """Each parameter p with d root/dp and p d Re(root)/dp, the last largest first."""
@@ -114,15 +146,52 @@ def analyse(
     varied: tuple[str, tuple[float, float]] | None = None,
     communities: Sequence[str] | None = None,
     root_count: int = 6,
+    long_run: bool = False,
 ) -> Analysis:
-    """The equilibria of `model`, and their bifurcations over the `varied` parameter's range."""
+    """The equilibria of `model`, and their bifurcations over the `varied` parameter's range.
+
+    With `long_run`, also what its runs end in. A forced model has only that.
+    """
     if varied and varied[0] not in model.parameters:
         raise InputError(unknown_name("parameter", varied[0], model.parameters))
     analysis = Analysis(model, _infected_states(model), applicable(model))
-    if not structure(model).autonomous:
-        reason = "The equations depend on t, so the model has no equilibria and no bifurcations."
-        analysis.remark("equilibria", reason)
-        return analysis
+    try:
+        with warnings.catch_warnings(action="ignore"):  # `equilibria` gives the same warning
+            require_autonomous(model, "equilibria")
+    except InputError as error:
+        analysis.remark("equilibria", str(error))
+        if not forcing(model).is_periodic:
+            return analysis
+    else:
+        _add_equilibria(analysis, communities, root_count)
+    if varied:
+        from .._bifurcation.diagram import any_branches
+
+        analysis.diagram = analysis.attempt(
+            "bifurcations", lambda: any_branches(model, *varied, communities)
+        )
+    if long_run:
+        from . import long_run as running
+
+        analysis.long_run = running.long_run(analysis, complete=communities is None)
+        add_cycles(analysis, communities, runs=True)
+    return analysis
+
+
+def add_cycles(analysis: Analysis, communities: Sequence[str] | None, runs: bool) -> None:
+    """The diagram's cycles, and with `runs` its other attractors, unless it has them already."""
+    if (diagram := analysis.diagram) is not None and analysis.overview is None:
+        from .._attractors.regimes import overview
+
+        analysis.overview = analysis.attempt(
+            "bifurcations", lambda: overview(diagram, _MOST_CYCLES, communities, runs)
+        )
+        for remark in analysis.overview.notes if analysis.overview else ():
+            analysis.remark("bifurcations", remark)
+
+
+def _add_equilibria(analysis: Analysis, communities: Sequence[str] | None, root_count: int) -> None:
+    model = analysis.model
     found = analysis.attempt("equilibria", lambda: stability.equilibria(model, communities))
     if found is not None:
         analysis.findings = [
@@ -134,13 +203,6 @@ def analyse(
             analysis.remark("equilibria", f"{NOT_READ} {reason}")
         if communities is None and (free := burnt_out(model, found)):
             analysis.outbreak = analysis.attempt("invasion", lambda: outbreak_from(model, free))
-    if varied:
-        from .._bifurcation import branches
-
-        analysis.diagram = analysis.attempt(
-            "bifurcations", lambda: branches(model, *varied, communities)
-        )
-    return analysis
 
 
 def _labels(found: Sequence[stability.Equilibrium]) -> list[str]:
@@ -174,4 +236,5 @@ def _examine(analysis: Analysis, found: Findings, count: int) -> Findings:
         parts["reproduction_number"] = attempt("invasion", stability.reproduction_number)
     if (populations(model) & (state == 0)).any():
         parts["invasion_rates"] = attempt("invasion", stability.invasion_rates)
+        parts["residents_stay"] = stable_among(model, found.equilibrium)
     return dataclasses.replace(found, **parts)

@@ -10,6 +10,7 @@ import jinja2
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
+from .._model.forcing import forcing
 from .._support.errors import InputError
 from .._support.printing import Symbol, cell_text, is_number
 from .._version import __version__
@@ -23,6 +24,7 @@ from .typeset import MATHML
 # Each section's heading, and what it says when it has nothing to show and no note.
 _SECTIONS = {
     "model": ("The model", ""),
+    "long run": ("The long run", ""),
     "equilibria": ("Equilibria", "No equilibrium was found."),
     "invasion": ("R₀ and invasion", "No equilibrium with a linearisation lacks a population."),
     "roots": ("Spectrum", "No equilibrium has a linearisation."),
@@ -43,7 +45,7 @@ def page_text(analysis: Analysis) -> str:
     equations, drawn = _equations(analysis), _pictures(analysis)
     _explain_missing_number(analysis)
     every = tables(analysis, parameters=True)
-    sections = []
+    sections, forced = [], forcing(analysis.model).is_periodic
     for part, (heading, otherwise) in _SECTIONS.items():
         content = {
             "equations": equations if part == "model" else [],
@@ -51,11 +53,12 @@ def page_text(analysis: Analysis) -> str:
             "pictures": drawn[part],
             "notes": [note.text for note in analysis.notes if note.part == part],
         }
-        if not any(content.values()) and otherwise:
+        if not any(content.values()) and otherwise and not (forced and part != "bifurcations"):
             no_equilibria = "This needs the equilibria, which were not computed."
-            content["notes"] = [no_equilibria if analysis.findings is None else otherwise]
+            lacking = analysis.findings is None and not forced
+            content["notes"] = [no_equilibria if lacking else otherwise]
         if any(content.values()):
-            sections.append({"part": part, "heading": heading, **content})
+            sections.append({"part": part.replace(" ", "-"), "heading": heading, **content})
     template = (resources.files("ecoepi_jax._report") / "page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     return environment.from_string(template).render(
@@ -77,7 +80,7 @@ def _equations(analysis: Analysis) -> list[tuple[Markup, list[Markup]]]:
 
 
 def _explain_missing_number(analysis: Analysis) -> None:
-    if analysis.findings and all(f.reproduction_number is None for f in analysis.findings):
+    if analysis.findings and all(each.number is None for each in analysis.residents):
         reason = "it needs a disease-free equilibrium with hosts at which the equations are smooth"
         if not analysis.infected:
             reason = "the model has no [incidence], which says what the new infections are"
@@ -94,7 +97,7 @@ def _pictures(analysis: Analysis) -> dict[str, list[_Picture]]:
         ),
         (
             "bifurcations",
-            "Equilibria, and the extremes of cycles.",
+            "Equilibria, and the extremes of the other attractors.",
             pictures.diagram_picture(analysis),
         ),
         *(("trajectories", *captioned) for captioned in pictures.trajectory_pictures(analysis)),

@@ -4,14 +4,18 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plot
 from .._model import Model
+from .._model.forcing import forcing
+from .._model.inputs import Input
 from .._model.system import delays, initial_values
+from .._model.tables import FOR_EVER
 from ..plot._style import STABLE, UNSTABLE, figure_and_axes, literal, new_figure, styled, symbol
-from .analysis import Analysis, Findings
+from .analysis import Analysis, Findings, add_cycles
 from .summary import changes_stability
 
 if TYPE_CHECKING:
@@ -22,6 +26,7 @@ _MOST_PANELS = 9
 _MOST_BARS = 15
 _MOST_POINTS = 3
 _OUTPUTS = 2001
+_SEASONS = 20
 
 
 def spectrum_picture(analysis: Analysis) -> Figure | None:
@@ -34,17 +39,13 @@ def spectrum_picture(analysis: Analysis) -> Figure | None:
 
 
 def diagram_picture(analysis: Analysis) -> Figure | None:
-    """The branches of equilibria, and the cycles that are born on them."""
-    diagram = analysis.diagram
-    if not diagram:
-        return None
-    from .._cycles.oscillations import cycles_of
+    """The branches of equilibria and of cycles, and the other attractors that are known."""
+    from ..plot._overview import overview_figure
 
-    found = analysis.attempt("bifurcations", lambda: cycles_of(diagram, _MOST_POINTS))
-    cycles, remarks = found or ([], [])
-    for remark in remarks:
-        analysis.remark("bifurcations", remark)
-    return plot.diagram(diagram, cycles)
+    add_cycles(analysis, None, runs=False)
+    found = analysis.overview
+    shows = found and (found.diagram.branches or found.cycles or found.samples)
+    return overview_figure(found) if found and shows else None
 
 
 @styled
@@ -127,14 +128,32 @@ def _duration(analysis: Analysis) -> float:
     """Long enough to show what the leading roots do, and no more than twenty of their periods."""
     if analysis.outbreak and analysis.outbreak.peak_time:
         return 3 * analysis.outbreak.peak_time
-    spans = []
+    if period := forcing(analysis.model).period:
+        return _default_duration(analysis.model) if math.isinf(period) else _SEASONS * period
+    reached = (analysis.long_run and analysis.long_run.attractors) or ()
+    spans = [6 * found.period for found in reached if found.kind == "cycle" and found.isolated]
     for found in analysis.leading:
         root = found.equilibrium.rightmost_root
         if root and found.equilibrium.stable is not None:
             period = 2 * math.pi / abs(root.imag) if root.imag else math.inf
             settling = 10 / abs(root.real)
             spans.append(min(max(settling, 6 * period), 20 * period) if root.imag else settling)
-    return max(spans) if spans else max(100.0, 20 * max(delays(analysis.model).tolist(), default=0))
+    return max(spans) if spans else _default_duration(analysis.model)
+
+
+def _default_duration(model: Model) -> float:
+    return max(100.0, 20 * max(delays(model).tolist(), default=0))
+
+
+def _span(model: Model, duration: float) -> tuple[float, float]:
+    """From zero for `duration`, unless measured inputs say when the model can run."""
+    leaves = jax.tree.leaves(model, is_leaf=lambda leaf: isinstance(leaf, Input))
+    if not (edges := [leaf.edges for leaf in leaves if isinstance(leaf, Input)]):
+        return 0.0, duration
+    first, last = max(float(x[0]) for x in edges), min(float(x[-1]) for x in edges)
+    first = max(first + max(delays(model).tolist(), default=0), 0.0) if first else 0.0
+    latest_change = max(float(x[-2]) for x in edges)
+    return first, last if last < FOR_EVER else max(first + duration, 1.5 * latest_change)
 
 
 def _run(
@@ -142,5 +161,5 @@ def _run(
 ) -> "Solution | None":
     from .._solve import simulate
 
-    ts = np.linspace(0, duration, _OUTPUTS)
+    ts = np.linspace(*_span(model, duration), _OUTPUTS)
     return analysis.attempt("trajectories", lambda: simulate(model, ts, history=start), about)

@@ -8,6 +8,7 @@ from .._support.printing import listed
 from .analysis import Analysis, Findings
 
 if TYPE_CHECKING:
+    from .._attractors.regimes import Overview
     from .._bifurcation.results import Diagram, SpecialPoint
     from .._equilibria import Outbreak
 
@@ -22,15 +23,22 @@ _CYCLES = {
 
 def sentences(analysis: Analysis) -> list[str]:
     """Only what the tables show: nothing is said of a part that was not computed."""
-    found = analysis.findings
-    if found is None:
+    found, told = analysis.findings, []
+    if analysis.long_run and not analysis.outbreak:
+        from . import long_run
+
+        told += long_run.sentences(analysis.long_run)
+    if found is None and not told:
         return ["The equilibria were not computed; their section says why."]
+    if found is not None:
+        told += _outbreak(analysis.outbreak) if analysis.outbreak else _stability(found)
     return [
-        *(_outbreak(analysis.outbreak) if analysis.outbreak else _stability(found)),
+        *told,
         *_behaviour(analysis),
-        *(() if analysis.outbreak else _disease(found)),
+        *(() if analysis.outbreak else _disease(analysis)),
         *_conservation(analysis),
-        *(_bifurcations(analysis.diagram) if analysis.diagram is not None else ()),
+        *(_bifurcations(analysis.diagram) if analysis.diagram else ()),
+        *(_other_attractors(analysis.overview) if analysis.overview else ()),
     ]
 
 
@@ -109,14 +117,34 @@ def _behaviour(analysis: Analysis) -> Iterator[str]:
                 )
 
 
-def _disease(found: list[Findings]) -> Iterator[str]:
-    for findings in found:
-        if not (number := findings.reproduction_number):
-            continue
-        fate = "can invade" if number > 1 else "dies out when rare"
-        fate = "is at its threshold" if math.isclose(number, 1) else fate
-        place = "the listed point of " if findings.equilibrium.kind == "continuum" else ""
-        yield f"At {place}{findings.label}, R0 is {number:.4g}, so the disease {fate}."
+def _disease(analysis: Analysis) -> Iterator[str]:
+    known = [each for each in analysis.residents if each.number]
+    for _, number, _, words in known:
+        if number and words:
+            fate = "can invade" if number > 1 else "dies out when rare"
+            fate = "is at its threshold" if math.isclose(number, 1) else fate
+            yield f"{words}, R0 is {number:.4g}, so the disease {fate}."
+    if known and not any(each.words for each in known):
+        yield "The hosts do not stay at a disease-free equilibrium, so its R0 decides nothing."
+
+
+def _other_attractors(found: "Overview") -> Iterator[str]:
+    name = found.diagram.parameter
+    changes = [
+        (point, branch)
+        for branch in found.cycles
+        for point in branch.points
+        if any(math.isclose(point.value, end) for each in found.regimes for end in each[:2])
+    ]
+    for point, branch in changes[:_MOST_POINTS]:
+        place, cycle = f"At {name} = {point.value:.6g}", f"the {branch.community} cycle"
+        if point.invaders:
+            yield f"{place} lies the threshold for {'+'.join(point.invaders)} to invade {cycle}."
+        else:
+            yield f"{place}, {cycle} has a {point.kind} point."
+    for each in [each for each in found.regimes if len(each.attractors) > 1][:_MOST_POINTS]:
+        span = f"{'about ' * each.sampled}{each.low:.4g} to {each.high:.4g}"
+        yield f"For {name} from {span} the start decides between these: {each.words}."
 
 
 def _bifurcations(diagram: "Diagram") -> Iterator[str]:

@@ -1,11 +1,11 @@
 """An analysis as tables, which the terminal, the HTML page and LaTeX all show."""
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from .._support.printing import PlusMinus, Symbol, Table, stability_word
 from .._support.results import stacked
-from .analysis import Analysis, Findings
+from .analysis import LEFT, Analysis, Findings
 
 if TYPE_CHECKING:
     from .._bifurcation.results import Diagram
@@ -19,11 +19,12 @@ def tables(analysis: Analysis, parameters: bool = False) -> dict[str, list[Table
     values = [(Symbol(name), value) for name, value in analysis.model.parameters.items()]
     every = {
         "model": [Table("Parameters", ("parameter", "value"), values)] if parameters else [],
+        "long run": analysis.long_run.tables() if analysis.long_run else [],
         "equilibria": [_equilibria(found), _totals(analysis)],
-        "invasion": [_reproduction(analysis), _invasion(found)],
+        "invasion": [_reproduction(analysis), _invasion(analysis)],
         "roots": [_roots(found)],
         "sensitivities": [_sensitivities(analysis, leading) for leading in analysis.leading],
-        "bifurcations": [] if diagram is None else _bifurcations(diagram),
+        "bifurcations": [] if diagram is None else _bifurcations(analysis, diagram),
         "theorems": [_theorems(analysis)],
     }
     return {part: [table for table in every[part] if table.rows] for part in every}
@@ -49,22 +50,25 @@ def _totals(analysis: Analysis) -> Table:
 def _reproduction(analysis: Analysis) -> Table:
     if analysis.outbreak:
         return analysis.outbreak._table()
-    known = [f for f in analysis.findings or () if f.reproduction_number is not None]
-    rows = [(f.label, f.reproduction_number) for f in known]
-    title = "Reproduction number at the disease-free equilibria"
-    return Table(title, ("community", Symbol("R0")), rows)
+    rows = [(each.place, each.number) for each in analysis.residents if each.number is not None]
+    title = "Reproduction number where the disease is absent"
+    return Table(title + _left(rows), ("community", Symbol("R0")), rows)
 
 
-def _invasion(found: Sequence[Findings]) -> Table:
+def _invasion(analysis: Analysis) -> Table:
     """States that produce each other have one rate, and share a row."""
     rows = []
-    for findings in found:
-        rates = findings.invasion_rates or {}
+    for place, _, rates, _ in analysis.residents:
         for rate in dict.fromkeys(rates.values()):
             group = tuple(state for state in rates if rates[state] == rate)
-            rows.append((findings.label, group if len(group) > 1 else Symbol(*group), rate))
+            rows.append((place, group if len(group) > 1 else Symbol(*group), rate))
     title = "Growth rate of each absent population when rare"
-    return Table(title, ("community", "invader", "growth rate"), rows)
+    return Table(title + _left(rows), ("community", "invader", "growth rate"), rows)
+
+
+def _left(rows: Sequence[Sequence[Any]]) -> str:
+    marked = any(row[0].endswith(LEFT) for row in rows)
+    return f" ({LEFT.strip()} the residents themselves leave this state)" * marked
 
 
 def _roots(found: Sequence[Findings]) -> Table:
@@ -87,9 +91,14 @@ def _sensitivities(analysis: Analysis, found: Findings) -> Table:
     return Table(title, ("parameter p", "dRe/dp", "dIm/dp", "p dRe/dp"), rows)
 
 
-def _bifurcations(diagram: "Diagram") -> Iterator[Table]:
+def _bifurcations(analysis: Analysis, diagram: "Diagram") -> Iterator[Table]:
     name, (low, high) = Symbol(diagram.parameter), diagram.range
     rows = [(point.value, point.community, point.description) for point in diagram.points]
+    if found := analysis.overview:
+        yield found.table()
+        points = [point for branch in found.cycles for point in branch.points]
+        rows += [(p.value, f"{p.orbit.community} cycle", p._summary()["kind"]) for p in points]
+        rows.sort(key=lambda row: row[0])
     title = f"Bifurcation points for {name} from {low:g} to {high:g}"
     yield Table(title, (name, "community", "kind"), rows or [(None, None, "none found")])
     yield diagram._hopf_table()

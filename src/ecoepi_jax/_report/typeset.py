@@ -9,6 +9,7 @@ from .._model import Model
 from .._model.program import FUNCTIONS
 from .._model_file.expression import (
     ATOM,
+    LOOSE,
     POWER,
     PRODUCT,
     SIGN,
@@ -25,7 +26,18 @@ from .._model_file.expression import (
 )
 from .._model_file.names import GREEK, symbol_parts
 from .._model_file.saving import model_source
+from .._model_file.schedules import EventSource
 
+_LOOSEST = min(LOOSE.values())
+_MOST_TIMES = 8  # of an event that are written out
+_RELATIONS = {
+    "<": ("<", "<"),
+    ">": (">", ">"),
+    "<=": ("≤", r"\le"),
+    ">=": ("≥", r"\ge"),
+    "==": ("=", "="),
+    "!=": ("≠", r"\ne"),
+}
 _LIKE_LATIN = dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True))  # TeX has no \Alpha
 _TEX_LETTERS = {letter: _LIKE_LATIN.get(letter, f"\\{word}") for word, letter in GREEK.items()}
 _TEX_TEXT = str.maketrans(
@@ -59,15 +71,35 @@ class Notation:
     enclosing: dict[str, str]  # functions that are drawn round their argument
 
     def equations(self, model: Model) -> list[tuple[str, list[str]]]:
-        """The left side, and the right side's terms, of each equation and then each definition."""
-        sections = model_source(model, ("equations", "incidence")).sections
-        d = self.word % "d"
-        return [
+        """The left side, and the right side's terms, of each equation, definition and event."""
+        source = model_source(model, ("equations", "incidence", "events"))
+        sections, d = source.sections, self.word % "d"
+        rates = [
             (self.fraction % (d + self.symbol(state), d + self.symbol("t")), self.terms(tree))
             for state, tree in sections["equations"].items()
-        ] + [
-            (self.symbol(name), self.terms(tree)) for name, tree in sections["definitions"].items()
         ]
+        named = [(self.symbol(x), self.terms(tree)) for x, tree in sections["definitions"].items()]
+        jumps = [
+            (
+                self.power % (self.symbol(x), self.operators["+"]),
+                [*self.terms(tree), self._when(event)],
+            )
+            for event in source.events
+            for x, tree in event.set.items()
+        ]
+        return [*rates, *named, *jumps]
+
+    def _when(self, event: EventSource) -> str:
+        parts = [self._spaced(key) + self.render(tree) for key, tree in event.timing.items()]
+        if event.at is not None:
+            times = [self.render(tree) for tree in event.at[:_MOST_TIMES]]
+            times += [self.word % "..."] * (len(event.at) > _MOST_TIMES)
+            parts.insert(0, self._spaced("at") + self.operators[","].join(times))
+        return self.operators[","] + "".join(parts)
+
+    def _spaced(self, word: str) -> str:
+        gap = 2 * self.operators[" "]
+        return self.operators.get(word) or gap + self.word % word + gap
 
     def symbol(self, name: str) -> str:
         parts = tuple(self._name(part) for part in symbol_parts(name) if part)
@@ -78,10 +110,10 @@ class Notation:
         if not isinstance(tree, Chain) or binding(tree) != SUM:
             return [self.render(tree)]
         rest = [self.operators[sign] + self.render(term, PRODUCT) for sign, term in tree.rest]
-        return [self.render(tree.first), *rest]
+        return [self.render(tree.first, SUM), *rest]
 
-    def render(self, tree: Expression, at_least: int = SUM) -> str:
-        if binding(tree) < at_least:
+    def render(self, tree: Expression, at_least: int = _LOOSEST) -> str:
+        if _looseness(tree) < at_least:
             return self.brackets % self.render(tree)
         match tree:
             case Number(value):
@@ -116,6 +148,10 @@ class Notation:
         return self.letter(text) if len(text) == 1 else self.word % self.escaped(text)
 
     def _call(self, call: Call) -> str:
+        if call.name in LOOSE:
+            operator = self._spaced(call.name.strip())
+            operands = [self.render(x, LOOSE[call.name] + 1) for x in call.arguments]
+            return operator.join(operands) if operands[1:] else operator + operands[0]
         arguments = self.operators[","].join(self.render(argument) for argument in call.arguments)
         if call.name in self.enclosing:
             return self.enclosing[call.name] % arguments
@@ -147,6 +183,10 @@ class Notation:
         return text
 
 
+def _looseness(tree: Expression) -> int:
+    return LOOSE.get(tree.name, ATOM) if isinstance(tree, Call) else binding(tree)
+
+
 def _has_digits_first(tree: Expression) -> bool:
     return isinstance(tree.base if isinstance(tree, Power) else tree, Number)
 
@@ -170,6 +210,7 @@ MATHML = Notation(
     word="<mtext>%s</mtext>",
     digits="<mn>%s</mn>",
     operators={sign: f"<mo>{sign}</mo>" for sign in "+,×·"}
+    | {key: f"<mo>{html.escape(sign)}</mo>" for key, (sign, _) in _RELATIONS.items()}
     | {"-": "<mo>−</mo>", " ": '<mspace width="0.17em"></mspace>'},
     group="<mrow>%s</mrow>",
     fraction="<mfrac><mrow>%s</mrow><mrow>%s</mrow></mfrac>",
@@ -188,7 +229,8 @@ LATEX = Notation(
     letter=_tex_letter,
     word=r"\text{%s}",
     digits="%s",
-    operators={"+": " + ", "-": " - ", ",": ", ", "×": r" \times ", "·": r" \cdot ", " ": r"\,"},
+    operators={"+": " + ", "-": " - ", ",": ", ", "×": r" \times ", "·": r" \cdot ", " ": r"\,"}
+    | {key: f" {command} " for key, (_, command) in _RELATIONS.items()},
     group="{%s}",
     fraction=r"\frac{%s}{%s}",
     power="{%s}^{%s}",

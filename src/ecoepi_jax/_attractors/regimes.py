@@ -1,0 +1,207 @@
+"""Every attractor across the range of one parameter, and where several coexist.
+
+Equilibria and cycles come from continuation, so their ends are exact. Runs at a few values show
+what no Hopf point leads to: a cycle found that way is then followed, and the rest stays a sample.
+"""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._bifurcation.results import Diagram
+from .._cycles import CycleBranch, cycle_branch, periodic_orbit
+from .._cycles.oscillations import cycles_of
+from .._equilibria import community_mask
+from .._support.errors import Error, ResultWarning
+from .._support.printing import Table, listed
+from .._support.progress import progress_bar
+from .naming import describe
+from .results import Attractor
+from .search import attractors_along
+
+_VALUES, _STARTS = 24, 16
+_MOST_STEPS = 30_000  # in a run: what is slower than that lies beside a bifurcation
+_SAME_CYCLE = 0.05  # of the period and of the range; a branch is interpolated between its orbits
+_SLIVER = 1e-4  # of the range: a branch of cycles begins this near to its bifurcation
+
+
+class Stretch(NamedTuple):
+    """One attractor between two values. A cycle's `shape` is its period and extremes at both."""
+
+    low: float
+    high: float
+    kind: str
+    community: str
+    sampled: bool = False
+    shape: np.ndarray | None = None
+
+    def shape_at(self, value: float) -> np.ndarray:
+        assert self.shape is not None
+        share = (value - self.low) / (self.high - self.low)
+        return self.shape[0] + share * (self.shape[1] - self.shape[0])
+
+
+class Regime(NamedTuple):
+    """What attracts between two values: each attractor's kind and community."""
+
+    low: float
+    high: float
+    attractors: tuple[tuple[str, str], ...]
+    sampled: bool  # some of them are known only from runs, so the ends are approximate
+
+    @property
+    def words(self) -> str:
+        names = [describe(kind, community) for kind, community in self.attractors]
+        return listed(names) or "none found"
+
+    def to_dict(self) -> dict[str, Any]:
+        found = [{"kind": kind, "community": community} for kind, community in self.attractors]
+        return self._asdict() | {"attractors": found}
+
+
+@dataclasses.dataclass
+class Overview:
+    """`samples` are the attractors, by the parameter's value, that lie on no branch."""
+
+    diagram: Diagram
+    cycles: list[CycleBranch]
+    notes: list[str]
+    samples: list[tuple[float, Attractor]] = dataclasses.field(default_factory=list)
+    regimes: list[Regime] = dataclasses.field(default_factory=list)
+
+    def table(self) -> Table:
+        rows = [
+            (each.low, each.high, len(each.attractors), each.words + " *" * each.sampled)
+            for each in self.regimes
+        ]
+        title = f"Attractors as {self.diagram.parameter} varies"
+        if any(each.sampled for each in self.regimes):
+            title += f" (* seen in runs at {_VALUES} values, so the ends are approximate)"
+        return Table(title, ("from", "to", "number", "attractors"), rows)
+
+
+def overview(
+    diagram: Diagram, most: int, communities: Sequence[str] | None = None, runs: bool = True
+) -> Overview:
+    """With up to `most` branches of cycles from Hopf points, and as many from `runs`."""
+    found = Overview(diagram, *cycles_of(diagram, most))
+    if not (most and runs):
+        return found
+    model, name, (low, high) = diagram.model, diagram.parameter, diagram.range
+    half = (high - low) / _VALUES / 2
+    values = np.linspace(low + half, high - half, _VALUES).tolist()
+    try:
+        with progress_bar(f"Looking for attractors along {name}", _VALUES * _STARTS) as advance:
+            seen = attractors_along(model, name, values, _STARTS, 0, "tsit5", advance, _MOST_STEPS)
+    except Error as error:
+        found.notes.append(f"No runs were made to look for other attractors. {error}")
+        return found
+    wanted = [community_mask(model, community).tolist() for community in communities or ()]
+    samples = [
+        (value, each)
+        for value, there in zip(values, seen, strict=True)
+        for each in there
+        if not wanted or community_mask(model, each.community).tolist() in wanted
+    ]
+    _follow_new_cycles(found, samples, most)
+    stretches = list(_stretches(found))
+    found.samples = [sample for sample in samples if not _is_known(stretches, *sample)]
+    stretches += [
+        Stretch(value - half, value + half, each.kind, each.community, True)
+        for value, each in found.samples
+    ]
+    found.regimes = _regimes(stretches, low, high)
+    for cause in ("unsettled", "unbounded", "failed"):
+        if at := [
+            value for value, there in zip(values, seen, strict=True) if getattr(there, cause)
+        ]:
+            did = {"unsettled": "did not settle", "unbounded": "grew without bound"}.get(
+                cause, cause
+            )
+            where = ", ".join(f"{value:.3g}" for value in at)
+            found.notes.append(f"Some runs {did} at {name} = {where}.")
+    return found
+
+
+def _follow_new_cycles(found: Overview, samples: list[tuple[float, Attractor]], most: int) -> None:
+    """The simplest first: each doubling of a cascade is narrower than the last."""
+    diagram, tried = found.diagram, 0
+    cycles = [(value, each) for value, each in samples if each.kind == "cycle" and each.isolated]
+    for value, each in sorted(cycles, key=lambda sample: sample[1].period):
+        if tried == most or _is_known(list(_stretches(found)), value, each):
+            continue
+        tried += 1
+        there = diagram.model.replace(**{diagram.parameter: value})
+        where = f"the {describe('cycle', each.community)} at {diagram.parameter} = {value:.6g}"
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", ResultWarning)
+                orbit = periodic_orbit(there, **each._start)
+            if _is_known(list(_stretches(found)), value, orbit):
+                samples.remove((value, each))  # the run had not quite reached it
+                continue
+            found.cycles.append(cycle_branch(there, diagram.parameter, diagram.range, orbit))
+        except Error as error:
+            found.notes.append(f"No cycles were followed from {where}. {error}")
+            continue
+        if not found.cycles[-1].complete:
+            found.notes.append(f"The cycles through {where} stop early: {found.cycles[-1].reason}.")
+
+
+def _stretches(found: Overview) -> Iterator[Stretch]:
+    for interval in found.diagram.intervals:
+        if interval.stable:
+            yield Stretch(interval.low, interval.high, "steady", interval.community)
+    for branch in found.cycles:
+        for pair in itertools.pairwise(zip(branch.values, branch.orbits, strict=True)):
+            (low, first), (high, second) = sorted(pair, key=lambda row: row[0])
+            verdicts = first.stable, second.stable
+            if low < high and True in verdicts and False not in verdicts:
+                shape = np.array([_shape(first), _shape(second)])
+                yield Stretch(float(low), float(high), "cycle", branch.community, False, shape)
+
+
+def _shape(cycle: Any) -> np.ndarray:
+    """(the period, for all states; the minima; the maxima)."""
+    return np.array([np.full(len(cycle.minimum), cycle.period), cycle.minimum, cycle.maximum])
+
+
+def _is_same_cycle(one: np.ndarray, other: np.ndarray) -> bool:
+    sizes = np.abs(np.array([one[0], one[2], one[2]])) + np.abs(one[1]) * [[0], [1], [1]]
+    return not (np.abs(one - other) > _SAME_CYCLE * sizes).any()
+
+
+def _is_known(stretches: list[Stretch], value: float, found: Any) -> bool:
+    kind = getattr(found, "kind", "cycle")
+    return any(
+        each.low <= value <= each.high
+        and (each.kind, each.community) == (kind, found.community)
+        and (kind != "cycle" or _is_same_cycle(each.shape_at(value), _shape(found)))
+        for each in stretches
+    )
+
+
+def _regimes(stretches: list[Stretch], low: float, high: float) -> list[Regime]:
+    ends = np.unique(np.clip([low, high, *(x for each in stretches for x in each[:2])], low, high))
+    pieces = []
+    for start, end in itertools.pairwise(ends.tolist()):
+        middle, there = (start + end) / 2, []
+        for each in (each for each in stretches if each.low < middle < each.high):
+            shapes = [other.shape_at(middle) for other in there if other.shape is not None]
+            if each.shape is None or not any(
+                _is_same_cycle(each.shape_at(middle), shape) for shape in shapes
+            ):
+                there.append(each)
+        names = tuple(sorted((each.kind, each.community) for each in there))
+        pieces.append(Regime(start, end, names, any(each.sampled for each in there)))
+    wide = [each for each in _joined(pieces) if each.high - each.low > _SLIVER * (high - low)]
+    return _joined(wide)
+
+
+def _joined(pieces: list[Regime]) -> list[Regime]:
+    runs = (list(run) for _, run in itertools.groupby(pieces, key=lambda each: each[2:]))
+    return [run[0]._replace(high=run[-1].high) for run in runs]
