@@ -89,7 +89,7 @@ class Examination:
         if len(faces) > MOST_FACES:
             raise InputError(
                 f"{self.model.name} has {len(faces):,} communities that lack a population, and "
-                f"permanence examines at most {MOST_FACES}. Leave some populations out of the model."
+                f"permanence examines at most {MOST_FACES}. Leave some populations out."
             )
         with progress_bar("Examining the boundary", len(faces), progress) as advance:
             for face in sorted(faces, key=lambda face: (face.sum(), (~face).tolist())):

@@ -174,10 +174,11 @@ def _doubts(
 ) -> list[str]:
     doubts = list(examined.doubts)
     for members in unweighted:
+        first = examined.sets[members[0]]._label()
         doubts.append(
             f"No weights show that the sets of {_names(examined, members)} repel, or attract."
             if len(members) > 1
-            else f"The best invader of the {examined.sets[members[0]]._label()} is at its threshold."
+            else f"The best invader of the {first} is at its threshold."
         )
     doubts += [f"{name} alone grows without bound." for name in examined.unbounded]
     # Runs that approach a heteroclinic cycle never settle, and its points have been examined.

@@ -27,6 +27,7 @@ _VALUES, _STARTS = 24, 16
 _MOST_STEPS = 30_000  # in a run: what is slower than that lies beside a bifurcation
 _SAME_CYCLE = 0.05  # of the period and of the range; a branch is interpolated between its orbits
 _SLIVER = 1e-4  # of the range: a branch of cycles begins this near to its bifurcation
+_UNDONE = {"unsettled": "did not settle", "unbounded": "grew without bound", "failed": "failed"}
 
 
 class Stretch(NamedTuple):
@@ -115,15 +116,9 @@ def overview(
         for value, each in found.samples
     ]
     found.regimes = _regimes(stretches, low, high)
-    for cause in ("unsettled", "unbounded", "failed"):
-        if at := [
-            value for value, there in zip(values, seen, strict=True) if getattr(there, cause)
-        ]:
-            did = {"unsettled": "did not settle", "unbounded": "grew without bound"}.get(
-                cause, cause
-            )
-            where = ", ".join(f"{value:.3g}" for value in at)
-            found.notes.append(f"Some runs {did} at {name} = {where}.")
+    for cause, did in _UNDONE.items():
+        if at := [f"{x:.3g}" for x, its in zip(values, seen, strict=True) if getattr(its, cause)]:
+            found.notes.append(f"Some runs {did} at {name} = {listed(at)}.")
     return found
 
 

@@ -30,7 +30,7 @@ def checked_family(model: Model, ranges: Mapping[str, Any]) -> tuple[Family, np.
     for name in ranges:
         if name not in model.parameters:
             raise InputError(unknown_name("parameter", name, model.parameters))
-    bounds = np.array([_checked_range(name, given) for name, given in ranges.items()])
+    bounds = np.array([checked_range(name, given) for name, given in ranges.items()])
     family = Family(reduced(model, general_laws(model, tuple(ranges))), list(ranges))
     state = np.ones(len(family.model.states))
     for corner in itertools.product(*bounds):
@@ -47,7 +47,8 @@ def checked_name(parameter: Any) -> str:
     return parameter
 
 
-def _checked_range(name: str, given: Any) -> tuple[float, float]:
+def checked_range(name: str, given: Any) -> tuple[float, float]:
+    """The two ends of the range of the parameter `name`."""
     try:
         low, high = (end.item() if hasattr(end, "item") else end for end in given)
     except (TypeError, ValueError):

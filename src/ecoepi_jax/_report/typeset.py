@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from .._model import Model
 from .._model.program import FUNCTIONS
+from .._model_file.compiler import SWITCHES
 from .._model_file.expression import (
     ATOM,
     LOOSE,
@@ -28,6 +29,7 @@ from .._model_file.names import GREEK, symbol_parts
 from .._model_file.saving import model_source
 from .._model_file.schedules import EventSource
 
+_BUILT_IN = {*FUNCTIONS, *SWITCHES}
 _LOOSEST = min(LOOSE.values())
 _MOST_TIMES = 8  # of an event that are written out
 _RELATIONS = {
@@ -72,18 +74,16 @@ class Notation:
 
     def equations(self, model: Model) -> list[tuple[str, list[str]]]:
         """The left side, and the right side's terms, of each equation, definition and event."""
-        source = model_source(model, ("equations", "incidence", "events"))
+        source = model_source(model, ("equations", "incidence"))
         sections, d = source.sections, self.word % "d"
         rates = [
             (self.fraction % (d + self.symbol(state), d + self.symbol("t")), self.terms(tree))
             for state, tree in sections["equations"].items()
         ]
         named = [(self.symbol(x), self.terms(tree)) for x, tree in sections["definitions"].items()]
+        after = self.operators["+"]
         jumps = [
-            (
-                self.power % (self.symbol(x), self.operators["+"]),
-                [*self.terms(tree), self._when(event)],
-            )
+            (self.power % (self.symbol(x), after), [*self.terms(tree), self._when(event)])
             for event in source.events
             for x, tree in event.set.items()
         ]
@@ -155,7 +155,7 @@ class Notation:
         arguments = self.operators[","].join(self.render(argument) for argument in call.arguments)
         if call.name in self.enclosing:
             return self.enclosing[call.name] % arguments
-        name = self.word % call.name if call.name in FUNCTIONS else self.symbol(call.name)
+        name = self.word % call.name if call.name in _BUILT_IN else self.symbol(call.name)
         return name + self.brackets % arguments
 
     def _quotients(self, product: Chain) -> Iterator[str]:
