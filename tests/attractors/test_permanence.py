@@ -79,7 +79,7 @@ def test_two_steady_attractors_that_each_lack_a_population():
     assert found.permanent is False and "cannot invade" in found.reason
 
 
-@pytest.mark.parametrize(("beta", "verdict"), [(0.0015, "holds"), (5e-5, "fails")])
+@pytest.mark.parametrize(("beta", "verdict"), [(0.0015, "holds"), (5e-5, "ruled out")])
 def test_zhou_and_cuis_theorem_where_the_boundary_has_no_derivative(beta, verdict):
     model = ee.load_model("zhou-cui").replace(beta=beta)
     assert ee.papers.zhou_cui.permanence(model).verdict == verdict
@@ -99,7 +99,7 @@ def test_unbounded_growth():
 
 
 def test_bad_arguments_are_named():
-    with pytest.raises(ee.InputError, match="permanence"):
+    with pytest.raises(ee.InputError, match="Expected a model"):
         ee.permanence("zhou-cui")
     with pytest.raises(ee.InputError, match="seed"):
         ee.permanence(COMPETITION, seed=-1)

@@ -9,9 +9,11 @@ from jaxtyping import Bool
 
 from .._cycles import PeriodicOrbit
 from .._cycles.invasion import growth_rates, invasion_rates
+from .._cycles.seasonal import periodic_solutions
 from .._equilibria import Equilibrium, community_mask, community_name
 from .._equilibria.parameter_sets import ParameterSets
 from .._equilibria.possible import unfed
+from .._model.forcing import forcing
 from .._model.reduced import kept, reduced
 from .._model.system import populations, steady_field
 from .._support.errors import InputError, NumericalError
@@ -25,9 +27,8 @@ from .search import Survey
 from .starts import spread
 
 MOST_FACES = 255  # those of eight independent species
-MOST_STEPS = 50_000  # in a run: the rates decide, so a slow approach need not be awaited
 _STARTS = 64  # on each face
-_SAME_PERIOD = 1e-3
+_SAME = 1e-3  # sets whose periods differ by less, and whose ranges meet, are one
 
 Mask = Bool[np.ndarray, " state"]
 
@@ -84,13 +85,14 @@ class Examination:
         self.doubts: list[str] = []
         self.unsettled: list[str] = []
         self.unbounded: list[str] = []
-        self.periodic_solutions: list[PeriodicOrbit] = []
         faces = [face for face in unfed(self.parameter_sets) if not face.all()]
         if len(faces) > MOST_FACES:
             raise InputError(
                 f"{self.model.name} has {len(faces):,} communities that lack a population, and "
                 f"permanence examines at most {MOST_FACES}. Leave some populations out."
             )
+        forced = forcing(self.model).is_periodic
+        self.periodic_solutions = periodic_solutions(self.model) if forced else []
         with progress_bar("Examining the boundary", len(faces), progress) as advance:
             for face in sorted(faces, key=lambda face: (face.sum(), (~face).tolist())):
                 self._examine(community_name(self.core, face))
@@ -121,8 +123,7 @@ class Examination:
         if np.isnan(rates).any():
             self.sets += self._from_runs(community, starts, attracting=False)
             return []
-        found = self.survey.attractors(community, _STARTS, self.seed, False, MOST_STEPS)
-        return self._noted(community, found)
+        return self._noted(community, self.survey.attractors(community, _STARTS, self.seed, False))
 
     def _noted(self, community: str, found: Attractors) -> list[Attractor]:
         self.unsettled += [community] * bool(found.unsettled)
@@ -136,6 +137,9 @@ class Examination:
         for point in self.survey.points:
             if self.lacks(point.community) == self.lacks(community):
                 self.sets += self._at_rest(point, community == "none" or point in stable)
+        for orbit in self.periodic_solutions:
+            if self.lacks(orbit.community) == self.lacks(community):
+                self.sets.append(self._of_orbit(orbit))
         for found in attractors:
             if found.equilibrium is None and not self._is_listed(found):
                 self.sets.append(self._of_attractor(found))
@@ -148,6 +152,13 @@ class Examination:
             self.doubts.append(f"The equilibria of {point.community} form a continuum.")
         rates = self._absent(point.community, invasion_rates(self.model, point.state))
         return [BoundarySet(point.community, "steady", attracting, rates, _source=point)]
+
+    def _of_orbit(self, orbit: PeriodicOrbit) -> BoundarySet:
+        """A solution of the forcing's period, which may be constant."""
+        outside = (np.abs(x) >= 1 for x in (orbit.multipliers, orbit.transverse_multipliers))
+        attracting = bool(np.equal(*map(np.sum, outside)))
+        rates = self._absent(orbit.community, invasion_rates(self.model, orbit))
+        return BoundarySet(orbit.community, "cycle", attracting, rates, _source=orbit)
 
     def _of_attractor(self, found: Attractor) -> BoundarySet:
         if not found.isolated:
@@ -179,13 +190,21 @@ class Examination:
 
     def _is_listed(self, found: Attractor) -> bool:
         """A larger face finds the attractors of a smaller one again."""
-        return not self.lacks(found.community) or any(
-            (each.community, each.kind) == (found.community, found.kind)
-            and isinstance(each._source, Attractor)
-            and np.isclose(each._source.period, found.period, _SAME_PERIOD, 0, equal_nan=True)
-            and (each._source.minimum <= found.maximum).all()
-            and (found.minimum <= each._source.maximum).all()
+        alike = [
+            each._source
             for each in self.sets
+            if each.community == found.community and each.attracting
+            if isinstance(each._source, Attractor | PeriodicOrbit)
+        ]
+        judged, room = self._judged(), 1 + _SAME
+        return not self.lacks(found.community) or any(
+            (
+                found.kind == "steady"
+                or np.isclose(known.period, found.period, _SAME, 0, equal_nan=True)
+            )
+            and (known.minimum <= room * found.maximum)[judged].all()
+            and (found.minimum <= room * known.maximum)[judged].all()
+            for known in alike
         )
 
     def _absent(self, community: str, values: Mapping[str, float]) -> dict[str, float]:

@@ -16,7 +16,7 @@ from .._model.system import populations
 from .._support.errors import InputError
 from .._support.printing import Block, listed
 from .._support.results import Columns, Record, hold
-from .boundary import MOST_STEPS, BoundarySet, Examination
+from .boundary import BoundarySet, Examination
 from .results import Attractors
 from .search import Survey
 from .weights import Boundary, Sets
@@ -85,7 +85,7 @@ def permanence(
     seed = count_between("seed", seed, 0, 2**63)
     require_populations(model)
     survey = Survey(model, solver)
-    inside = functools.partial(survey.attractors, None, _STARTS, seed, progress, MOST_STEPS)
+    inside = functools.partial(survey.attractors, None, _STARTS, seed, progress)
     return judge_permanence(Examination(survey, seed, progress), inside)
 
 

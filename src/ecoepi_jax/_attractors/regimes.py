@@ -7,16 +7,19 @@ what no Hopf point leads to: a cycle found that way is then followed, and the re
 import dataclasses
 import itertools
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._bifurcation.results import Diagram
-from .._cycles import CycleBranch, cycle_branch, periodic_orbit
+from .._cycles import CycleBranch, PeriodicOrbit, cycle_branch, periodic_orbit
 from .._cycles.oscillations import cycles_of
+from .._cycles.seasonal import periodic_solutions
 from .._equilibria import community_mask
-from .._support.errors import Error, ResultWarning
+from .._model.base import Model
+from .._model.forcing import forcing
+from .._support.errors import Error, NumericalError, ResultWarning
 from .._support.printing import Table, listed
 from .._support.progress import progress_bar
 from .naming import describe
@@ -24,7 +27,6 @@ from .results import Attractor
 from .search import attractors_along
 
 _VALUES, _STARTS = 24, 16
-_MOST_STEPS = 30_000  # in a run: what is slower than that lies beside a bifurcation
 _SAME_CYCLE = 0.05  # of the period and of the range; a branch is interpolated between its orbits
 _SLIVER = 1e-4  # of the range: a branch of cycles begins this near to its bifurcation
 _UNDONE = {"unsettled": "did not settle", "unbounded": "grew without bound", "failed": "failed"}
@@ -90,6 +92,8 @@ def overview(
 ) -> Overview:
     """With up to `most` branches of cycles from Hopf points, and as many from `runs`."""
     found = Overview(diagram, *cycles_of(diagram, most))
+    if most and forcing(diagram.model, [diagram.parameter]).is_periodic:
+        _follow_forced_solutions(found, communities)
     if not (most and runs):
         return found
     model, name, (low, high) = diagram.model, diagram.parameter, diagram.range
@@ -97,16 +101,14 @@ def overview(
     values = np.linspace(low + half, high - half, _VALUES).tolist()
     try:
         with progress_bar(f"Looking for attractors along {name}", _VALUES * _STARTS) as advance:
-            seen = attractors_along(model, name, values, _STARTS, 0, "tsit5", advance, _MOST_STEPS)
+            seen = attractors_along(model, name, values, _STARTS, advance=advance)
     except Error as error:
         found.notes.append(f"No runs were made to look for other attractors. {error}")
         return found
-    wanted = [community_mask(model, community).tolist() for community in communities or ()]
     samples = [
         (value, each)
         for value, there in zip(values, seen, strict=True)
-        for each in there
-        if not wanted or community_mask(model, each.community).tolist() in wanted
+        for each in _among(model, there, communities)
     ]
     _follow_new_cycles(found, samples, most)
     stretches = list(_stretches(found))
@@ -122,6 +124,40 @@ def overview(
     return found
 
 
+def _among(model: Model, found: Iterable[Any], communities: Sequence[str] | None) -> list[Any]:
+    wanted = [community_mask(model, community).tolist() for community in communities or ()]
+    return [x for x in found if not wanted or community_mask(model, x.community).tolist() in wanted]
+
+
+def _follow_forced_solutions(found: Overview, communities: Sequence[str] | None) -> None:
+    """They take the place of the equilibria, so the unstable ones are followed too."""
+    diagram = found.diagram
+    middle = diagram.model.replace(**{diagram.parameter: np.mean(diagram.range)})
+    try:
+        orbits = _among(middle, periodic_solutions(middle), communities)
+    except NumericalError as error:
+        return found.notes.append(f"The solutions of the forcing's period were not found. {error}")
+    for orbit in orbits:
+        if orbit.community != "none" and not any(_holds(branch, orbit) for branch in found.cycles):
+            _follow(found, orbit)
+
+
+def _holds(branch: CycleBranch, orbit: PeriodicOrbit) -> bool:
+    steps = list(_steps(branch, stable_only=False))
+    return _is_known(steps, orbit.model.parameters[branch.parameter], orbit)
+
+
+def _follow(found: Overview, orbit: PeriodicOrbit) -> None:
+    name, span = found.diagram.parameter, found.diagram.range
+    where = f"the {orbit.community} cycle at {name} = {orbit.model.parameters[name]:.6g}"
+    try:
+        found.cycles.append(cycle_branch(orbit.model, name, span, orbit))
+    except NumericalError as error:
+        return found.notes.append(f"No cycles were followed from {where}. {error}")
+    if not found.cycles[-1].complete:
+        found.notes.append(f"The cycles through {where} stop early: {found.cycles[-1].reason}.")
+
+
 def _follow_new_cycles(found: Overview, samples: list[tuple[float, Attractor]], most: int) -> None:
     """The simplest first: each doubling of a cascade is narrower than the last."""
     diagram, tried = found.diagram, 0
@@ -131,20 +167,15 @@ def _follow_new_cycles(found: Overview, samples: list[tuple[float, Attractor]], 
             continue
         tried += 1
         there = diagram.model.replace(**{diagram.parameter: value})
-        where = f"the {describe('cycle', each.community)} at {diagram.parameter} = {value:.6g}"
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", ResultWarning)
-                orbit = periodic_orbit(there, **each._start)
-            if _is_known(list(_stretches(found)), value, orbit):
-                samples.remove((value, each))  # the run had not quite reached it
-                continue
-            found.cycles.append(cycle_branch(there, diagram.parameter, diagram.range, orbit))
-        except Error as error:
-            found.notes.append(f"No cycles were followed from {where}. {error}")
-            continue
-        if not found.cycles[-1].complete:
-            found.notes.append(f"The cycles through {where} stop early: {found.cycles[-1].reason}.")
+            with warnings.catch_warnings(action="ignore", category=ResultWarning):
+                orbit = periodic_orbit(there, **each._start or {})
+        except Error:
+            continue  # it stays a sample
+        if _is_known(list(_stretches(found)), value, orbit):
+            samples.remove((value, each))  # the run had not quite reached it
+        else:
+            _follow(found, orbit)
 
 
 def _stretches(found: Overview) -> Iterator[Stretch]:
@@ -152,12 +183,16 @@ def _stretches(found: Overview) -> Iterator[Stretch]:
         if interval.stable:
             yield Stretch(interval.low, interval.high, "steady", interval.community)
     for branch in found.cycles:
-        for pair in itertools.pairwise(zip(branch.values, branch.orbits, strict=True)):
-            (low, first), (high, second) = sorted(pair, key=lambda row: row[0])
-            verdicts = first.stable, second.stable
-            if low < high and True in verdicts and False not in verdicts:
-                shape = np.array([_shape(first), _shape(second)])
-                yield Stretch(float(low), float(high), "cycle", branch.community, False, shape)
+        yield from _steps(branch, stable_only=True)
+
+
+def _steps(branch: CycleBranch, stable_only: bool) -> Iterator[Stretch]:
+    for pair in itertools.pairwise(zip(branch.values, branch.orbits, strict=True)):
+        (low, first), (high, second) = sorted(pair, key=lambda row: row[0])
+        verdicts = first.stable, second.stable
+        if low < high and (not stable_only or (True in verdicts and False not in verdicts)):
+            shape = np.array([_shape(first), _shape(second)])
+            yield Stretch(float(low), float(high), "cycle", branch.community, False, shape)
 
 
 def _shape(cycle: Any) -> np.ndarray:
@@ -171,13 +206,13 @@ def _is_same_cycle(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _is_known(stretches: list[Stretch], value: float, found: Any) -> bool:
+    """Under forcing, a steady state lies on a branch of cycles that do not move."""
     kind = getattr(found, "kind", "cycle")
-    return any(
-        each.low <= value <= each.high
-        and (each.kind, each.community) == (kind, found.community)
-        and (kind != "cycle" or _is_same_cycle(each.shape_at(value), _shape(found)))
-        for each in stretches
-    )
+    there = [x for x in stretches if x.low <= value <= x.high and x.community == found.community]
+    if kind == "steady" and any(each.kind == kind for each in there):
+        return True
+    shapes = [each.shape_at(value) for each in there if each.kind == "cycle"]
+    return kind in ("steady", "cycle") and any(_is_same_cycle(x, _shape(found)) for x in shapes)
 
 
 def _regimes(stretches: list[Stretch], low: float, high: float) -> list[Regime]:

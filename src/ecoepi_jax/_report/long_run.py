@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from .._attractors.boundary import MOST_STEPS, BoundarySet, Examination
+from .._attractors.boundary import BoundarySet, Examination
 from .._attractors.permanence import Permanence, judge_permanence, require_populations
 from .._attractors.results import Attractor, Attractors
 from .._attractors.search import Survey
@@ -62,14 +62,13 @@ def long_run(analysis: "Analysis", complete: bool) -> LongRun:
     if not (survey := analysis.attempt("long run", lambda: Survey(model, points=points))):
         return found
 
-    def attractors() -> Attractors:
-        return survey.attractors(None, _STARTS, most_steps=2 * MOST_STEPS)
-
     def boundary() -> Examination:
         require_populations(model)
         return Examination(survey, 0, None)
 
-    found.attractors = inside = analysis.attempt("long run", attractors)
+    found.attractors = inside = analysis.attempt(
+        "long run", lambda: survey.attractors(None, _STARTS)
+    )
     if inside is None:
         return found
     for remark in inside.remarks():
