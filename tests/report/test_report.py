@@ -66,6 +66,8 @@ def test_the_page_is_self_contained(written):
 
 def test_the_sentences_state_the_known_answer(written):
     text = written[0].text
+    assert "In the long run, from every start tried, N_a settles to a steady level." in text
+    assert "Permanent." in text
     assert "The equilibrium N_a is stable" in text
     assert "As τ rises through 1.5708, N_a loses stability" in text
     assert "period 6.28" in text
@@ -81,9 +83,9 @@ def test_latex_has_the_equation_and_the_tables(written):
     assert len(re.findall(r"(?<!\\){", latex)) == len(re.findall(r"(?<!\\)}", latex))
 
 
-def test_a_seasonal_model_says_what_it_lacks_and_shows_the_rest(tmp_path):
-    page, _ = report(tmp_path, MODEL.replace("r*N_a", "r*(1 + sin(t))*N_a"))
-    assert "The equations depend on t" in page.text
+def test_a_model_with_a_trend_says_what_it_lacks_and_shows_the_rest(tmp_path):
+    page, _ = report(tmp_path, MODEL.replace("r*N_a", "r*(1 + exp(-t))*N_a"))
+    assert "depend on t" in page.text
     assert [tag for tag, _ in page.tags].count("img") == 1
     assert run(["analyze", str(tmp_path / "m.toml")]) == 2
 
@@ -101,6 +103,8 @@ def test_a_seasonal_model_says_what_it_lacks_and_shows_the_rest(tmp_path):
         ("(a^b)^c", r"{{\left({a}^{b}\right)}}^{c}"),
         ("exp(x)^2", r"{{\left(\text{e}^{x}\right)}}^{2}"),
         ("1.5e-7*mu1", r"1.5 \times {10}^{{-7}}\,{\mu}_{1}"),
+        ("if(a <= b + c, 1, 0)", r"\text{if}{\left(a \le b + c, 1, 0\right)}"),
+        ("a*(b < c or d)", r"a\,{\left(b < c\,\,\text{or}\,\,d\right)}"),
         ("a_b_c", r"a_{\text{b\_c}}"),
     ],
 )

@@ -27,10 +27,7 @@ def checked_family(model: Model, ranges: Mapping[str, Any]) -> tuple[Family, np.
             "The number of branches and points depends on the parameters, so they cannot be found "
             "under jit or vmap. Call this outside; jax.grad works on the result of hopf_points."
         )
-    for name in ranges:
-        if name not in model.parameters:
-            raise InputError(unknown_name("parameter", name, model.parameters))
-    bounds = np.array([checked_range(name, given) for name, given in ranges.items()])
+    bounds = np.array([checked_range(model, name, given) for name, given in ranges.items()])
     family = Family(reduced(model, general_laws(model, tuple(ranges))), list(ranges))
     state = np.ones(len(family.model.states))
     for corner in itertools.product(*bounds):
@@ -47,8 +44,10 @@ def checked_name(parameter: Any) -> str:
     return parameter
 
 
-def checked_range(name: str, given: Any) -> tuple[float, float]:
+def checked_range(model: Model, name: str, given: Any) -> tuple[float, float]:
     """The two ends of the range of the parameter `name`."""
+    if name not in model.parameters:
+        raise InputError(unknown_name("parameter", name, model.parameters))
     try:
         low, high = (end.item() if hasattr(end, "item") else end for end in given)
     except (TypeError, ValueError):

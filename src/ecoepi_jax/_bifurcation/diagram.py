@@ -11,7 +11,7 @@ from .._equilibria import community_mask, community_name, community_names
 from .._model.base import Model
 from .._model.forcing import forcing
 from .._model.reduced import kept
-from .._support.errors import InputError, ResultWarning, unknown_name
+from .._support.errors import ResultWarning
 from .._support.progress import progress_bar
 from . import continuation as core
 from .branch_points import crossing_starts, invasion_start
@@ -69,9 +69,7 @@ def any_branches(
     """`branches`. Under periodic forcing there are none, and the diagram is left to the cycles."""
     if not forcing(model, [parameter]).is_periodic:
         return branches(model, parameter, span, community)
-    if parameter not in model.parameters:
-        raise InputError(unknown_name("parameter", parameter, model.parameters))
-    return Diagram(model, parameter, checked_range(parameter, span), [], [], [])
+    return Diagram(model, parameter, checked_range(model, parameter, span), [], [], [])
 
 
 def with_warnings(diagram: Diagram) -> Diagram:

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._bifurcation.checks import _checked_range
+from .._bifurcation import checks
 from .._equilibria.parameter_sets import require_double_precision
 from .._model.base import Model, is_traced
 from .._model.system import check_delays, structure
-from .._support.errors import InputError, unknown_name
+from .._support.errors import InputError
 from .rates import delay_values
 
 
@@ -27,9 +27,7 @@ def check_model(model: Model, caller: str) -> None:
 
 
 def checked_range(model: Model, parameter: str, given: Any) -> tuple[float, float]:
-    if parameter not in model.parameters:
-        raise InputError(unknown_name("parameter", parameter, model.parameters))
-    ends = _checked_range(parameter, given)
+    ends = checks.checked_range(model, parameter, given)
     for end in ends:
         # An infinite delay, such as 1/rate at a rate of zero, only ends the branch there.
         delays = delay_values(there := model.replace(**{parameter: end}))
