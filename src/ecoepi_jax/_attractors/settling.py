@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._cycles.coordinates import counters
-from .._cycles.cycle import fastest_rate
+from .._cycles.rates import fastest_rate
 from .._model.base import Model
 from .._model.forcing import periods
 from .._model.laws import laws

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._cycles.coordinates import counters
-from .._cycles.cycle import delay_values
+from .._cycles.rates import delay_values
 from .._grid.samples import sobol
 from .._model.base import Model
 from .._model.laws import laws
