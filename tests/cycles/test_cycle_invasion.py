@@ -77,6 +77,7 @@ def test_a_branch_names_the_invader_and_switches_to_its_cycles():
     assert (point.kind, point.invaders) == ("transcritical", ("I",))
     assert point.value == pytest.approx(THRESHOLD, abs=1e-6)
     assert "the threshold for I" in str(residents)
+    assert [label.get_text() for label in ee.plot.diagram(residents).axes[0].texts] == ["In: I"]
     branch = ee.cycle_branch(model, "beta", (20, 60), point, max_points=6)
     assert branch.community == "N+S+I"
     assert branch.values[0] == pytest.approx(THRESHOLD, rel=1e-3)

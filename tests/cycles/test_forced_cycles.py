@@ -123,8 +123,10 @@ def test_the_yearly_cycle_of_measles_doubles(model):
     yearly = ee.cycle_branch(model.replace(beta1=0), "beta1", (0, 0.6), max_points=6)
     point = only(yearly, "period doubling")
     assert point.value == pytest.approx(0.0541726177, abs=1e-9)
-    doubled = ee.cycle_branch(model, "beta1", (0, 0.6), point, max_points=2).orbits[-1]
-    assert (doubled.multiple, doubled.stable) == (2, True)
+    doubled = ee.cycle_branch(model, "beta1", (0, 0.6), point, max_points=2)
+    assert (doubled.orbits[-1].multiple, doubled.stable[-1]) == (2, True)
+    legend = ee.plot.diagram([yearly, doubled], states="I").legends[0]
+    assert {"S+E+I, 2 periods", "PD  period doubling"} <= {x.get_text() for x in legend.texts}
 
 
 def test_a_run_leads_to_the_stable_cycle_and_multiple_to_the_unstable_one():

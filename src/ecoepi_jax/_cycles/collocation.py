@@ -17,6 +17,7 @@ from .conserved import Conditions
 from .cycle import Cycle
 from .mesh import Mesh
 from .profile import Profile
+from .remeshing import adapted
 
 ROUGH_ERROR = 1e-6  # of the meshes on which a cycle is first sought
 SMALLEST_AMPLITUDE = 1e-7  # in the coordinates; a smaller cycle has collapsed onto a steady state
@@ -135,7 +136,7 @@ def relax(cycle: Cycle) -> Cycle | None:
         if cycle.size < SMALLEST_AMPLITUDE:
             return cycle
         if cycle.profile.local_error() > 10 * ROUGH_ERROR * max(1, cycle.profile.amplitude):
-            cycle = cycle.adapted(ROUGH_ERROR)
+            cycle = adapted(cycle, ROUGH_ERROR)
         elif size * shift < 1e-9 and size < 1e-4:
             return cycle
         shift *= np.clip(size / 0.2, 1 / 3, 1)

@@ -13,6 +13,7 @@ from .curve import PARAMETER, CycleProblem, corrected, moved_to, on_halved_mesh
 from .cycle import Cycle
 from .floquet import Multipliers, multipliers
 from .invaded import invaders_at
+from .remeshing import resolving_forcing
 from .results import CyclePoint, Kind, PeriodicOrbit
 from .verify import margin, verified
 
@@ -39,12 +40,12 @@ def examined(point: Point, rtol: float) -> Examined:
 def _with_its_forcing(point: Point) -> Point:
     """The step to `point` was made on the last one's mesh, and may have woken a brief season."""
     cycle, error = point.problem.cycle_at(point.u), point.problem.setting.error
-    if cycle.clock is None or (cycle.clock.fits and cycle.resolving_forcing(10 * error) is cycle):
+    if cycle.clock is None or (cycle.clock.fits and resolving_forcing(cycle, 10 * error) is cycle):
         return point
     for _ in range(2):
-        if (adapted := corrected(point.problem.adapted(point))) is None:
+        if (moved := corrected(point.problem.adapted(point))) is None:
             raise NumericalError("Newton's method fails on a mesh that follows the forcing")
-        point = adapted
+        point = moved
     return point
 
 

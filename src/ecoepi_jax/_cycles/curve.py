@@ -23,6 +23,7 @@ from .conserved import Conditions, binding_totals
 from .coordinates import can_go_deep
 from .cycle import UNDERFLOWING, Cycle
 from .profile import Profile
+from .remeshing import adapted, on_clock
 from .verify import MOST_UNKNOWNS
 
 PERIOD, PARAMETER, ASYMMETRY = -3, -2, -1
@@ -135,7 +136,7 @@ class CycleProblem(Problem):
     def adapted(self, point: Point) -> Point:
         cycle = self.cycle_at(point.u)
         suits = not cycle.clock and 0.02 < cycle.profile.local_error() / self.setting.error < 2
-        reference = cycle.on(cycle.mesh) if suits else cycle.adapted(self.setting.error)
+        reference = cycle.on(cycle.mesh) if suits else adapted(cycle, self.setting.error)
         away = np.abs(self._summary(cycle) - self._summary(self.setting.origin)).max() > _AWAY
         return moved_to(point, CycleProblem(self.setting, reference, self.has_left or bool(away)))
 
@@ -191,7 +192,7 @@ def moved_to(point: Point, problem: CycleProblem) -> Point:
     target, values = problem.reference.with_model(cycle.model), cycle.profile.values
 
     def moved(own: Cycle) -> Cycle:
-        return own.on_clock(target.clock, target.mesh) if target.clock else own.on(target.mesh)
+        return on_clock(own, target.clock, target.mesh) if target.clock else own.on(target.mesh)
 
     change = Profile(cycle.mesh, point.tangent[: values.size].reshape(values.shape))
     change = moved(cycle.replace(profile=change)).profile.values

@@ -28,9 +28,6 @@ _ALMOST_ABSENT = 1e-100
 _DEEP = 1e-40
 UNDERFLOWING = 1e-150  # the product of two populations this small is about the smallest float
 _ABSENT_LOGARITHM = -1e9
-_LOOKS = 128  # intervals in a period of the forcing, on which no season escapes notice
-_DIVISIONS = 3
-_MISSED = 30.0  # times the error allowed; less than this is the profile's own error showing
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,49 +64,6 @@ class Cycle:
         clock, mesh = self.clock.moved(self.mesh, model)
         profile = Profile(mesh, self.profile.values)
         return self.replace(model=model, profile=profile, period=clock.period, clock=clock)
-
-    def on_clock(self, clock: Clock, mesh: Mesh) -> "Cycle":
-        """The same function of time, on a mesh that may have other breaks and another origin."""
-        shift = clock.origin - self.origin
-        profile = Profile.sampled(lambda phases: self.profile(phases + shift), mesh)
-        return self.replace(profile=profile, clock=clock)
-
-    def refitted(
-        self, model: Model, clock: Clock, mesh: Mesh, error: float, copies: float = 1.0
-    ) -> "Cycle":
-        """So many `copies` of the profile as one cycle of `model`, on a new mesh from `mesh`."""
-
-        def at(phases: Phases) -> np.ndarray:
-            return self.profile((phases + clock.origin) * copies - self.origin)
-
-        profile = Profile.fitted(at, mesh.divided(2), error, passes=3)
-        return self.replace(model=model, profile=profile, period=clock.period, clock=clock)
-
-    def adapted(self, error: float) -> "Cycle":
-        """On a mesh whose intervals commit about `error`, with every break of the forcing."""
-        if self.clock is None:
-            return self.on(self.profile.adapted_mesh(error))
-        if self.clock.fits:
-            return self.on(self.profile.adapted_mesh(error)).resolving_forcing(error)
-        clock, mesh = self.clock.anew(self.model, self.clock.multiple, 2 * len(self.mesh))
-        return self.on_clock(clock, mesh).adapted(error)
-
-    def resolving_forcing(self, error: float) -> "Cycle":
-        """With the intervals divided whose nodes miss a part of what the forcing does.
-
-        A brief season can fall between them, and one that acts on the absent leaves no trace.
-        """
-        cycle, looks = self, _LOOKS * (self.clock.multiple if self.clock else 1)
-        for _ in range(_DIVISIONS):
-            mesh = cycle.mesh
-            probe = cycle.on(mesh.divided(np.maximum(2, np.ceil(looks * mesh.widths)).astype(int)))
-            pieces = np.searchsorted(probe.mesh.edges, mesh.edges[:-1])
-            seen, whole = cycle._effects(), np.add.reduceat(probe._effects(), pieces)
-            missed = np.abs(seen - whole) / np.maximum(1, np.abs(whole).sum(axis=0))
-            if not (coarse := (missed > _MISSED * error).any(axis=1) & ~mesh.slivers).any():
-                break
-            cycle = cycle.on(mesh.divided(np.where(coarse, 3, 1)))
-        return cycle
 
     def mismatch(self, copies: int) -> float:
         """How far this is from equal copies of a shorter cycle, as a share of its size."""
@@ -310,12 +264,6 @@ class Cycle:
             if self.clock
             else evaluate(model, readings)[:2]
         )
-
-    def _effects(self) -> Float[np.ndarray, "interval effect"]:
-        """The integrals of the velocity, and of the absent populations' gains from all of them."""
-        gains = [self.rare.summed().sum(axis=2)] if self.coordinates.absent.any() else []
-        rates = np.nan_to_num(np.hstack([self.velocity, *gains]), posinf=0, neginf=0)
-        return np.add.reduceat(self.mesh.weights[:, None] * rates, np.arange(0, len(rates), DEGREE))
 
     def _floored(self, u: np.ndarray) -> np.ndarray:
         return np.maximum(u, np.where(self.coordinates.logarithmic, np.log(UNDERFLOWING), -np.inf))

@@ -14,6 +14,7 @@ from .collocation import ROUGH_ERROR
 from .conserved import Conditions
 from .cycle import Cycle
 from .profile import Profile
+from .remeshing import resolving_forcing
 
 _SHARE = -1  # among the unknowns: how much of the guess's residual has been taken away
 _STEPS = Steps(first=0.25, smallest=1e-3, largest=2.0, count=40, turn=0.6)
@@ -24,7 +25,7 @@ _GONE = 60.0  # factors of e by which a population's peak has fallen, when it is
 
 def deformed(guess: Cycle) -> Cycle | None:
     """The solution that `guess` leads to, or None."""
-    guess = guess.resolving_forcing(ROUGH_ERROR)
+    guess = resolving_forcing(guess, ROUGH_ERROR)
     if cycle := collocation.refine(guess):
         return cycle
     problem = _Deformation(guess)

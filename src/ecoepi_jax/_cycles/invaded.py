@@ -9,6 +9,7 @@ from .curve import PARAMETER, CycleProblem, Setting
 from .cycle import Cycle
 from .growth import growth_by_state
 from .newcomers import Invaded
+from .remeshing import adapted
 from .results import CyclePoint
 from .starts import Interval
 
@@ -32,7 +33,7 @@ def from_invasion(residents: Cycle, point: CyclePoint, interval: Interval, error
     for share in 10.0 ** -np.arange(4):
         cycle = invaded.with_peak(share * peak, unit=peak / _FIRST_EFFECT)
         for _ in range(2):
-            cycle = cycle.adapted(min(error, ROUGH_ERROR))
+            cycle = adapted(cycle, min(error, ROUGH_ERROR))
         if not cycle.keeps_its_community():
             break
         own = cycle.coordinates

@@ -20,6 +20,7 @@ from .floquet import multipliers
 from .forced import dormant_period, forcing_period
 from .growth import Growth, groups, growth_by_state
 from .polish import polished
+from .remeshing import refitted, resolving_forcing
 from .reproduction import number_along
 from .results import CyclePoint, PeriodicOrbit
 from .search import Found
@@ -169,14 +170,14 @@ def _still_locked(model: Model, orbit: Any) -> Cycle | None:
     own: Cycle = orbit._cycle
     assert own.clock is not None
     if same := _with_same_rates(model, own.replace()):
-        return same.resolving_forcing(_RTOL)
+        return resolving_forcing(same, _RTOL)
     beat = forcing_period(model, "an invasion rate") or own.clock.beat
     constant = own.profile.amplitude < SMALLEST_AMPLITUDE
     period = beat if constant else float(common_period(own.period, beat))
     if not np.isfinite(period):
         return None
     clock, mesh = Clock.of(model, beat, round(period / beat), len(own.mesh))
-    guess = own.refitted(model, clock, mesh, _RTOL / 100, period / own.period)
-    guess = guess.resolving_forcing(_RTOL / 100)
+    guess = refitted(own, model, clock, mesh, _RTOL / 100, period / own.period)
+    guess = resolving_forcing(guess, _RTOL / 100)
     cycle = refine(guess)
     return cycle if cycle and distance(cycle, guess) < 100 * max(orbit.error, _RTOL) else None

@@ -6,6 +6,7 @@ import functools
 from .._support.errors import NumericalError
 from .collocation import one_copy, refine
 from .cycle import Cycle
+from .remeshing import adapted
 from .results import PeriodicOrbit
 from .search import Found
 from .verify import MOST_UNKNOWNS, Solve, verified
@@ -35,7 +36,7 @@ def polished(found: Found, rtol: float) -> PeriodicOrbit:
 
 def _solve_finely(cycle: Cycle, solve: Solve, error: float, passes: int) -> Cycle:
     for _ in range(passes):
-        guess = cycle.adapted(error)
+        guess = adapted(cycle, error)
         solved = solve(guess) if len(guess.mesh.nodes) < MOST_UNKNOWNS / 10 else None
         if solved is None:
             raise NumericalError("Newton's method fails on a finer mesh")

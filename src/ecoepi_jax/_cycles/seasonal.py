@@ -22,6 +22,7 @@ from .growth import growth_by_state
 from .locked import Strobe, first_look
 from .newcomers import Invaded
 from .polish import polished
+from .remeshing import adapted
 from .results import PeriodicOrbit
 from .run import SIMULATION_RTOL, Run
 from .search import Found
@@ -156,7 +157,7 @@ class _Search:
         with contextlib.suppress(NumericalError):
             invaded = Invaded(residents, invader)
             peak = invaded.peak_with_effect(min(rise, 1.0))
-            cycle = deformed(invaded.with_peak(peak, unit=peak).adapted(ROUGH_ERROR))
+            cycle = deformed(adapted(invaded.with_peak(peak, unit=peak), ROUGH_ERROR))
             if cycle and _is_sound(cycle):
                 return cycle
         state = residents.states_at(np.array([-residents.origin]))[0]

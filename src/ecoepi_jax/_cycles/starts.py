@@ -21,6 +21,7 @@ from .curve import PARAMETER, PERIOD, CycleProblem, Setting
 from .cycle import Cycle
 from .mesh import Mesh
 from .profile import Profile
+from .remeshing import adapted, refitted
 from .results import CyclePoint, PeriodicOrbit
 from .seasonal import solution_near
 
@@ -59,7 +60,7 @@ def from_equilibrium(model: Model, equilibrium: Equilibrium, beat: float) -> Cyc
 
 def from_cycle(cycle: Cycle, parameter: str, interval: Interval, error: float) -> Point:
     """Heading for higher values of the parameter."""
-    cycle = cycle.adapted(error)
+    cycle = adapted(cycle, error)
     problem = CycleProblem(Setting(parameter, *interval, error, cycle), cycle)
     upwards = problem.direction(np.zeros_like(cycle.profile.values), 0.0, 1.0)
     point = correct(problem, problem.unknowns(cycle), upwards)
@@ -93,7 +94,7 @@ def from_hopf(model: Model, hopf: HopfPoint, interval: Interval, error: float) -
 
 def from_doubling(parent: Cycle, point: CyclePoint, interval: Interval, error: float) -> Point:
     """A doubled cycle beside its parent, heading away from it."""
-    parent = parent.adapted(error)
+    parent = adapted(parent, error)
     twice = parent.replace(
         profile=Profile(parent.mesh.twice(), np.tile(parent.profile.values, (2, 1))),
         period=2 * parent.period,
@@ -134,7 +135,7 @@ def under(model: Model, held: Laws, orbit: PeriodicOrbit, beat: float | None = N
     if same_breaks and len(clock.events):  # they take the profile along as they move
         retimed = dataclasses.replace(cycle.clock, beat=clock.beat, follows=False)
         return cycle.replace(clock=retimed).with_model(model)
-    return cycle.refitted(model, clock, mesh, ROUGH_ERROR / 100)
+    return refitted(cycle, model, clock, mesh, ROUGH_ERROR / 100)
 
 
 def with_beat(cycle: Cycle, beat: float, follows: bool) -> Cycle:
@@ -144,7 +145,7 @@ def with_beat(cycle: Cycle, beat: float, follows: bool) -> Cycle:
         constant = cycle.profile.amplitude < SMALLEST_AMPLITUDE
         period = beat if constant else float(common_period(cycle.period, beat))
         clock, mesh = Clock.of(cycle.model, beat, round(period / beat), len(cycle.mesh))
-        cycle = cycle.refitted(cycle.model, clock, mesh, ROUGH_ERROR, period / cycle.period)
+        cycle = refitted(cycle, cycle.model, clock, mesh, ROUGH_ERROR, period / cycle.period)
     return cycle.replace(clock=dataclasses.replace(cycle.clock, follows=follows))
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ class Mark(NamedTuple):
 
 @styled
 def diagram(
-    result: Diagram,
+    result: "Diagram | CycleBranch | Iterable[CycleBranch]",
     cycles: "CycleBranch | Iterable[CycleBranch]" = (),
     states: Sequence[str] | None = None,
     *,
@@ -60,21 +61,21 @@ def diagram(
     """The branches, stable solid and unstable dashed, and `cycles` as their extremes.
 
     Each of `states` gets a panel. Given `ax`, it shows one state: by default the first.
+    A forced model has no equilibria, so `result` may also be branches of cycles alone.
 
     Example:
         >>> model = ee.load_model("chattopadhyay-arino-reduced")
         >>> figure = ee.plot.diagram(ee.branches(model, "k", (1, 12)), states="y")
     """
+    cycles = _listed(cycles)
     if not isinstance(result, Diagram):
-        raise InputError(
-            f"plot.diagram draws the result of branches, not a {type(result).__name__}."
-        )
+        cycles = _listed(result) + cycles
+        result = _without_equilibria(cycles)
     names = _chosen_states(result.model.states, states, ax)
-    cycles = list(cycles) if isinstance(cycles, Iterable) else [cycles]
     if any(cycle.parameter != result.parameter for cycle in cycles):
         raise InputError(f"The diagram is in {result.parameter}; give cycles in that parameter.")
     figure, panels = _panels(len(names), ax)
-    communities = [each.community for each in (*result.branches, *cycles)]
+    communities = [*(branch.community for branch in result.branches), *map(_label, cycles)]
     largest_first = sorted(dict.fromkeys(communities), key=lambda c: (c == "none", -c.count("+")))
     colours = dict(zip(largest_first, itertools.cycle(COLOURS)))
     for panel, name in zip(panels, names, strict=True):
@@ -138,6 +139,29 @@ def curves(
     return figure
 
 
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) else [given]
+
+
+def _without_equilibria(cycles: list[Any]) -> Any:
+    """What stands for a diagram that has only `cycles`."""
+    from .._cycles.results import CycleBranch
+
+    if wrong := [each for each in cycles or [None] if not isinstance(each, CycleBranch)]:
+        raise InputError(
+            "plot.diagram draws the result of branches or of cycle_branch, "
+            f"not a {type(wrong[0]).__name__}."
+        )
+    values = np.concatenate([cycle.values for cycle in cycles])
+    frame = {"parameter": cycles[0].parameter, "range": (values.min(), values.max())}
+    return SimpleNamespace(model=cycles[0].orbits[0].model, branches=(), points=(), **frame)
+
+
+def _label(cycle: "CycleBranch") -> str:
+    multiple = cycle.orbits[0].multiple or 1
+    return cycle.community + (f", {multiple} periods" if multiple > 1 else "")
+
+
 def _chosen_states(known: Sequence[str], states: Any, ax: Axes | None) -> list[str]:
     default = known if ax is None else known[:1]
     names = [states] if isinstance(states, str) else list(default if states is None else states)
@@ -174,7 +198,7 @@ def _draw_state(ax: Axes, result: Diagram, cycles: list, index: int, colours: di
     heights = [_in_view(branch, result.range)[:, index] for branch in result.branches]
     for cycle in cycles:
         extremes = cycle[cycle.states[index]]
-        _draw_cycles(ax, cycle, extremes, colours[cycle.community])
+        _draw_cycles(ax, cycle, extremes, colours[_label(cycle)])
         heights.append(extremes.ravel())
         marks += [Mark(_kind(p), p.value, p.orbit.maximum[index], p.invaders) for p in cycle.points]
     ax.set_xlim(result.range)
@@ -252,7 +276,8 @@ def _diagram_legend(result: Diagram, cycles: list, colours: dict) -> list[Any]:
     entries: list[Any] = []
     if len(colours) > 1:
         entries += [_entry(name, color=colour) for name, colour in list(colours.items())[:12]]
-    verdicts = {interval.stable for interval in result.intervals}
+    verdicts = {interval.stable for branch in result.branches for interval in branch.intervals}
+    verdicts |= {stable for cycle in cycles for stable, _ in _runs(cycle.stable)}
     for stable, (line, label) in _LINES.items():
         if stable in verdicts:
             entries.append(_entry(label, color=GUIDE, linestyle=line, lw=2.2 if stable else 1.2))
