@@ -174,6 +174,15 @@ def test_pulses_with_a_delay_of_one_period_have_lamberts_multipliers():
     assert orbit(0.0)[0] == pytest.approx((0.5 * np.e - 1) / (np.e - 1), rel=1e-9)
 
 
+@settings(max_examples=5)
+@given(tau=st.floats(0, 2.5), p=st.floats(0.01, 0.4))
+def test_a_run_with_pulses_and_a_delay_ends_on_the_orbit_that_it_leads_to(tau, p):
+    model = MATURING.replace(tau=tau, p=p)
+    ts = np.r_[0, 400 + np.linspace(0, 1, 9)]
+    run = np.asarray(ee.simulate(model, ts, rtol=1e-10).ys)
+    assert ee.periodic_orbit(model)(ts[1:]) == pytest.approx(run[1:], rel=1e-7)
+
+
 def test_a_branch_goes_on_where_the_echoes_of_a_pulse_pass_it():
     branch = ee.cycle_branch(MATURING, "tau", (0.9, 1.3), periodic_solutions(MATURING)[1])
     assert branch.complete

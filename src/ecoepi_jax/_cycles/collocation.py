@@ -128,7 +128,7 @@ def relax(cycle: Cycle) -> Cycle | None:
         step = _step(cycle, shift)
         if step is None or shift > 30 or len(cycle.mesh) > largest_mesh:
             return None
-        size = np.abs(step[:-1]).max(initial=0) / cycle.size
+        size = cycle.mesh.largest(step[:-1]) / cycle.size
         if size > 0.4:
             shift *= 4
             continue

@@ -97,6 +97,11 @@ class Mesh:
         interval = np.repeat(np.arange(len(self)), DEGREE)
         return self._stencil(interval, np.tile(_NODES[1:], len(self)), 0)
 
+    def largest(self, values: np.ndarray) -> float:
+        """The largest size among `values` at the nodes. How a ramp is drawn means nothing."""
+        by_interval = values.reshape(len(self), values.size // len(self))
+        return float(np.abs(by_interval[~self.slivers]).max(initial=0))
+
     def stencil(self, phases: Phases) -> Stencil:
         """An edge counts to the interval on its left, so that no phase reads its future."""
         turns = np.ceil(phases).astype(int) - 1

@@ -10,7 +10,7 @@ from .conserved import amounts
 from .counters import with_counters
 from .cycle import Cycle
 from .floquet import Multipliers, by_modulus, multipliers
-from .mesh import DEGREE, NUDGE, SLIVER
+from .mesh import NUDGE, SLIVER
 from .results import PeriodicOrbit
 
 MOST_UNKNOWNS = 200_000
@@ -43,9 +43,9 @@ def verified(cycle: Cycle, solve: Solve, rtol: float) -> tuple[PeriodicOrbit, Mu
 
 
 def distance(cycle: Cycle, other: Cycle) -> float:
-    """Between two cycles on one mesh. How a jump's ramp is drawn means nothing."""
-    gaps = (cycle.profile.values - other.profile.values)[~np.repeat(cycle.mesh.slivers, DEGREE)]
-    return float(np.abs(gaps).max(initial=abs(np.log(cycle.period / other.period))))
+    """Between two cycles on one mesh."""
+    apart = cycle.mesh.largest(cycle.profile.values - other.profile.values)
+    return max(apart, float(abs(np.log(cycle.period / other.period))))
 
 
 def _plotted_phases(cycle: Cycle) -> np.ndarray:
