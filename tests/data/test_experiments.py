@@ -92,6 +92,12 @@ def test_a_limit_needs_its_number_and_has_no_mean(read):
         read("day,virus\n0,<10\n0,120\n", repeats="mean")
 
 
+def test_a_repeated_time_points_to_the_column_that_numbers_the_runs(read):
+    rows = "".join(f"{day},{10 * day + run},{run}\n" for run in (1, 2) for day in range(5))
+    with pytest.raises(ee.InputError, match="replicate='set'"):
+        read("day,count,set\n" + rows)
+
+
 def test_percentages_are_fractions(read):
     data = read("day;prevalence\n0;0\n3;<1%\n7;12,5 %\n14;40%\n")
     assert_allclose(data["prevalence"], [0, 0.01, 0.125, 0.4])

@@ -52,5 +52,5 @@ def test_many_replicates_are_titled_and_sorted_by_treatment():
     data = ee.read_series(table, replicate="jar", conditions={"N(0)": "dose"})
     figure = ee.plot.fit(ee.fit(decay.MODEL, data, {"a": (-1, 1)}, starts=8))
     titles = [ax.get_title() for ax in figure.axes[:6]]
-    assert titles == [f"{jar}: N(0) = {10 if jar in 'BDF' else 20}" for jar in "BDFACE"]
+    assert titles == [f"jar {jar}\nN(0) = {10 if jar in 'BDF' else 20}" for jar in "BDFACE"]
     assert_array_equal(figure.axes[0].lines[0].get_ydata(), counts[4:8])

@@ -11,7 +11,7 @@ from . import options
 from .fit_arguments import Command as Command
 from .fit_arguments import items, one_or_by_name
 from .options import parse_assignments
-from .output import print_blocks, print_json, print_model, save_plot
+from .output import print_blocks, print_json, print_model, save_plot, say
 from .wording import in_terms_of_flags
 
 if TYPE_CHECKING:
@@ -113,6 +113,8 @@ def command(
         record |= options.given(history=history)
         if not as_json:
             print_model(result.model)
+            if data.origin:
+                say(f"Time is in {data.time_label}.")
             print_blocks(result._tables(intervals, "profile-likelihood " if profile else ""))
             if equilibria:
                 print_blocks([output.equilibria_table(result, equilibria)])

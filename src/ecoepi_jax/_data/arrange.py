@@ -15,6 +15,7 @@ from .headers import part_named
 from .numbers import NumberReader
 from .table import Row, Table
 
+_FEWEST_ROWS_OF_A_RUN = 5  # on average; a column with more values than that is measured
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
@@ -142,4 +143,7 @@ def _what_differs(table: Table, one: Row, other: Row) -> str:
                 f" They differ in {header}: give replicate={header!r} if it names runs, or "
                 f"long={[header, *values]} if it names species."
             )
+    for column, header in differing:
+        if _FEWEST_ROWS_OF_A_RUN * len({row.at(column) for row in table.rows}) <= len(table.rows):
+            return f" They differ in {header}: give replicate={header!r} if it numbers the runs."
     return ""

@@ -74,6 +74,16 @@ def measured_columns(table: Table, keys: Collection[int]) -> dict[str, str]:
     return chosen
 
 
+def captions(table: Table, sources: Sequence[Source]) -> tuple[str, ...]:
+    """What the file calls each series; nothing for one that has a column for each replicate."""
+    found = {}
+    for source in sources:
+        header = "" if source.replicate else cells.split_unit(table.headers[source.column])[0]
+        labels = "+".join(map(cells.as_text, as_list(source.only[1]))) if source.only else ""
+        found[source.name] = f"{labels} {header}".strip()
+    return tuple(found.values())
+
+
 def _replicates(columns: Sequence[Any]) -> list[str]:
     return [cells.as_text(column) for column in columns] if len(columns) > 1 else [""]
 

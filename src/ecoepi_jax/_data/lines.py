@@ -15,6 +15,12 @@ class Lines(NamedTuple):
 
     reader: NumberReader
     numbers: Int[np.ndarray, "row series"]
+    measured: tuple[str, ...]  # what the file calls each series
+    grouping: str  # ... and its replicates, such as "tank"
+
+    def part(self, rows: np.ndarray, series: np.ndarray) -> "Lines":
+        measured = tuple(self.measured[i] for i in series)
+        return self._replace(numbers=self.numbers[np.ix_(rows, series)], measured=measured)
 
     def place(self, row: int, series: int | None) -> str | None:
         numbers = np.abs(self.numbers[row])

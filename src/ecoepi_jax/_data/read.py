@@ -11,7 +11,7 @@ import numpy as np
 from .._support.errors import InputError
 from . import entries as cells
 from .arrange import Reading, arrange, condition
-from .columns import Source, long_sources, wide_sources
+from .columns import Source, captions, long_sources, wide_sources
 from .lines import Lines
 from .numbers import NumberReader, warn
 from .parts import completed, default_columns
@@ -130,7 +130,9 @@ def read_series(
         conditions={name: np.array([level[x] for x in labels]) for name, level in levels.items()},
         censored=censored if censored.any() else None,
         _clock=times.clock._replace(scale=time_scale),
-        _lines=Lines(reader, lines),
+        _lines=Lines(
+            reader, lines, captions(table, sources), "/".join(table.headers[i] for i in by_columns)
+        ),
     )
 
 

@@ -81,8 +81,8 @@ class TimeSeries(ByName):
         """Only these rows, and only these series."""
         kept = np.arange(len(self))[slice(None) if rows is None else rows]
         names = tuple(self.names if names is None else names)
-        both = np.ix_(kept, np.array([self.names.index(name) for name in names], int))
-        lines = self._known_lines
+        series = np.array([self.names.index(name) for name in names], int)
+        both, lines = np.ix_(kept, series), self._known_lines
         return dataclasses.replace(
             self,
             ts=self.ts[kept],
@@ -92,7 +92,7 @@ class TimeSeries(ByName):
             units={name: unit for name, unit in self.units.items() if name in names},
             conditions={name: values[kept] for name, values in self.conditions.items()},
             censored=None if self.censored is None else self.censored[both],
-            _lines=lines and lines._replace(numbers=lines.numbers[both]),
+            _lines=lines and lines.part(kept, series),
         )
 
     @property

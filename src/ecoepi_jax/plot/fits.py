@@ -9,16 +9,18 @@ from jaxtyping import ArrayLike, Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from ._style import COLOURS, GUIDE, literal, new_figure, plain_ticks, styled, symbol
 
 if TYPE_CHECKING:
+    from .._data.series import TimeSeries
     from .._fitting import Fit
 
 _MOST_ROWS = 5  # more replicates are set out in a grid
 _MOST_PANELS = 60  # for one series; further replicates share panels
 _MOST_ABREAST = 3  # series
+_LONG = 150  # times in a replicate, from which it gets smaller dots and a wider panel
 _RESIDUAL_HEIGHT = 1.2
 _LIMITS = {-1: ("v", "below this limit"), 1: ("^", "above this limit")}
 _DWARFED = 0.1  # a replicate with under this share of the common range gets its own scale
@@ -99,17 +101,21 @@ def _layout(result: "Fit") -> _Layout:
     if len(panels) <= _MOST_ROWS:
         abreast = math.ceil(count / math.ceil(count / _MOST_ABREAST))
         # A long series needs the whole width for its cycles to be seen.
-        abreast = 1 if len(panels) == 1 and len(data) > 150 and count <= 4 else abreast
+        abreast = 1 if len(panels) == 1 and _is_long(data) and count <= 4 else abreast
         heights = [2.8 if len(panels) == 1 else 1.5] * len(panels)
-        width = (11.0 if len(data) > 150 * len(panels) else 7.5) if abreast == 1 else 4.6
+        width = (11.0 if _is_long(data) else 7.5) if abreast == 1 else 4.6
         return _Layout(panels, 1, abreast, width, [*heights, _RESIDUAL_HEIGHT])
     treatments = len({tuple(_treatment(result, label).values()) for label in labels})
     columns = len(panels) // treatments
     if len(panels) % treatments or not 3 <= columns <= 8:
         columns = min(math.ceil(math.sqrt(len(panels))), 8)
-    heights = [1.35] * math.ceil(len(panels) / columns)
+    heights = [1.45] * math.ceil(len(panels) / columns)
     abreast = 2 if count > 1 and len(heights) > columns else 1
     return _Layout(panels, columns, abreast, max(1.7 * columns, 7.5), [*heights, _RESIDUAL_HEIGHT])
+
+
+def _is_long(data: "TimeSeries") -> bool:
+    return len(data) > _LONG * max(len(data.replicates), 1)
 
 
 def _treatment(result: "Fit", label: str) -> dict[str, float]:
@@ -129,7 +135,7 @@ class _Series:
         totals = np.nan_to_num(result._trials[:, series], nan=1.0)
         self.values = self.data.ys[:, series] / np.where(totals > 0, totals, np.nan)
         self.fitted = result.fitted[:, series] / np.where(totals > 0, totals, np.nan)
-        censored = self.data.censored
+        self._all, censored = list(self.data.replicates or ("",)), self.data.censored
         self.sides = np.zeros(len(self.data)) if censored is None else censored[:, series]
 
     def draw(self, figure: Figure, place: SubplotSpec, layout: _Layout) -> None:
@@ -140,9 +146,9 @@ class _Series:
         for i, labels in enumerate(layout.panels):
             ax = figure.add_subplot(grid[divmod(i, columns)], sharex=first if together else None)
             first = first or ax
+            self._scale(ax, labels, may_differ=columns == 1)
             for label in labels:
                 self._replicate(ax, label)
-            self._scale(ax, labels, may_differ=columns == 1)
             self._time_axis(ax, 7 if columns == 1 else 4)
             lowest = columns > 1 and i + columns >= len(layout.panels)
             ax.tick_params(labelbottom=lowest or not together)
@@ -164,7 +170,7 @@ class _Series:
     def _replicate(self, ax: Axes, label: str) -> None:
         rows, curve = self._rows([label]), self._curve([label])
         x, values, sides = self._x(self.data.ts[rows]), self.values[rows], self.sides[rows]
-        marks = {"color": "black", "markersize": 3.5 if len(x) < 150 else 2, "zorder": 3}
+        marks = {"color": "black", "markersize": 2 if _is_long(self.data) else 3.5, "zorder": 3}
         ax.plot(x, np.where(sides == 0, values, np.nan), "o", label="data", **marks)
         if np.isnan(values).all():
             ax.text(0.5, 0.5, "not measured", color=GUIDE, ha="center", transform=ax.transAxes)
@@ -188,11 +194,14 @@ class _Series:
             ax.vlines(self._x(restarts), 0, 1, transform=ax.get_xaxis_transform(), **guides)
 
     def _scale(self, ax: Axes, labels: list[str], may_differ: bool) -> None:
-        measured, shown = self._extent(list(self.data.replicates or ("",)))
+        measured, shown = self._extent(self._all)
         if may_differ and not self.log:
             own = self._extent(labels)
             if own[0].size and np.ptp(own[1]) < _DWARFED * np.ptp(shown):
                 measured, shown = own
+        if not self.log and shown.size:  # room for the band, unless it would flatten the data
+            upper = self._curve(labels if may_differ else self._all)["upper"].max()
+            shown = np.append(shown, np.fmin(upper, shown.max() + np.ptp(shown)))
         _frame(ax, measured, shown, self.log)
 
     def _extent(self, labels: list[str]) -> tuple[np.ndarray, np.ndarray]:
@@ -218,17 +227,23 @@ class _Series:
         ax.xaxis.set_major_formatter(matplotlib.dates.ConciseDateFormatter(locator))
 
     def _quantity(self) -> str:
-        name = self.data.names[self.series]
-        unit = (
-            self.data.units.get(name) if np.isnan(self.result._trials[:, self.series]).all() else ""
-        )
-        return symbol(name) + (f" ({literal(unit)})" if unit else "")
+        """The file's name and unit for the series, above the model's expression."""
+        name, lines = self.data.names[self.series], self.data._known_lines
+        called = lines.measured[self.series] if lines else ""
+        shares = not np.isnan(self.result._trials[:, self.series]).all()
+        unit = "share" if shares else self.data.units.get(name)
+        unit = f" ({literal(unit)})" if unit else ""
+        if called.casefold() in ("", name.casefold()):
+            return symbol(name) + unit
+        return f"{literal(called)}{unit}\n{symbol(name)}"
 
     def _caption(self, labels: list[str]) -> str:
+        lines = self.data._known_lines
+        label = f"{lines.grouping if lines else ''} {labels[0]}".strip()
         if len(labels) > 1:
-            return literal(f"{labels[0]} and {len(labels) - 1} more")
+            return literal(f"{label} and {len(labels) - 1} more")
         values = (f"{name} = {x:.4g}" for name, x in _treatment(self.result, labels[0]).items())
-        return literal(": ".join(filter(None, (labels[0], ", ".join(values)))))
+        return literal(f"{label}\n{', '.join(values)}".strip())
 
     def _rows(self, labels: list[str]) -> np.ndarray:
         replicate = self.data.replicate
@@ -243,14 +258,25 @@ class _Series:
 
 
 def _frame(ax: Axes, measured: np.ndarray, shown: np.ndarray, logarithmic: bool) -> None:
-    """Limits that follow the data and the fit, so that a wide band cannot flatten them."""
+    """Limits that hold the values `shown`. On a logarithmic scale, measured zeros stay in sight."""
     positive = measured[measured > 0]
-    if logarithmic and positive.size:
-        low, high = max(shown[shown > 0].min(), positive.min() / 100), shown.max()
-        if (measured <= 0).any():  # zeros stay in sight
-            ax.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())))
-            ax.set_ylim(min(measured.min(), 0) - 0.2 * positive.min(), 1.5 * high)
-        else:
-            ax.set(yscale="log", ylim=(low / 1.5, 1.5 * high))
-    elif shown.size and (margin := 0.12 * np.ptp(shown)) > 0:
-        ax.set_ylim(shown.min() - margin / 2, shown.max() + margin)
+    if not (logarithmic and positive.size):
+        if shown.size and (margin := 0.12 * np.ptp(shown)) > 0:
+            ax.set_ylim(shown.min() - margin / 2, shown.max() + margin)
+        return
+    low, high = max(shown[shown > 0].min(), positive.min() / 100) / 1.5, 1.5 * shown.max()
+    if (measured <= 0).any():
+        linear = 10 ** np.round(np.log10(positive.min()))
+        ax.set_yscale("symlog", linthresh=linear, linscale=0.6)
+        ax.set_ylim(min(measured.min(), 0) - 0.4 * linear, high)
+        return
+    ax.set(yscale="log", ylim=(low, high))
+    ax.yaxis.set_minor_formatter(NullFormatter())
+    if high < 100 * low:  # powers of ten alone would give one tick, or none
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 3) if high > 20 * low else (1, 2, 5)))
+        ax.yaxis.set_major_formatter(lambda x, _: f"{x:g}" if 1e-4 < x < 1e5 else _power(x))
+
+
+def _power(x: float) -> str:
+    digit, exponent = f"{x:.0e}".split("e")
+    return rf"${digit}\times10^{{{int(exponent)}}}$"
