@@ -19,6 +19,7 @@ class Family:
     # given here is; with None it only counts, and is never one.
     unread: dict[str, str | None] = dataclasses.field(default_factory=dict)
     isolated: bool = True  # whether the equilibria are; a continuum is not compared
+    chaotic: bool = False  # whether it is swept with exponents, to tell chaos from a torus
     multistable: bool = False  # whether its attractors are checked from several starts
 
     def text(self):
@@ -122,6 +123,7 @@ FAMILIES = {
         {"a1": (4.5, 5.5), "b1": (2.2, 3.6), "a2": (0.09, 0.15), "b2": (1.8, 2.2)}
         | {"d1": (0.35, 0.45), "d2": (0.009, 0.015)},
         {"x": 0.76, "y": 0.16, "z": 9.9},
+        chaotic=True,
     ),
     # Algae and their grazers under predation by fish: clear water, turbid water, or either.
     "grazed-algae": Family(

@@ -120,7 +120,8 @@ def examine(family, table, checks):
     model, reference = load(family), Reference(family)
     ends = (LONG, SHORT) if "sweeps" in checks else ()
     sweeps = {
-        end: ee.sweep(model, table, [0, end], exponent=end == LONG, progress=False) for end in ends
+        end: ee.sweep(model, table, [0, end], exponent=family.chaotic, progress=False)
+        for end in ends
     }
     for row, values in enumerate(table.to_dict("records")):
         member, p = model.replace(**values), np.array(list(values.values()))

@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 from harness import records, table
 
-PARTS = ("trajectories", "maps", "curves", "fits", "seasons", "startup", "scaling")
+PARTS = ("trajectories", "maps", "long_run", "curves", "fits", "seasons", "startup", "scaling")
 
 
 def measure(part, quick):

@@ -122,5 +122,5 @@ def test_unbounded_growth_does_not_merge_the_other_attractors():
 
 def test_a_food_chain_has_cycles_of_many_peaks_and_its_chaos_is_none():
     result = ee.sweep(case("food-chain"), {"b1": [2.62, 2.84, 3]}, [0, 100_000])
-    assert result.outcome.values.tolist()[:2] == ["cycle", "cycle"]
+    assert result.outcome.values.tolist() == ["cycle", "cycle", "irregular"]
     np.testing.assert_allclose(result.period, [360.31, 299.65, np.nan], atol=0.01)

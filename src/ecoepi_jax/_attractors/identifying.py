@@ -168,7 +168,7 @@ class Identifier:
 
 
 def _on_orbit(seen: Attractor, orbit: PeriodicOrbit) -> Attractor:
-    forced = bool(getattr(orbit, "multiple", None))
+    forced = orbit.multiple is not None
     neutral = [np.abs(x - 1) < _NEUTRAL for x in (orbit.multipliers, orbit.transverse_multipliers)]
     return dataclasses.replace(
         seen,

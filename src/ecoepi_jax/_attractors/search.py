@@ -165,11 +165,16 @@ def _listed(model: Model, reached: list[Reached], ends: Ends, members: Members) 
     found.unsettled, found.unbounded, found.failed = (
         int((fate == each).sum()) for each in (Fate.UNSETTLED, Fate.UNBOUNDED, Fate.FAILED)
     )
+    found._deepening = int((fate == Fate.DEEPENING).sum())
+    found.unsettled += found._deepening
+    cause = "That happens near a bifurcation, and in a long transient."
+    if found._deepening:
+        cause = f"In {found._deepening:,} the troughs deepen without end, as they do on the way to "
+        cause += "a heteroclinic cycle."
     statuses = set(map(Status, ends.figures["status"][members][fate == Fate.FAILED]))
     stiff = " If the equations are stiff, choose the solver kvaerno5."
     found._reasons = {
-        "unsettled": f"had not settled by t = {ends.duration[members].max(initial=0):.3g}. That "
-        "happens near a bifurcation, in a long transient, and on the way to a heteroclinic cycle.",
+        "unsettled": f"had not settled by t = {ends.duration[members].max(initial=0):.3g}. {cause}",
         "unbounded": "grow without bound.",
         "failed": f"failed ({', '.join(map(in_words, sorted(statuses)))})."
         + stiff * (Status.STEP_LIMIT in statuses),

@@ -31,12 +31,16 @@ MOST_STEPS = 400_000  # in the longest run
 _FIRST_LENGTH = 200.0  # times the time scale, or a tenth as many delays or periods of forcing
 _USEFUL_STEPS = 1500  # shorter runs seldom decide anything, so they are lengthened faster
 _LONGER, _MUCH_LONGER = 4.0, 32.0
+_FAINT, _FAINT_COST = 1e-100, 4  # steps cost this many times more where a population is so rare
 _MOST_ROUNDS = 10
 _OUTPUTS = 33
 _COMPARED = 32  # of the confirmed runs, which mostly repeat each other
 # Times the box. A run is unbounded if it is rising this far out: at any time; when the solver
 # gives up; or when time is up.
 _GONE, _LAST_SEEN, _STILL_RISING = 1e8, 1e3, 10.0
+# Near a heteroclinic cycle the troughs deepen in proportion to time, and on any other they stop.
+_DEEPER, _DEEPENINGS = 1.8, 2  # by this factor in the logarithm, in this many rounds
+_TROUGH = 7.0  # powers of e below a later size
 
 
 class Fate(enum.IntEnum):
@@ -44,6 +48,7 @@ class Fate(enum.IntEnum):
     SETTLED = 1
     UNBOUNDED = 2
     FAILED = 3
+    DEEPENING = 4  # unsettled for good: it swings ever nearer to the boundary
 
 
 class Ends(NamedTuple):
@@ -99,6 +104,7 @@ def settle(
     """An outcome holds if the `check` proves it, or a run four times as long has it too."""
     count, duration = len(batch.starts.y0), batch.first_duration
     members, ends = np.arange(count), None
+    troughs, deepenings = np.zeros(count), np.zeros(count, int)
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         # Where most runs were restless, a first look without exponents would only be repeated.
         close_look = ends is not None and ends.figures["restless"][members].mean() > 1 / 2
@@ -106,9 +112,16 @@ def settle(
         running = figures["status"] <= Status.NEGATIVE
         steps = max(np.median(figures["steps"][running]) if running.any() else 0, 1)
         factor = np.clip(_USEFUL_STEPS / steps, _LONGER, _MUCH_LONGER)
-        last = not rounds_left or factor * steps > most_steps
+        faint = (figures["final"] < _FAINT) & (batch.starts.y0[members] > 0) & (batch.box.low > 0)
+        cost = _FAINT_COST if faint.any(axis=1).mean() > 1 / 2 else 1
+        last = not rounds_left or cost * factor * steps > most_steps
         before = ends and {name: x[members] for name, x in ends.figures.items()}
         fate = _fates(batch, figures, before, check, last)
+        depth = _deepest_trough(batch, figures["trajectory"])
+        deepenings[members] += (depth > _DEEPER * troughs[members]) & (troughs[members] > _TROUGH)
+        troughs[members] = depth
+        undecided = (fate == Fate.UNSETTLED) & (figures["outcome"] == Outcome.UNDECIDED)
+        fate[undecided & (deepenings[members] >= _DEEPENINGS)] = Fate.DEEPENING
         ends = ends or Ends(fate, np.zeros(count), figures)
         ends.fate[members], ends.duration[members] = fate, duration
         for name, values in figures.items():
@@ -161,6 +174,14 @@ def _fates(
     failed = (outcome == Outcome.FAILED) | negative
     unbounded = _unbounded(batch, figures, last) & ~decided & ~negative
     return np.select([unbounded, failed, settled], [Fate.UNBOUNDED, Fate.FAILED, Fate.SETTLED])
+
+
+def _deepest_trough(batch: Batch, trajectory: np.ndarray) -> Float[np.ndarray, " member"]:
+    """The most powers of e by which a population has fallen and then come back."""
+    logs = np.log(np.fmax(trajectory[..., batch.box.low > 0], np.finfo(float).tiny))
+    before = np.maximum.accumulate(logs, axis=1)
+    after = np.maximum.accumulate(logs[:, ::-1], axis=1)[:, ::-1]
+    return (np.minimum(before, after) - logs).max(axis=(1, 2), initial=0)
 
 
 def _ends_below_zero(batch: Batch, figures: Figures) -> Mask:

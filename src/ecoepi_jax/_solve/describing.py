@@ -51,7 +51,7 @@ def describe(runs: Runs, solve: Solve, count: int, every_exponent: bool) -> Figu
         decline = np.nanmax(figures["decline"][members], axis=1)
         some_left = figures["present"][members].any(axis=1)
         exponent[members] = np.where(some_left, np.maximum(rest["exponent"], decline), decline)
-        figures["exponent_error"][members] = rest["exponent_error"]
+        figures["exponent_error"][members[some_left]] = rest["exponent_error"][some_left]
     return figures
 
 
