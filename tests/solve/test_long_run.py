@@ -89,7 +89,14 @@ def test_a_hunting_season_locks_the_cycle_to_the_year():
     result = ee.sweep(case("hunting-season"), {"q": [0, 0.945]}, [0, 1000], peaks=2)
     assert result.outcome.values.tolist() == ["steady", "cycle"]
     assert result.period[1] == 1
-    assert_allclose(result.peaks[:, 0], [[np.nan] * 2, [66.5649] * 2], rtol=1e-4)
+
+    def rates(t, N):
+        return (
+            0.325 * N * (1 - N / 100) - 0.945 * N * max(0, -np.cos(2 * np.pi * t) - 0.855) / 0.145
+        )
+
+    after_a_year = solve_ivp(rates, (0, 100), [100], rtol=1e-8, max_step=0.02).y[0, -1]
+    assert_allclose(result.peaks[:, 0], [[np.nan] * 2, [after_a_year] * 2], rtol=1e-5)
 
 
 def test_a_pulsed_harvest_is_sampled_after_each_pulse():

@@ -3,7 +3,7 @@
 In a periodically forced run the "peaks" are its values once a period; see `landmarks`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,8 @@ _PAIRED = (
     2 / 3
 )  # of the peaks must recur: a slight bump is seen only if a step happens to end on it
 _FEWEST_ON_A_TORUS = 96
-_EVEN = 0.005  # of the peaks' spread; in chaos, averages of this many differ by twenty times more
+_EVEN = 0.005  # of the peaks' spread; a transient changes their averages by more
+_SMOOTH = 0.7  # second differences over first ones; independent values give 1.7
 _NEAR_REPEAT = 0.02  # of the peaks' spread: they may be closing in on a long cycle
 
 
@@ -38,19 +39,23 @@ def read_peaks(summary: Summary, amplitude: PerMember, noise: PerMember) -> Read
     """What the peaks show. A long period or a torus needs the long log of a close look."""
     times, values = newest_first(summary.log)
     noise = np.maximum(noise, _PEAK_ACCURACY * amplitude)
-    period = _short_period(times[:PEAKS], values[:PEAKS], amplitude, noise)
+    count = np.asarray(summary.log.count)
+    period = _short_period(times[:PEAKS], values[:PEAKS], count, amplitude, noise)
     strays = np.isfinite(period) & _strays(summary, values[:PEAKS], _NEAR_CYCLE * amplitude)
     period[strays] = np.nan
-    restless = np.isnan(period) & (summary.log.count >= PEAKS)
-    restless &= strays | _keep_turning(values, noise)
+    restless = np.isnan(period) & (count >= PEAKS) & (strays | _keep_turning(values, 1, noise))
     even, free = np.zeros_like(restless), summary.free_log and newest_first(summary.free_log)
     for member in np.flatnonzero(restless) if len(values) > PEAKS else ():
         own = _oldest_first(times, values, member)
-        period[member] = _long_period(*own, noise[member])
+        period[member] = _long_period(*own, count[member], noise[member])
         # Forcing that acts only through an absent population leaves a cycle its own period.
         if np.isnan(period[member]) and free and np.isfinite(free[0][PEAKS, member]):
-            period[member] = _long_period(*_oldest_first(*free, member), noise[member])
+            period[member] = _long_period(
+                *_oldest_first(*free, member), count[member], noise[member]
+            )
         even[member] = np.isnan(period[member]) and _is_even(own[1], noise[member])
+    if len(values) > PEAKS:  # a short log only chooses the runs for a close look
+        restless &= strays | _keep_turning(values, _MOST_PEAKS_OF_A_TREND, noise)
     return Reading(period, restless & np.isnan(period), even)
 
 
@@ -62,7 +67,7 @@ def _oldest_first(
 
 
 def _short_period(
-    times: np.ndarray, values: np.ndarray, amplitude: PerMember, noise: PerMember
+    times: np.ndarray, values: np.ndarray, count: np.ndarray, amplitude: PerMember, noise: PerMember
 ) -> PerMember:
     """The period of few peaks, which need only be seen to converge."""
     period, nearest_shorter = np.full(noise.shape, np.nan), np.full(noise.shape, np.inf)
@@ -79,11 +84,21 @@ def _short_period(
         found = (left <= _NEAR_CYCLE * amplitude) & (np.abs(length / previous - 1) <= _NEAR_CYCLE)
         # Peaks that alternate as they converge look like a cycle of twice the period.
         one_way = ~_reversals(shifts[: 4 * peaks], peaks, noise).any(axis=0)
-        found &= (nearest_shorter > _DISTINCT * left) & one_way
+        merging = np.abs(latest).max(axis=0) * _slowest_merging(count) / peaks
+        found &= (nearest_shorter > np.maximum(_DISTINCT * left, merging)) & one_way
         found &= ~(np.abs(shifts) > _LEAP * amplitude).any(axis=0)
         period = np.where(found & np.isnan(period), length, period)
         nearest_shorter = np.minimum(nearest_shorter, np.abs(latest).max(axis=0))
     return period
+
+
+def _slowest_merging(count: Any) -> Any:
+    """In how many peaks, at their present pace, the halves of a false doubled period would meet.
+
+    They are slowest at the doubling itself, where their gap falls as one over the root of time.
+    That gives twice the peaks of the whole run, or four times the `count` in its second half.
+    """
+    return _DISTINCT * count
 
 
 def _reversals(shifts: np.ndarray, peaks: int, noise: PerMember) -> np.ndarray:
@@ -91,12 +106,8 @@ def _reversals(shifts: np.ndarray, peaks: int, noise: PerMember) -> np.ndarray:
     return (shifts[:-peaks] * shifts[peaks:] < 0) & (np.abs(shifts[:-peaks]) > noise)
 
 
-def _keep_turning(values: np.ndarray, noise: PerMember) -> Mask:
-    """Whether the peaks are not those of a short cycle that drifts, with one turn at most.
-
-    A short log only chooses the runs for a close look, so there every doubt counts.
-    """
-    longest = _MOST_PEAKS_OF_A_TREND if len(values) > PEAKS else 1
+def _keep_turning(values: np.ndarray, longest: int, noise: PerMember) -> Mask:
+    """Whether the peaks are not those of a drifting cycle of at most `longest` peaks."""
     turning = [
         _reversals(values[:-peaks] - values[peaks:], peaks, noise).sum(axis=0) > peaks
         for peaks in range(1, longest + 1)
@@ -112,7 +123,7 @@ def _strays(summary: Summary, latest: np.ndarray, margin: PerMember) -> Mask:
     return ((beyond[1:] > margin) & (beyond[1:] > _CLOSING_IN * beyond[:-1])).any(axis=0)
 
 
-def _long_period(times: np.ndarray, values: np.ndarray, noise: float) -> float:
+def _long_period(times: np.ndarray, values: np.ndarray, count: int, noise: float) -> float:
     """The period of one run's peaks, oldest first, if they repeat exactly; otherwise NaN."""
     anchor = len(values) - 1 - values[::-1][:_MOST_PEAKS_A_PERIOD].argmax()
     alike = np.flatnonzero(np.abs(values[:anchor] - values[anchor]) <= noise)
@@ -121,7 +132,7 @@ def _long_period(times: np.ndarray, values: np.ndarray, noise: float) -> float:
             # Halves that are only slowly becoming alike are no doubled period.
             drift = _mismatch(times, values, period * max(np.ptp(times) // (2 * period), 1), period)
             parts = min(_mismatch(times, values, period / n, period) for n in (2, 3, 5, 7))
-            return period if parts >= 2 * _DISTINCT * drift else np.nan
+            return period if parts >= drift * _slowest_merging(count) / (len(times) / 2) else np.nan
     return np.nan
 
 
@@ -137,12 +148,16 @@ def _mismatch(times: np.ndarray, values: np.ndarray, lag: float, length: float) 
 
 
 def _is_even(values: np.ndarray, noise: float) -> bool:
-    """On a torus, smoothly weighted averages converge far faster than in chaos or a transient."""
+    """On a torus, smoothly weighted averages converge fast, and the peaks are predictable."""
     count, spread = len(values) // 2, values.std()
     if len(values) < _FEWEST_ON_A_TORUS or (np.diff(np.sort(values)) > noise).sum() < count:
         return False
-    lags = range(1, count // 4)
-    if min(np.abs(values[lag:] - values[:-lag]).max() for lag in lags) < _NEAR_REPEAT * spread:
+    shifts = {lag: values[lag:] - values[:-lag] for lag in range(1, count // 2)}
+    if min(np.abs(shift).max() for shift in shifts.values()) < _NEAR_REPEAT * spread:
+        return False
+    # After the lag that nearly closes a turn, peaks creep along a smooth curve. In chaos they hop.
+    lag, shift = min(shifts.items(), key=lambda pair: np.abs(pair[1]).mean())
+    if np.abs(shift[lag:] - shift[:-lag]).mean() > _SMOOTH * np.abs(shift).mean():
         return False
     weights = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 4
     halves = (values[-2 * count :].reshape(2, count) - values.mean()) / spread
