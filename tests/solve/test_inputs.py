@@ -83,7 +83,7 @@ def test_a_run_outside_the_table_is_refused(tmp_path):
 
 def test_a_gap_and_a_missing_file_are_explained(tmp_path):
     path = write_weather(tmp_path, [*HEAT[:7], "", *HEAT[8:]])
-    with pytest.raises(ee.InputError, match=r"\[inputs\] T: .*line 9 has a gap in T, at time 7"):
+    with pytest.raises(ee.InputError, match=r"\[inputs\] T: The column T has a gap at time 7"):
         ee.load_model(path)
     path.write_text(TEXT.replace('"T" }', '"T", gaps = "bridge" }'))
     assert ee.load_model(path)._inputs["T"](7.0) == pytest.approx((HEAT[6] + HEAT[8]) / 2)

@@ -13,6 +13,7 @@ from small_models import Linear, TwoDelays, kicked
 
 import ecoepi_jax as ee
 from ecoepi_jax._solve import ensemble
+from ecoepi_jax._solve.hoisting import hoisted
 from ecoepi_jax._solve.methods import method
 from ecoepi_jax._solve.options import Options
 from ecoepi_jax._solve.packing import pack
@@ -40,6 +41,12 @@ def test_a_break_point_anywhere_in_a_step(solver):
     taus = np.linspace(2, 4, 128) if solver == "tsit5" else np.repeat([2, 2.001, 3, 4], 32)
     found = finals(Linear(), {"tau": taus, "a": 0.0}, 5, solver=solver)
     assert_allclose(found, kicked(5 + taus, taus), rtol=0, atol=TEN_STEPS)
+
+
+def test_each_division_in_a_lane_keeps_its_own_divisor():
+    a, b = np.array([4.0, 8.0]), np.array([10.0, 20.0])
+    rates = hoisted(lambda x: [x / 2, x / 5, x / a, x / b], np.ones(2), reciprocals=True)
+    assert_allclose(rates(np.ones(2)), [[0.5, 0.5], [0.2, 0.2], 1 / a, 1 / b])
 
 
 def test_two_delays_that_vary_apart_after_a_jump():

@@ -52,7 +52,9 @@ def _as_product(division: Any, divisor: Any, fixed: dict[Any, Any]) -> Any:
     if dtype.kind != "f":
         return division
     inverse = 1 / jnp.asarray(divisor, dtype)
-    *conversions, product = jax.make_jaxpr(jax.lax.mul)(numerator.aval, inverse).eqns
+    # A new function each time: JAX remembers a trace, and two divisors would share its variable.
+    traced = jax.make_jaxpr(lambda x, y: jax.lax.mul(x, y))(numerator.aval, inverse)
+    *conversions, product = traced.eqns
     if conversions:
         return division
     fixed[product.invars[1]] = inverse
