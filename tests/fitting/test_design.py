@@ -160,6 +160,22 @@ def test_forecasts_of_replicates(treated):
         treated.score(ee.read_series(table | {"tank": list("CCD")}, replicate="tank"))
 
 
+def test_a_fitted_model_keeps_its_start_until_it_is_given_another_state(treated):
+    model, later = treated.models["A"], ee.read_series({"day": [10, 11], "N": [200.0, 270.0]})
+
+    def density(start, elapsed):
+        return stats.lognorm.logpdf(later["N"], 0.1, scale=start * np.exp(model.r * elapsed)).sum()
+
+    carried = density(treated.parameters["N(0)[A]"], later.ts)
+    assert_allclose(ee.log_likelihood(model, later, sigma=0.1), carried, rtol=1e-6)
+    for other, options in [(model, {"y0": [190]}), (model.replace(**{"N(0)": 190}), {})]:
+        with pytest.warns(ee.ResultWarning, match="hold at the first sample"):
+            found = ee.log_likelihood(other, later, sigma=0.1, **options)
+        assert_allclose(found, density(190, later.ts - 10), rtol=1e-6)
+    with pytest.warns(ee.ResultWarning, match="at time 0, and the data begin at 10"):
+        ee.log_likelihood(model, later, {"N(0)": 190}, sigma=0.1)
+
+
 def test_the_band_for_new_observations_is_the_regressions(treated):
     design = np.column_stack([T, -P * T, A, B, C])
     best, (squares,), *_ = np.linalg.lstsq(design, np.log(COUNTS))

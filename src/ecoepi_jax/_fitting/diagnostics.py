@@ -29,18 +29,25 @@ def autocorrelation_remarks(value: float, count: int) -> list[str]:
     ]
 
 
-def looks_like_noise(residuals: Values, mask: Mask) -> bool:
-    """Whether the residuals pass a Ljung-Box test and one at lag 1; too few do not."""
+def looks_like_noise(residuals: Values, mask: Mask, own: int) -> bool:
+    """Whether the residuals pass a Ljung-Box test and one at lag 1; too few do not.
+
+    Fitting the runs' `own` unknowns makes neighbours slightly unlike, which many runs would show.
+    """
     from scipy.special import chdtrc
 
     count = mask.sum()
     pairs = {lag: (mask[:, lag:] & mask[:, :-lag]).sum() for lag in range(1, 9)}
     terms = [
-        (count * autocorrelation(residuals, mask, lag)) ** 2 / number
+        _beyond(count * autocorrelation(residuals, mask, lag), own) ** 2 / number
         for lag, number in pairs.items()
         if number >= max(count / 2, 20)
     ]
     return bool(terms and chdtrc(len(terms), sum(terms)) > 0.03 and chdtrc(1, terms[0]) > 0.02)
+
+
+def _beyond(total: float, allowed: int) -> float:
+    return total if total > 0 else min(total + allowed, 0)
 
 
 def explained(

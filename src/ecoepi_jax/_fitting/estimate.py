@@ -153,9 +153,9 @@ def fit(
     optima = optima._replace(
         points=result._objective.unknowns.points(objective.unknowns.values(optima.points))
     )
-    result.warnings.extend(
-        [*(doubts_about_the_start(data) if start is None else ()), *observed.doubts]
-    )
+    if start is None and beginning.earlier is None:
+        result.warnings.extend(doubts_about_the_start(data))
+    result.warnings.extend(observed.doubts)
     result.warnings.extend(concerns(result, optima, converged and found.settled))
     for message in result.warnings:
         warnings.warn(message, ResultWarning, stacklevel=2)

@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from .._data.series import TimeSeries
 from .._model import Model
 from .._model.base import Scalar, as_parameter, is_traced
-from .._model.system import structure
 from .._solve import simulate
 from .._solve.history import Constant, Function, Points
 from .._solve.posing import read_start
@@ -20,7 +19,7 @@ from .design import GIVEN, Design, as_mapping, foreign_names, read_design
 from .measures import Measures
 from .noise import Noise, choose_noise
 from .observations import Observations, checked_data
-from .origins import remembered_start
+from .origins import doubts_about_carrying_on, remembered_start
 from .pasts import interpolated
 from .restarts import restart_names
 from .runs import check_continuation, run_all
@@ -60,12 +59,16 @@ def log_likelihood(
         >>> print(f"{ee.log_likelihood(model, data, {'k': 10.0}, sigma=0.1):.2f}")
         -0.35
     """
-    structure(model)
-    data, earlier = checked_data(data), None
+    data, earlier, doubts = checked_data(data), None, []
     values = dict(as_mapping(parameters, "parameters", "{'tau': 13.4}"))
     given = as_mapping(given, GIVEN, "{'V(0)[control]': 0}")
-    if start is None:
+    history = solver_options.pop("history", None)
+    beginning = read_start(model, solver_options.pop("y0", None), history)
+    if start is None and not (beginning.y0 or beginning.earlier):
         data, start, earlier = remembered_start(model, data, segment)
+        doubts = list(doubts_about_carrying_on(model, data, start, values)) if start else []
+    if start is None and beginning.earlier is None:
+        doubts = list(doubts_about_the_start(data))
     measures = Measures.of(model, data.names, foreign_names(model, values, given, data.conditions))
     observed = Observations.of(data, measures, start, segment, earlier)
     errors = choose_noise(
@@ -73,13 +76,11 @@ def log_likelihood(
     )
     if any(part.name == "negative-binomial" and part.estimated for _, part in errors.parts):
         raise InputError("Negative binomial noise needs dispersion=, such as a fit's dispersion.")
-    history = solver_options.pop("history", None)
-    beginning = read_start(model, solver_options.pop("y0", None), history)
     check_continuation(beginning, errors)
     restarts = _take_restarts(model, errors, values)
     design = read_design(model, data, measures.extras, {GIVEN: given, "parameters": values})
     _check_keys(design, each, shared)
-    for message in [*(doubts_about_the_start(data) if start is None else ()), *observed.doubts]:
+    for message in [*doubts, *observed.doubts]:
         warnings.warn(message, ResultWarning, stacklevel=2)
 
     # By name, since a list of values would not suit a model that has gained counters.

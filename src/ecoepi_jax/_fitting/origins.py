@@ -1,11 +1,14 @@
 """A fitted model remembers when its initial values hold, so that later data do not restart it."""
 
-from typing import NamedTuple
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._data.series import TimeSeries
 from .._model import Model
+from .._model.base import is_traced
+from .._solve.posing import starts_among
 from .._support.errors import InputError
 from .noise import Noise
 from .timing import Times, start_times
@@ -19,6 +22,7 @@ class Origin(NamedTuple):
     starts: dict[str, float]  # by replicate; "" is the model's own
     reports: dict[str, Times]  # when the last counts were taken
     restarted: bool
+    initial: dict[str, Any] | None = None  # the model's; other values start another run
 
 
 def origin_of(noise: Noise, replicate: int = 0) -> Origin:
@@ -36,7 +40,7 @@ def origin_of(noise: Noise, replicate: int = 0) -> Origin:
 
 def with_origin(model: Model, noise: Noise, replicate: int) -> Model:
     """`model`, which must be a fresh copy. `replace` passes the origin on."""
-    vars(model)[_ATTRIBUTE] = origin_of(noise, replicate)
+    vars(model)[_ATTRIBUTE] = origin_of(noise, replicate)._replace(initial=model._start)
     return model
 
 
@@ -44,7 +48,8 @@ def remembered_start(
     model: Model, data: TimeSeries, segment: float | None
 ) -> tuple[TimeSeries, dict[str, float] | None, dict[str, Times] | None]:
     """`data` on the fit's clock, with its start and reports, if they continue a fit of `model`."""
-    if (origin := vars(model).get(_ATTRIBUTE)) is None:
+    origin = vars(model).get(_ATTRIBUTE)
+    if origin is None or not _same(origin.initial or {}, model._start or {}):
         return data, None, None
     later, labels = data._times_from(origin.data), data.replicates or [""]
     common = origin.starts[""] if len(set(origin.starts.values())) == 1 else np.inf
@@ -58,3 +63,20 @@ def remembered_start(
             "Score later data with fit.score(data), or say with start= where to begin."
         )
     return later, starts, origin.reports
+
+
+def doubts_about_carrying_on(
+    model: Model, data: TimeSeries, starts: dict[str, float], parameters: Mapping[str, Any]
+) -> Iterator[str]:
+    """Other initial values than the fit's may be meant for the first time of later data."""
+    fitted, first, start = model._start or {}, min(start_times(data, None)), max(starts.values())
+    given = {s: x for s, x in starts_among(model, parameters).items() if not is_traced(x)}
+    if first > start and not _same(given, {s: fitted.get(s) for s in given}):
+        yield (
+            f"The initial values are taken to hold at the start of this model's fit, at time "
+            f"{start:g}, and the data begin at {first:g}. Say which with start=."
+        )
+
+
+def _same(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    return not any(map(is_traced, second.values())) and dict(first) == dict(second)

@@ -125,7 +125,8 @@ def _is_convincing(objective: Objective, ends: Quadratic, agreeing: int, idle: i
         return True
     if idle and agreeing >= 4 and least_explained(objective.noise, means, mask) > _MOST_EXPLAINED:
         return True
-    return looks_like_noise(objective.noise.linearised(means, mask).residuals, mask)
+    residuals = objective.noise.linearised(means, mask).residuals
+    return looks_like_noise(residuals, mask, int(objective.blocks.is_own.sum()))
 
 
 def _with_step_budget(objective: Objective, points: Points) -> Objective:
