@@ -1,5 +1,6 @@
 """`ecoepi analyze`."""
 
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -71,7 +72,7 @@ def command(
     driven = forcing(model)
     at_rest = driven.period is None and not driven.triggers
     long_run = bool(report or driven.is_periodic) if long_run is None else long_run
-    if not (at_rest or report or latex or (long_run and driven.is_periodic)):
+    if not (at_rest or report or latex or (long_run and driven.period != math.inf)):
         require_autonomous(model, "equilibria")
     varied = ranges[0] if ranges else None
     analysis = analyse(model, varied, communities or None, root_count, long_run)

@@ -1,6 +1,7 @@
 """Everything that `analyze` finds. A part that fails leaves a note, and the rest goes on."""
 
 import dataclasses
+import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -160,8 +161,9 @@ def analyse(
             require_autonomous(model, "equilibria")
     except InputError as error:
         analysis.remark("equilibria", str(error))
-        if not forcing(model).is_periodic:
+        if forcing(model).period == math.inf:
             return analysis
+        varied = varied if forcing(model).is_periodic else None
     else:
         _add_equilibria(analysis, communities, root_count)
     if varied:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from .._model.forcing import forcing
 from .._support.printing import listed
 from .analysis import Analysis, Findings
 
@@ -28,6 +29,11 @@ def sentences(analysis: Analysis) -> list[str]:
         from . import long_run
 
         told += long_run.sentences(analysis.long_run)
+    if forcing(analysis.model).period == math.inf:
+        return [
+            "The forcing does not repeat, so there is no long run to analyse: the page shows one "
+            "run. For the whole analysis, repeat a year of it, as in temperature(mod(t, 365))."
+        ]
     if found is None and not told:
         return ["The equilibria were not computed; their section says why."]
     if found is not None:
