@@ -83,5 +83,8 @@ def test_a_pulsed_model_gets_the_whole_report(capsys, tmp_path):
         [(np.e / 2 - 1) / (np.e - 1)]
     )
     assert attractors_at(result["bifurcations"], 0.62) == [("cycle", "y")]
-    assert [name for _, name in attractors_at(result["bifurcations"], 0.7)] == ["none"]
+    before, after = result["bifurcations"]["regimes"]
+    assert before["high"] == pytest.approx(1 - 1 / np.e, rel=1e-3)
+    assert [each["community"] for each in after["attractors"]] == ["none"]
+    assert found["attractors"][0]["mean"] == pytest.approx([1 - np.log(2)])
     assert "every" in page.read_text(encoding="utf-8")

@@ -113,8 +113,9 @@ def overview(
     _follow_new_cycles(found, samples, most)
     stretches = list(_stretches(found))
     found.samples = [sample for sample in samples if not _is_known(stretches, *sample)]
+    ends = np.array([each.low for each in _regimes(stretches, low, high)[1:]])
     stretches += [
-        Stretch(value - half, value + half, each.kind, each.community, True)
+        Stretch(*_cell(value, half, ends), each.kind, each.community, True)
         for value, each in found.samples
     ]
     found.regimes = _regimes(stretches, low, high)
@@ -122,6 +123,13 @@ def overview(
         if at := [f"{x:.3g}" for x, its in zip(values, seen, strict=True) if getattr(its, cause)]:
             found.notes.append(f"Some runs {did} at {name} = {listed(at)}.")
     return found
+
+
+def _cell(value: float, half: float, ends: np.ndarray) -> tuple[float, float]:
+    """What a sample stands for: up to a known change before the next sample, or else halfway."""
+    near = ends[np.abs(ends - value) < 2 * half].tolist()
+    below, above = [x for x in near if x < value], [x for x in near if x > value]
+    return max(below, default=value - half), min(above, default=value + half)
 
 
 def _among(model: Model, found: Iterable[Any], communities: Sequence[str] | None) -> list[Any]:
@@ -138,7 +146,7 @@ def _follow_forced_solutions(found: Overview, communities: Sequence[str] | None)
     except NumericalError as error:
         return found.notes.append(f"The solutions of the forcing's period were not found. {error}")
     for orbit in orbits:
-        if orbit.community != "none" and not any(_holds(branch, orbit) for branch in found.cycles):
+        if not any(_holds(branch, orbit) for branch in found.cycles):
             _follow(found, orbit)
 
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _MOST_CYCLES = 3
+_SEASONAL = "The forcing is periodic, so solutions of its period take the place of equilibria."
 LEFT = " *"  # marks a state that its own residents leave
 
 
@@ -160,7 +161,7 @@ def analyse(
         with warnings.catch_warnings(action="ignore"):  # `equilibria` gives the same warning
             require_autonomous(model, "equilibria")
     except InputError as error:
-        analysis.remark("equilibria", str(error))
+        analysis.remark("equilibria", _SEASONAL if forcing(model).is_periodic else str(error))
         if forcing(model).period == math.inf:
             return analysis
         varied = varied if forcing(model).is_periodic else None

@@ -71,14 +71,25 @@ def long_run(analysis: "Analysis", complete: bool) -> LongRun:
     )
     if inside is None:
         return found
-    for remark in inside.remarks():
-        analysis.remark("long run", remark)
     if populations(model).any() and (examined := analysis.attempt("long run", boundary)):
         found.permanence = judge_permanence(examined, lambda: inside)
+        inside += [each.with_share(0, inside.starts) for each in _unreached(examined, inside)]
         found.periodic_solutions = examined.periodic_solutions
         moving = [each for each in examined.sets if each.kind not in ("steady", "runs")]
         found.residents = [(each, _number(analysis, each)) for each in moving]
+    for remark in (block for block in inside._blocks() if isinstance(block, str)):
+        analysis.remark("long run", remark)
     return found
+
+
+def _unreached(examined: Examination, inside: Attractors) -> Iterator[Attractor]:
+    """The attractors of the boundary that nothing can invade, and that no start led to."""
+    reached = {(each.kind, each.community) for each in inside}
+    for each in examined.sets:
+        closed = all(x < -each.invasion_errors.get(s, 0) for s, x in each.invasion_rates.items())
+        new = isinstance(each._source, Attractor) and (each.kind, each.community) not in reached
+        if closed and new:
+            yield each._source
 
 
 def _number(analysis: "Analysis", found: BoundarySet) -> float | None:
@@ -103,7 +114,7 @@ def sentences(found: LongRun) -> Iterator[str]:
     elif inside:
         yield f"The long run depends on the start: there are {len(inside)} attractors."
         for each in inside[:_MOST_TOLD]:
-            starts = f"{each.share:.0%} of the starts" if each.share >= 0.01 else "a few starts"
+            starts = f"{each.share:.0%} of the starts" if each.share >= 0.01 else "few starts"
             yield f"From {starts}, {_fate(each)}."
     yield from (f"In the long run, {remark}" for remark in inside.remarks())
     if found.permanence is not None:
