@@ -70,9 +70,8 @@ def command(
     from .._report.analysis import analyse
 
     driven = forcing(model)
-    at_rest = driven.period is None and not driven.triggers
     long_run = bool(report or driven.is_periodic) if long_run is None else long_run
-    if not (at_rest or report or latex or (long_run and driven.period != math.inf)):
+    if not (driven.can_rest or report or latex or (long_run and driven.period != math.inf)):
         require_autonomous(model, "equilibria")
     varied = ranges[0] if ranges else None
     analysis = analyse(model, varied, communities or None, root_count, long_run)
@@ -81,7 +80,7 @@ def command(
     for remark in analysis.notes:
         note(f"Note ({remark.part}): {remark.text}")
     unfinished = analysis.findings is None or (ranges and analysis.diagram is None)
-    if unfinished and at_rest:
+    if unfinished and driven.can_rest:
         raise NumericalError("The analysis is incomplete, for the reason given above.")
 
 

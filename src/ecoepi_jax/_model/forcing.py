@@ -34,6 +34,11 @@ class Forcing(NamedTuple):
     jumps: tuple[str, ...]  # expressions in the states, at whose zeros or steps a rate jumps
 
     @property
+    def can_rest(self) -> bool:
+        """Whether the rates alone say where the equilibria are."""
+        return self.period is None and not self.triggers
+
+    @property
     def is_periodic(self) -> bool:
         return self.period is not None and math.isfinite(self.period)
 

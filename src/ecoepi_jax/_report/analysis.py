@@ -1,7 +1,6 @@
 """Everything that `analyze` finds. A part that fails leaves a note, and the rest goes on."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
@@ -157,16 +156,17 @@ def analyse(
     if varied and varied[0] not in model.parameters:
         raise InputError(unknown_name("parameter", varied[0], model.parameters))
     analysis = Analysis(model, _infected_states(model), applicable(model))
-    try:
-        with warnings.catch_warnings(action="ignore"):  # `equilibria` gives the same warning
-            require_autonomous(model, "equilibria")
-    except InputError as error:
-        analysis.remark("equilibria", _SEASONAL if forcing(model).is_periodic else str(error))
-        if forcing(model).period == math.inf:
-            return analysis
-        varied = varied if forcing(model).is_periodic else None
-    else:
+    driven = forcing(model)
+    if driven.can_rest:
         _add_equilibria(analysis, communities, root_count)
+    elif driven.is_periodic:
+        analysis.remark("equilibria", _SEASONAL)
+    else:  # the refusal becomes the note
+        try:
+            require_autonomous(model, "equilibria")
+        except InputError as error:
+            analysis.remark("equilibria", str(error))
+        varied, long_run = None, long_run and driven.period is None
     if varied:
         from .._bifurcation.diagram import any_branches
 

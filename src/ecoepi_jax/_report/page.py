@@ -45,7 +45,7 @@ def page_text(analysis: Analysis) -> str:
     equations, drawn = _equations(analysis), _pictures(analysis)
     _explain_missing_number(analysis)
     every = tables(analysis, parameters=True)
-    sections, forced = [], forcing(analysis.model).is_periodic
+    sections, forced = [], not forcing(analysis.model).can_rest
     for part, (heading, otherwise) in _SECTIONS.items():
         content = {
             "equations": equations if part == "model" else [],
@@ -53,10 +53,9 @@ def page_text(analysis: Analysis) -> str:
             "pictures": drawn[part],
             "notes": [note.text for note in analysis.notes if note.part == part],
         }
-        if not any(content.values()) and otherwise and not (forced and part != "bifurcations"):
+        if not any(content.values()) and otherwise and not forced:
             no_equilibria = "This needs the equilibria, which were not computed."
-            lacking = analysis.findings is None and not forced
-            content["notes"] = [no_equilibria if lacking else otherwise]
+            content["notes"] = [no_equilibria if analysis.findings is None else otherwise]
         if any(content.values()):
             sections.append({"part": part.replace(" ", "-"), "heading": heading, **content})
     template = (resources.files("ecoepi_jax._report") / "page.html").read_text(encoding="utf-8")
