@@ -173,7 +173,7 @@ def analyse(
         analysis.diagram = analysis.attempt(
             "bifurcations", lambda: any_branches(model, *varied, communities)
         )
-    if long_run:
+    if long_run and not analysis.outbreak:  # which already says how every run ends
         from . import long_run as running
 
         analysis.long_run = running.long_run(analysis, complete=communities is None)

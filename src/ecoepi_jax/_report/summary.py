@@ -25,7 +25,7 @@ _CYCLES = {
 def sentences(analysis: Analysis) -> list[str]:
     """Only what the tables show: nothing is said of a part that was not computed."""
     found, told = analysis.findings, []
-    if analysis.long_run and not analysis.outbreak:
+    if analysis.long_run:
         from . import long_run
 
         told += long_run.sentences(analysis.long_run)
