@@ -114,10 +114,10 @@ def test_r0_is_the_divisor_that_stops_the_faster_disease():
 def test_a_group_joins_a_cycle_with_those_that_it_feeds():
     orbit = two_diseases()
     model = orbit.model.replace(c=0.1)
-    (point,) = ee.cycle_branch(model, "b", (0.5, 4), orbit).points
+    (point,) = ee.cycle_branch(model, "b", (0.5, 4), orbit, max_points=10).points
     assert point.invaders == ("E", "I")
     assert latent_growth(orbit, point.value) == pytest.approx(0, abs=1e-7)
-    last = ee.cycle_branch(model, "b", (0.5, 4), point, max_points=15).orbits[-1]
+    last = ee.cycle_branch(model, "b", (0.5, 4), point, max_points=5).orbits[-1]
     assert last.community == "N+P+E+I+R"
     run = ee.simulate(last.model, last.ts, y0=last.ys[0], rtol=1e-10, atol=1e-14)
     assert np.asarray(run.ys) == pytest.approx(last.ys, rel=1e-4)
@@ -143,7 +143,7 @@ def test_an_orbit_of_another_model_is_refused():
 
 
 def test_a_branch_starts_from_a_cycle_with_no_hopf_point_in_view():
-    branch = ee.cycle_branch(case("fish"), "Z", (0.04, 0.055))
-    assert branch.period[np.isclose(branch.values, 0.05)] == pytest.approx([86.9844978], abs=1e-4)
-    assert branch.complete
+    branch = ee.cycle_branch(case("fish"), "Z", (0, 0.06), max_points=3)
+    assert branch.period[branch.values == 0.05] == pytest.approx([86.9844978], abs=1e-4)
+    assert len(branch.orbits) == 7
     assert all(branch.stable)

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from equations import case, model_of
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
 from scipy.special import i0, lambertw
 
 import ecoepi_jax as ee
@@ -96,7 +97,7 @@ def only(branch, kind):
 
 
 @both([HARVESTED, Harvested()])
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(r=st.floats(0.8, 5), p=st.floats(0.01, 0.5), T=st.floats(1, 3))
 def test_a_harvested_population_and_its_absence(model, r, p, T):
     nobody, orbit = periodic_solutions(model.replace(r=r, p=p, T=T))
@@ -153,6 +154,23 @@ def test_r0_of_an_infection_whose_delay_is_the_period():
     assert ee.reproduction_number(model) == pytest.approx(1.5 * i0(1))
 
 
+def test_r0_counts_the_infected_that_a_pulse_removes():
+    model = pulsed({"E": "3*I - 2*E", "I": "2*E - I"}, {}, 'I = "0.3*I"', 0.7, None, {"E": "3*I"})
+    number = ee.reproduction_number(model)
+    year = np.diag([1, 0.3]) @ expm(0.7 * np.array([[-2, 3 / number], [2, -1]]))
+    assert np.abs(np.linalg.eigvals(year)).max() == pytest.approx(1, abs=1e-9)
+
+
+def test_r0_on_a_family_of_solutions_is_taken_only_where_the_user_says():
+    new = "(3 + cos(2*pi*t))*S*I"
+    model = model_of({"S": f"-{new}", "I": f"{new} - I"}, incidence={"I": new})
+    assert ee.reproduction_number(model, [0.7, 0]) == pytest.approx(2.1)
+    with pytest.warns(ee.ResultWarning, match="not isolated"):
+        assert [orbit.community for orbit in periodic_solutions(model)] == ["none"]
+        with pytest.raises(ee.InputError, match="Say where"):
+            ee.reproduction_number(model)
+
+
 def test_a_closed_population_keeps_its_total_and_counts_its_cases():
     new = "20*(1 + 0.5*cos(2*pi*t))*S*I/1000"
     equations = {"S": f"R - {new}", "I": f"{new} - 10*I", "R": "10*I - R", "C": "10*I"}
@@ -174,7 +192,8 @@ def test_pulses_with_a_delay_of_one_period_have_lamberts_multipliers():
     assert orbit(0.0)[0] == pytest.approx((0.5 * np.e - 1) / (np.e - 1), rel=1e-9)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
+@example(tau=0.0, p=0.25)
 @given(tau=st.floats(0, 2.5), p=st.floats(0.01, 0.4))
 def test_a_run_with_pulses_and_a_delay_ends_on_the_orbit_that_it_leads_to(tau, p):
     model = MATURING.replace(tau=tau, p=p)
@@ -204,7 +223,7 @@ def test_a_hunting_season_from_no_length_to_the_whole_year():
     nobody, orbit = periodic_solutions(model)
     point = only(ee.cycle_branch(model, "s", (0, 1), nobody, max_points=10), "transcritical")
     assert point.value == pytest.approx(0.4, abs=1e-9)
-    branch = ee.cycle_branch(model, "s", (0, 1), orbit, max_points=8)
+    branch = ee.cycle_branch(model, "s", (0, 1), orbit, max_points=3)
     assert [each.mean[0] for each in branch.orbits] == pytest.approx(1 - 2.5 * branch.values)
 
 

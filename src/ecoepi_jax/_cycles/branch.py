@@ -15,6 +15,7 @@ from .._support.errors import InputError, NumericalError, briefly
 from .._support.progress import progress_bar
 from . import starts
 from .arguments import check_model, check_states, checked_range, count_between, number_between
+from .clock import Along
 from .crossings import bifurcations, examined
 from .curve import (
     SYMMETRIC,
@@ -106,7 +107,8 @@ def _first_point(
     model = model.replace(**{parameter: value})
     cycle = _first_cycle(model, starts.laws_along(model, parameter), start, beat)
     if cycle.clock is not None and beat is not None:
-        cycle = starts.with_beat(cycle, beat, follows)
+        along = Along(model, parameter, interval, None if follows else beat)
+        cycle = starts.with_beat(cycle, beat, along)
     if isinstance(start, CyclePoint):
         switch = from_invasion if start.invaders else starts.from_doubling
         return switch(cycle, start, interval, error), False

@@ -12,7 +12,7 @@ from .._model.base import Model
 from .._model.forcing import forcing
 from .._model.surfaces import schedule
 from .._support.errors import NumericalError
-from .mesh import NUDGE, Mesh
+from .mesh import NUDGE, SLIVER, Mesh
 from .rates import delay_values
 
 _NO_EVENT = -1
@@ -21,6 +21,42 @@ _NO_EVENT = -1
 _PASSES = 4
 _MOST_ECHOES = 100  # in one period of the forcing; fewer passes are followed if there are more
 _SAME_TIME = 12  # decimals of a period: events that agree to so many fire in the model's order
+_SHARES = (0.0, 0.3719, 0.6871, 1.0)  # of a range, at which to see whether the breaks move
+_REMEMBERED = 64
+
+Breaks = tuple[Float[np.ndarray, " break"], Int[np.ndarray, " break"]]
+
+
+class Along:
+    """The forcing's period and breaks as one parameter varies. Finding them is slow."""
+
+    def __init__(
+        self, model: Model, parameter: str, interval: tuple[float, float], beat: float | None
+    ) -> None:
+        """`beat` is None if the parameter sets the period."""
+        self._parameter, self._beat, self._known = parameter, beat, {}
+        self._fixed = None
+        if beat is not None:
+            own, (low, high) = _breaks(model, beat), interval
+            others = (model.replace(**{parameter: low + x * (high - low)}) for x in _SHARES)
+            if all(_coincide(own, _breaks(other, beat)) for other in others):
+                self._fixed = beat, *own
+
+    def __call__(self, model: Model) -> tuple[float, np.ndarray, np.ndarray]:
+        if self._fixed:
+            return self._fixed
+        if (value := model.parameters[self._parameter]) not in self._known:
+            beat = self._beat or forcing(model).period
+            if beat is None or not math.isfinite(beat):
+                raise NumericalError("the forcing has no period there")
+            if len(self._known) == _REMEMBERED:
+                del self._known[next(iter(self._known))]
+            self._known[value] = beat, *_breaks(model, beat)
+        return self._known[value]
+
+
+def _coincide(one: Breaks, other: Breaks) -> bool:
+    return np.array_equal(one[1], other[1]) and np.allclose(one[0], other[0], 0, SLIVER / 10)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,13 +70,13 @@ class Clock:
     beat: float  # the period of the forcing
     origin: float
     events: Int[np.ndarray, " break"]
-    follows: bool = False  # whether the parameter that is being varied sets the period
+    along: "Along | None" = None
     fits: bool = True  # False while the mesh has more or fewer breaks than the forcing
 
     @classmethod
     def of(cls, model: Model, beat: float, multiple: int, intervals: int) -> tuple[Self, Mesh]:
         """The clock, and an even mesh of about so many `intervals` that goes with it."""
-        phases, events = _breaks(model, beat, multiple)
+        phases, events = _repeated(*_breaks(model, beat), multiple)
         origin = float(phases[0]) if len(phases) else 0.0
         return cls(multiple, beat, origin, events), Mesh.broken(phases - origin, intervals)
 
@@ -50,7 +86,7 @@ class Clock:
 
     def anew(self, model: Model, multiple: int, intervals: int) -> tuple["Clock", Mesh]:
         clock, mesh = Clock.of(model, self.beat, multiple, intervals)
-        return dataclasses.replace(clock, follows=self.follows), mesh
+        return dataclasses.replace(clock, along=self.along), mesh
 
     def pulses(self, mesh: Mesh) -> list[tuple[int, int]]:
         """The intervals in which events fire, each with its event."""
@@ -60,7 +96,7 @@ class Clock:
     def keeps_time_with(self, mesh: Mesh, model: Model) -> bool:
         """Whether the breaks of `model` are those of `mesh`."""
         try:
-            clock, moved = self.moved(mesh, model)
+            clock, moved = dataclasses.replace(self, along=None).moved(mesh, model)
         except NumericalError:
             return False
         shifts = clock.origin + moved.edges - self.origin - mesh.edges
@@ -75,10 +111,8 @@ class Clock:
 
         Breaks keep their order and not their identity, so the mesh changes continuously.
         """
-        beat = forcing(model).period if self.follows else self.beat
-        if beat is None or not math.isfinite(beat):
-            raise NumericalError("the forcing has no period there")
-        phases, events = _breaks(model, beat, self.multiple)
+        beat, *marks = self.along(model) if self.along else (self.beat, *_breaks(model, self.beat))
+        phases, events = _repeated(*marks, self.multiple)
         old = self.origin + mesh.edges[mesh.breaks]
         fits = len(phases) == len(old)
         if np.sum(events != _NO_EVENT) != len(self.pulses(mesh)):
@@ -86,23 +120,22 @@ class Clock:
         if not fits:
             phases, events = _as_many_as(old, phases, events)
         if not len(old):
-            return Clock(self.multiple, beat, self.origin, events, self.follows, fits), mesh
+            return Clock(self.multiple, beat, self.origin, events, self.along, fits), mesh
         count = len(old)
         places = round(old.sum() - phases.sum()) + np.arange(-count, 2 * count)
         endless = phases[places % count] + places // count
         windows = np.lib.stride_tricks.sliding_window_view(endless, count)
         first = int(((windows - old) ** 2).sum(axis=1).argmin())
         new, events = windows[first], events[places[first : first + count] % count]
-        clock = Clock(self.multiple, beat, float(new[0]), events, self.follows, fits)
+        clock = Clock(self.multiple, beat, float(new[0]), events, self.along, fits)
         return clock, mesh.with_breaks_at(new - new[0])
 
 
-def _breaks(
-    model: Model, beat: float, multiple: int
-) -> tuple[Float[np.ndarray, " break"], np.ndarray]:
-    """A cycle's breaks in order, and their events. A pulse has one at each end.
+def _breaks(model: Model, beat: float) -> Breaks:
+    """The breaks in one period of the forcing, in order, and their events.
 
-    Breaks that coincide are all kept, since a parameter may move them apart.
+    A pulse has one at each end. Those that coincide are all kept, since a parameter may move them
+    apart.
     """
     known = schedule(model, 0.0, beat, repeating=True)
     fired = zip(known.pulse_times, known.pulse_events, strict=True)
@@ -115,8 +148,11 @@ def _breaks(
     order = np.argsort(phases.round(_SAME_TIME), kind="stable")
     phases = np.maximum.accumulate(phases[order])
     events = np.array([event for _, event in marks], int)[order]
-    repeated = np.add.outer(np.arange(multiple), phases).ravel() / multiple
-    return repeated, np.tile(events, multiple)
+    return phases, events
+
+
+def _repeated(phases: np.ndarray, events: np.ndarray, multiple: int) -> Breaks:
+    return np.add.outer(np.arange(multiple), phases).ravel() / multiple, np.tile(events, multiple)
 
 
 def _delay_sums(model: Model, sources: int) -> list[float]:

@@ -153,7 +153,8 @@ def fastest_rate(
 
 def _spectrum(equation: Linearised, neutral: _Neutral | None) -> tuple[float, Values]:
     """The multiplier along the flow, if `neutral` is given, and those of all other directions."""
-    delayed = any(lag.delay > 0 for lag in equation.lags)
+    # Even a delay of zero reads across an edge where that is a break.
+    delayed = any(lag.delay > 0 or len(equation.mesh.breaks) for lag in equation.lags)
     try:
         trivial, others = (_with_delays if delayed else _without_delays)(equation, neutral)
     except (np.linalg.LinAlgError, ArpackError) as error:

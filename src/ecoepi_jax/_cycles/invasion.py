@@ -23,7 +23,7 @@ from .polish import polished
 from .remeshing import refitted, resolving_forcing
 from .reproduction import number_along
 from .results import CyclePoint, PeriodicOrbit
-from .search import Found
+from .search import Found, is_neutral
 from .seasonal import periodic_solutions, solution_near
 from .trajectory import Trajectory, as_cycle
 from .verify import distance
@@ -96,7 +96,8 @@ def _residents(model: Model, given: Any, caller: str) -> Any:
     if not np.isfinite(state).all():
         raise InputError(f"The state {state.tolist()} is not finite. Give a number for each state.")
     cycle = solution_near(model, forcing_period(model, caller) or 0.0, state)
-    return polished(Found(cycle, isolated=True), _RTOL)
+    isolated = not is_neutral(multipliers(cycle).within, _RTOL)
+    return polished(Found(cycle, isolated), _RTOL)
 
 
 def _disease_free(model: Model) -> PeriodicOrbit:
@@ -114,16 +115,20 @@ def _disease_free(model: Model) -> PeriodicOrbit:
         there = {
             model.states[i] for g in healthy for i in absent[g] if start.get(model.states[i], 1)
         }
-        invaded = any(growth.rate > 0 for x, growth in growth_by_state(cycle).items() if x in there)
+        rates = [growth.rate for name, growth in growth_by_state(cycle).items() if name in there]
+        invaded = any(rate * orbit.period > -_RTOL for rate in rates)  # or they simply stay
         return not invaded and bool((np.abs(multipliers(cycle).within) < 1 + _RTOL).all())
 
     found = list(filter(lasts, periodic_solutions(model, without=sources)))
     if len(found) == 1:
         return found[0]
-    many = f"{len(found)} stable solutions ({', '.join(orbit.community for orbit in found)})"
+    names = ", ".join(orbit.community for orbit in found)
+    how_many = (
+        f"{len(found)} stable solutions ({names})" if found else "no isolated stable solution"
+    )
     raise InputError(
-        f"Without the disease, {model.name} has {many if found else 'no stable solution'} of the "
-        "forcing's period. Say where to take R0: give an orbit from periodic_orbit or attractors."
+        f"Without the disease, {model.name} has {how_many} of the "
+        "forcing's period. Say where to take R0: give a disease-free state or orbit."
     )
 
 

@@ -35,6 +35,7 @@ class _Infection(NamedTuple):
             for absent in (0.0, TRACE)
         )
         new = np.where(np.isnan(exact), inside, exact)
+        new[residents.rare.pulsed] = 0.0  # a pulse takes no time
         return cls(residents.rare, residents.among_absent(new))
 
     def among(self, members: Members) -> "_Infection":

@@ -15,8 +15,10 @@ from .._support.progress import progress_bar
 from .arguments import check_model
 from .averaged import averaged_equilibria, constant, typical_state
 from .collocation import ROUGH_ERROR, refine
+from .conserved import Conditions
 from .cycle import Cycle
 from .deformation import deformed
+from .floquet import multipliers
 from .forced import dormant_period, forcing_period
 from .growth import growth_by_state
 from .locked import Strobe, first_look
@@ -25,11 +27,12 @@ from .polish import polished
 from .remeshing import adapted
 from .results import PeriodicOrbit
 from .run import SIMULATION_RTOL, Run
-from .search import Found
+from .search import Found, is_neutral
 
 _MOST_COMMUNITIES = 256
 _RTOL = 1e-8
 _SAME = 1e-4  # in the coordinates: rough solutions this close are one
+_NEUTRAL = 1e-7  # a multiplier this near 1 is that of a family
 _TRACE = 1e-3  # of its typical size: how many of an invader a run starts with
 
 States = Bool[np.ndarray, " state"]
@@ -41,8 +44,8 @@ def periodic_solutions(
     """Smallest community first, leaving out those that hold a state in `without`.
 
     Each grows out of an equilibrium of the mean rates. Where that gives a community none, it is
-    sought from the solutions that lead to it by invasion. One that cannot be verified is left out,
-    with a warning.
+    sought from the solutions that lead to it by invasion. One that cannot be verified, or is
+    not isolated, is left out with a warning.
     """
     check_model(model, "The search for periodic solutions")
     period = forcing_period(model, "periodic solutions") or dormant_period(model)
@@ -53,6 +56,7 @@ def periodic_solutions(
         cycles = search.solutions(advance)
     for cycle in cycles:
         try:
+            _require_isolated(cycle)
             orbits.append(polished(Found(cycle, isolated=True), _RTOL))
         except NumericalError as error:
             warnings.warn(str(error), ResultWarning, stacklevel=2)
@@ -65,7 +69,11 @@ def solution_near(model: Model, period: float, state: np.ndarray) -> Cycle:
     if (fed := _fed(guess)).any():
         names = ", ".join(np.array(model.states)[fed])
         raise InputError(f"{names} cannot stay at zero in {model.name}. Give a value above zero.")
+    at_rest = not guess.rates_at(guess.readings(0.0))[0].any()
+    if at_rest and not Conditions(guess).excesses().any():
+        return guess  # it may be one of a family, of which the user has chosen this
     if cycle := deformed(guess) or next(from_mean_rates(guess, state), None):
+        _require_isolated(cycle)
         return cycle
     raise NumericalError(
         f"No solution of {model.name} with the forcing's period was found near {state.tolist()}. "
@@ -172,6 +180,16 @@ class _Search:
                 own = refine(cycle.replace(model=self.model, surplus={}))
                 return own if own and _is_sound(own) else None
         return None
+
+
+def _require_isolated(cycle: Cycle) -> None:
+    """Newton's method ends on any member of a family, and not on the one of the model's start."""
+    if is_neutral(multipliers(cycle).within, _NEUTRAL):
+        names = "+".join(np.array(cycle.model.states)[cycle.coordinates.present])
+        raise NumericalError(
+            f"The periodic solutions of {names} in {cycle.model.name} are not isolated: a "
+            "multiplier is 1. periodic_orbit finds the one that a start leads to."
+        )
 
 
 def _invaders(cycle: Cycle) -> list[tuple[States, float]]:

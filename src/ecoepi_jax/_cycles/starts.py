@@ -13,7 +13,7 @@ from .._model.periods import common_period
 from .._model.system import populations
 from .._support.errors import InputError, NumericalError
 from .arguments import check_states
-from .clock import Clock
+from .clock import Along, Clock
 from .collocation import ROUGH_ERROR, SMALLEST_AMPLITUDE, refine, solve_linearised
 from .conserved import Conditions
 from .coordinates import Coordinates, counters, has_logarithm
@@ -133,12 +133,12 @@ def under(model: Model, held: Laws, orbit: PeriodicOrbit, beat: float | None = N
     clock, mesh = Clock.of(model, beat or cycle.clock.beat, cycle.clock.multiple, len(cycle.mesh))
     same_breaks = np.array_equal(np.sort(clock.events), np.sort(cycle.clock.events))
     if same_breaks and len(clock.events):  # they take the profile along as they move
-        retimed = dataclasses.replace(cycle.clock, beat=clock.beat, follows=False)
+        retimed = dataclasses.replace(cycle.clock, beat=clock.beat, along=None)
         return cycle.replace(clock=retimed).with_model(model)
     return refitted(cycle, model, clock, mesh, ROUGH_ERROR / 100)
 
 
-def with_beat(cycle: Cycle, beat: float, follows: bool) -> Cycle:
+def with_beat(cycle: Cycle, beat: float, along: Along) -> Cycle:
     """A forced cycle, for a branch whose parameter may wake a forcing of a longer period."""
     assert cycle.clock is not None
     if beat != cycle.clock.beat:
@@ -146,7 +146,7 @@ def with_beat(cycle: Cycle, beat: float, follows: bool) -> Cycle:
         period = beat if constant else float(common_period(cycle.period, beat))
         clock, mesh = Clock.of(cycle.model, beat, round(period / beat), len(cycle.mesh))
         cycle = refitted(cycle, cycle.model, clock, mesh, ROUGH_ERROR, period / cycle.period)
-    return cycle.replace(clock=dataclasses.replace(cycle.clock, follows=follows))
+    return cycle.replace(clock=dataclasses.replace(cycle.clock, along=along))
 
 
 def _recounted(model: Model, held: Laws, orbit: PeriodicOrbit) -> Cycle:
