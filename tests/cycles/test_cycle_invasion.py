@@ -144,6 +144,6 @@ def test_an_orbit_of_another_model_is_refused():
 
 def test_a_branch_starts_from_a_cycle_with_no_hopf_point_in_view():
     branch = ee.cycle_branch(case("fish"), "Z", (0, 0.06), max_points=3)
-    assert branch.period[branch.values == 0.05] == pytest.approx([86.9844978], abs=1e-4)
+    assert branch.period[np.isclose(branch.values, 0.05)] == pytest.approx([86.9844978], abs=1e-4)
     assert len(branch.orbits) == 7
     assert all(branch.stable)
