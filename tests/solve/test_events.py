@@ -4,7 +4,6 @@ import itertools
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -222,15 +221,19 @@ def test_results_do_not_depend_on_the_output_times(seed):
         assert one.steps == other.steps and (one.ys[-1] == other.ys[-1]).all()
 
 
-def test_the_checkpointed_reverse_mode_agrees(monkeypatch):
+def test_the_checkpointed_reverse_mode(monkeypatch):
+    """x is set back at t = h/a and loses 1 at c; y sums x as it was tau earlier."""
     monkeypatch.setattr(derivatives, "MOST_TANGENTS", 0)
+    events = event('when = "x > h"', x=0) + event('at = "c"', x="x - 1")
+    values = {"a": 1.0, "h": 2.0, "c": 2.5, "tau": 0.3}
+    model = in_file({"x": "a", "y": "x(t - tau)"}, {"x": 0, "y": 0}, events, "xy", **values)
 
-    def last(values):
-        changed = MIXED.replace(**dict(zip(RANGES, values, strict=True)))
-        return ee.simulate(changed, [0, END], rtol=1e-10).ys[-1].sum()
+    def exact(p):
+        end, reset = 4 - p["tau"], p["h"] / p["a"]
+        return p["a"] * (reset**2 + (end - reset) ** 2) / 2 - (end - p["c"])
 
-    expected = mixed(*drawn(1))[1][-1].sum(axis=0)
-    assert_allclose(jax.grad(last)(jnp.array(drawn(1))), expected, rtol=1e-5, atol=1e-6)
+    found = jax.grad(lambda p: ee.simulate(model.replace(**p), [0, 4])["y"][-1])(values)
+    assert_allclose(jax.tree.leaves(found), jax.tree.leaves(jax.grad(exact)(values)), rtol=1e-9)
 
 
 def test_everything_at_once_in_lanes():
