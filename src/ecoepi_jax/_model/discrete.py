@@ -106,8 +106,8 @@ def read_discrete(reader: Any, equation: Any, inputs: list[Any]) -> Any:
 def _table(kind: Any, edges: Any, values: Any, bounded: bool = False) -> Table:
     if Symbols in (type(edges), type(values)):
         raise InputError("It computes the entries of an input.")
-    columns = (x.path if isinstance(x, Whole) else Numbers.of(x) for x in (edges, values))
-    return Table(kind, *columns, bounded)
+    first, second = (x.path if isinstance(x, Whole) else Numbers.of(x) for x in (edges, values))
+    return Table(kind, first, second, bounded)
 
 
 def _joined(reader: Any, x: Any, edges: np.ndarray, values: np.ndarray) -> Any:

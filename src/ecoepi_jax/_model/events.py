@@ -47,9 +47,9 @@ class Event:
 
     set: Callable[[Scalar, State, Past], Mapping[str, Scalar]]
     at: ArrayLike | Sequence[Scalar] | None = None
-    every: Scalar | None = None
-    start: Scalar | None = None
-    until: Scalar | None = None
+    every: Any = None
+    start: Any = None
+    until: Any = None
     when: Callable[[Scalar, State, Past], Any] | None = None
     name: str | None = None
 
@@ -61,7 +61,7 @@ class Event:
         for name in ("set", *(["when"] if self.when is not None else [])):
             if not callable(getattr(self, name)):
                 raise InputError(f"An event's {name} is a function: {name}=lambda t, y, past: ...")
-        if any(np.ndim(x) for x in (self.every, self.start, self.until)):
+        if any(x is not None and np.ndim(x) for x in (self.every, self.start, self.until)):
             raise InputError("An event's every, start and until are single numbers.")
 
     @property

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._support.batches import namespace
 from .._support.errors import InputError
@@ -37,7 +37,7 @@ class Input(eqx.Module):
     hold: bool = eqx.field(static=True)
 
     def __init__(
-        self, times: ArrayLike, values: ArrayLike, hold: bool = False, until: float | None = None
+        self, times: Any, values: Any, hold: bool = False, until: float | None = None
     ) -> None:
         times, values = _column("times", times), _column("values", values)
         if not isinstance(hold, bool):
@@ -91,7 +91,7 @@ class Input(eqx.Module):
         if data.censored is not None:
             row = int(np.argmax(data.censored != 0))
             raise InputError(f"{data._place(row, 0)} gives a limit. An input needs a number there.")
-        times, values = data.ts, data.ys[:, 0]
+        times, values = np.array(data.ts), np.array(data.ys[:, 0])
         known = ~np.isnan(values)
         if gaps == "refuse" and not known.all():
             row = int(np.argmin(known))
@@ -100,7 +100,7 @@ class Input(eqx.Module):
                 'Fill it in, or give gaps = "bridge" to pass over the gaps.'
             )
         if hold and until is None and len(times) > 1:
-            until = 2 * times[-1] - times[-2]
+            until = float(times[-1] + np.diff(times)[-1])
         return cls(times[known], values[known], hold, until)
 
     def __call__(self, t: Scalar) -> Float[Array, ""]:

@@ -88,7 +88,7 @@ def structure(model: Model) -> Structure:
             same = ("traced", id(delay)) if isinstance(delay, jax.Array) else float(delay)
             pair = state, distinct.setdefault(same, len(distinct))
             calls.append(pairs.setdefault(pair, len(pairs)))
-        parts = results[:1], list(filter(is_traced, times)), results[1:]
+        parts: Any = results[:1], list(filter(is_traced, times)), results[1:]
         return [jnp.hstack([0.0, *part]) for part in parts], [delay for _, delay in reads]
 
     example = 0.0, np.ones(len(model.states)), [0.0] * len(names), arrays

@@ -135,7 +135,9 @@ def _jumps(model: Model, read: Switched, k: int) -> bool:
                 return read.natural_mode(model, other, left, right)
             return side if other == k else sides[other]
 
-        return read.evaluate(model, t, *np.split(point, [len(model.states)]), mode_of)
+        return read.evaluate(
+            model, t, point[: len(model.states)], point[len(model.states) :], mode_of
+        )
 
     with np.errstate(all="ignore"):
         signs = np.sign([read.argument(k, at(scattered(d), 1.0)) for d in (1, 10, 30)])

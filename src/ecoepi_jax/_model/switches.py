@@ -55,7 +55,7 @@ def _built(model: Model, found: Traced | None) -> Switched:
         rates = builder.add(found.program, dict(zip(found.calls, shape.calls, strict=True)))
     elif shape.reads_time:
         builder.add(timing(model).program, {})
-    steps, reads, switches = map(tuple, (builder.steps, builder.reads, builder.switches))
+    steps, reads, switches = tuple(builder.steps), tuple(builder.reads), tuple(builder.switches)
     return Switched(steps, reads, switches, tuple(rates), conditions, builder.entries)
 
 

@@ -23,7 +23,7 @@ from .structure import once_for_equations, record_calls
 from .structure import structure as structure
 from .terms import terms
 
-Lagged = Float[Array, " lag"] | Sequence[Scalar]
+Lagged = Float[Array, " lag"] | Sequence[Any]
 Form = Literal["written", "repaired", "collected"]
 
 

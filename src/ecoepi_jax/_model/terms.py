@@ -88,7 +88,8 @@ def rates_program(model: Model) -> Traced | str:
     """The rates as steps, or a sentence on why they cannot be read."""
     structure(model)  # a fault in the equations themselves is raised
     try:
-        return Traced(*(model._program() or trace_rates(model)))
+        program, calls = model._program() or trace_rates(model)
+        return Traced(program, calls)
     except InputError as error:
         return str(error)
     except Exception as error:  # a class may do anything that JAX can, and must still run

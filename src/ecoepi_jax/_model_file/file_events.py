@@ -43,7 +43,7 @@ class CompiledEvent(NamedTuple):
 
 
 def compile_event(
-    compiler: Compiler, source: EventSource, states: Collection[str], values: Mapping[str, float]
+    compiler: Compiler, source: EventSource, states: Collection[str], values: Mapping[str, Any]
 ) -> CompiledEvent:
     add = functools.partial(_added, compiler)
     timing, when, at = dict(source.timing), None, source.at or ()

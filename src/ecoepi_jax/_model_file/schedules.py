@@ -127,7 +127,7 @@ def _check_keys(entry: Mapping[str, Any], known: tuple[str, ...]) -> None:
             raise InputError(unknown_name("key", key, known))
 
 
-def _float_text(value: float) -> str:
+def _float_text(value: Any) -> str:
     return number_text(value) if abs(value) < 1e15 else repr(float(value))
 
 

@@ -24,7 +24,7 @@ def no_undershoot(problem: Problem) -> Undershoot:
     # Beside a switch a rate has the rounding of the time in it, and may have the wrong sign.
     switches = problem.held is not None and bool(problem.held.read.switches)
     excused = jnp.where(switches or y0 == 0, atol, 1e6 * smallest_density(y0))
-    return Undershoot(jnp.maximum(excused, problem.memory.excused), problem.population & (y0 < 0))
+    return Undershoot(jnp.maximum(excused, problem.memory.excused), (y0 < 0) & problem.population)
 
 
 def record_undershoot(

@@ -39,7 +39,7 @@ class Report(NamedTuple):
     step: Time
     outside: Array | None = None  # these three as in `Switching`
     culprit: Array | None = None
-    changed_at: Time | None = None
+    changed_at: Any = None
 
 
 def solve_single(inputs: Inputs, plan: Plan) -> tuple[Solution, Report]:

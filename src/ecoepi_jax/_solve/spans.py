@@ -40,8 +40,10 @@ def check_span(
             and not varied & parameters_of(model, [k])
         ):
             with concretely():
-                ones = np.ones(len(model.states)), np.ones(len(shape.lag_states))
-                read_at = np.broadcast_to(read.argument(k, read.evaluate(source, ends, *ones)), 2)
+                y, lagged = np.ones(len(model.states)), np.ones(len(shape.lag_states))
+                read_at = np.broadcast_to(
+                    read.argument(k, read.evaluate(source, ends, y, lagged)), 2
+                )
                 outside = Values(Algebra(), source).lookup(switch.table).is_outside(read_at)
             if outside.any():
                 raise InputError(

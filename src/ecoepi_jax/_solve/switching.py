@@ -97,11 +97,11 @@ def in_modes(problem: Problem, held: Held, state: Switching | None, t: Time, h: 
     def mixed(rates: Any, time: Time, y: Wide, lagged: Wide) -> Values:
         if state is None or not slidable(held):
             return rates(modes)
-        point = time, true_size(y), true_past(lagged)
+        sliding, point = state.sliding, (time, true_size(y), true_past(lagged))
         units = 1.0 if y.scale is None else size_of(y.scale)
         return lax.cond(
-            state.sliding.any(),
-            lambda: filippov(held, rates, modes, state.sliding, point, units)[0],
+            sliding.any(),
+            lambda: filippov(held, rates, modes, sliding, point, units)[0],
             lambda: rates(modes),
         )
 
