@@ -111,8 +111,8 @@ class Clock:
 
         Breaks keep their order and not their identity, so the mesh changes continuously.
         """
-        beat, *marks = self.along(model) if self.along else (self.beat, *_breaks(model, self.beat))
-        phases, events = _repeated(*marks, self.multiple)
+        timing = self.along(model) if self.along else (self.beat, *_breaks(model, self.beat))
+        beat, (phases, events) = timing[0], _repeated(timing[1], timing[2], self.multiple)
         old = self.origin + mesh.edges[mesh.breaks]
         fits = len(phases) == len(old)
         if np.sum(events != _NO_EVENT) != len(self.pulses(mesh)):

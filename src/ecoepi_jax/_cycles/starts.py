@@ -140,13 +140,14 @@ def under(model: Model, held: Laws, orbit: PeriodicOrbit, beat: float | None = N
 
 def with_beat(cycle: Cycle, beat: float, along: Along) -> Cycle:
     """A forced cycle, for a branch whose parameter may wake a forcing of a longer period."""
-    assert cycle.clock is not None
-    if beat != cycle.clock.beat:
+    clock = cycle.clock
+    assert clock is not None
+    if beat != clock.beat:
         constant = cycle.profile.amplitude < SMALLEST_AMPLITUDE
         period = beat if constant else float(common_period(cycle.period, beat))
         clock, mesh = Clock.of(cycle.model, beat, round(period / beat), len(cycle.mesh))
         cycle = refitted(cycle, cycle.model, clock, mesh, ROUGH_ERROR, period / cycle.period)
-    return cycle.replace(clock=dataclasses.replace(cycle.clock, along=along))
+    return cycle.replace(clock=dataclasses.replace(clock, along=along))
 
 
 def _recounted(model: Model, held: Laws, orbit: PeriodicOrbit) -> Cycle:
