@@ -121,5 +121,5 @@ class Objective:
 def _weighted(jacobian: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, "*run row free"]:
     """A value that does not count may have any derivative."""
     rows = jacobian * weights[..., None]
-    rows[weights == 0] = 0
+    rows[np.broadcast_to(weights == 0, rows.shape[:-1])] = 0
     return rows.reshape(*rows.shape[:-3], -1, rows.shape[-1])
