@@ -53,7 +53,7 @@ def orbit_diagram(count):
     timing = timed(lambda: ee.sweep(CHAIN, {"b1": values}, [0, END], peaks=PEAKS, exponent=True), 1)
     exact = [by_scipy(b1, 1e-11)[0] for b1 in CYCLES]
     error = error_of(timing.result.peaks.sel(b1=list(CYCLES), state="z").values, exact)
-    for tolerance in 10 ** -np.arange(5, 11, 0.5):  # the loosest that is as accurate
+    for tolerance in error * 10 ** np.arange(2, -2, -0.5):  # the loosest that is as accurate
         began = time.perf_counter()
         its_error = error_of([by_scipy(b1, tolerance)[0] for b1 in CYCLES], exact)
         if its_error <= error:
