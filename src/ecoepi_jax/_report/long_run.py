@@ -125,7 +125,7 @@ def _fate(found: Attractor) -> str:
     if found.community == "none":
         return "every population dies out"
     present = found.community.split("+")
-    s = "" if present[1:] else "s"
+    names, s = listed(present), "" if present[1:] else "s"
     motion = {
         "steady": f"settle{s} to a steady level",
         "cycle": f"oscillate{s} with period {found.period:.4g}",
@@ -135,7 +135,8 @@ def _fate(found: Attractor) -> str:
     if not found.isolated:
         motion = motion if found.kind == "steady" else f"oscillate{s} at a size"
         motion += " that depends on the start"
+    present += getattr(found.equilibrium or found.orbit, "growing", ())  # counters do not die out
     sizes = zip(found.states, found.maximum, strict=True)
     lost = [x for x, most in sizes if x not in present and (most == 0 or x in found.invasion_rates)]
     losses = f", and {listed(lost)} {'die' if lost[1:] else 'dies'} out" if lost else ""
-    return f"{listed(present)} {motion}{losses}"
+    return f"{names} {motion}{losses}"
