@@ -88,3 +88,8 @@ def test_a_pulsed_model_gets_the_whole_report(capsys, tmp_path):
     assert [each["community"] for each in after["attractors"]] == ["none"]
     assert found["attractors"][0]["mean"] == pytest.approx([1 - np.log(2)])
     assert "every" in page.read_text(encoding="utf-8")
+
+
+def test_a_counter_has_no_level_and_does_not_die_out(capsys):
+    assert run(["analyze", str(CASES / "counter.toml"), "--long-run"]) == 0
+    assert "S and I settle to a steady level.\n" in capsys.readouterr().out

@@ -169,13 +169,14 @@ class Identifier:
 
 def _on_orbit(seen: Attractor, orbit: PeriodicOrbit) -> Attractor:
     forced = orbit.multiple is not None
+    unknown = np.where(np.isin(orbit.states, list(orbit.growing)), np.nan, 0)
     neutral = [np.abs(x - 1) < _NEUTRAL for x in (orbit.multipliers, orbit.transverse_multipliers)]
     return dataclasses.replace(
         seen,
         community=orbit.community,
-        minimum=orbit.minimum,
-        maximum=orbit.maximum,
-        mean=orbit.mean,
+        minimum=orbit.minimum + unknown,
+        maximum=orbit.maximum + unknown,
+        mean=orbit.mean + unknown,
         period=orbit.period,
         exponent=_exponent(orbit) if forced else 0.0,  # that of a shift along a free cycle
         exponent_error=0.0,

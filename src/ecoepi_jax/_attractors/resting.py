@@ -85,7 +85,7 @@ class Rests:
         return Attractor(
             "steady",
             point.community,
-            *[point.state] * 3,
+            *[np.where(np.isin(point.states, point.growing), np.nan, point.state)] * 3,
             self.model.states,
             exponent=root,
             invasion_rates=rates,

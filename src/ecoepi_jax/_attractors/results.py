@@ -23,6 +23,8 @@ _Z = 1.96  # of a 95% interval
 class Attractor(ByName, Record):
     """Where some of the starts end. Arrays are in the model's order, with 0 for the absent.
 
+    A verified one has NaN for a counter that goes on growing.
+
     `share` is that of the starts, and `share_error` the half-width of its 95% interval. `period`
     is NaN unless it is a cycle. `exponent` is the largest Lyapunov exponent. `invasion_rates` are
     the growth rates of the absent populations when rare. `attractor["S"]` is that state's mean.

@@ -135,7 +135,6 @@ def _fate(found: Attractor) -> str:
     if not found.isolated:
         motion = motion if found.kind == "steady" else f"oscillate{s} at a size"
         motion += " that depends on the start"
-    present += getattr(found.equilibrium or found.orbit, "growing", ())  # counters do not die out
     sizes = zip(found.states, found.maximum, strict=True)
     lost = [x for x, most in sizes if x not in present and (most == 0 or x in found.invasion_rates)]
     losses = f", and {listed(lost)} {'die' if lost[1:] else 'dies'} out" if lost else ""
