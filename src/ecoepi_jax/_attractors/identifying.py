@@ -60,7 +60,10 @@ class Identifier:
     def attractors(self, members: Members) -> Iterator[Reached]:
         sorts: dict[tuple[Kind, bytes], list[int]] = {}
         for member in members:
-            key = _KINDS[self.figures["outcome"][member]], self.figures["present"][member].tobytes()
+            key = (
+                _KINDS[int(self.figures["outcome"][member])],
+                self.figures["present"][member].tobytes(),
+            )
             sorts.setdefault(key, []).append(member)
         for (kind, _), alike in sorts.items():
             yield from self._of_one_sort(kind, np.array(alike))

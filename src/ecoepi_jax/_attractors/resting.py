@@ -64,7 +64,8 @@ class Rests:
     def check(self, figures: Figures) -> tuple[Mask, Mask]:
         """The runs at a stable equilibrium, and those that only linger near an unstable one."""
         verdicts = [None if i == NO_MATCH else self.attracts(i) for i in self.match(figures)]
-        return np.equal(verdicts, True), np.equal(verdicts, False)
+        verdicts = [None if x is None else bool(x) for x in verdicts]
+        return np.array([x is True for x in verdicts]), np.array([x is False for x in verdicts])
 
     def _attracts(self, number: int) -> bool | None:
         """Whether it is stable to the populations of the community; the others are not there."""
@@ -82,10 +83,13 @@ class Rests:
             with contextlib.suppress(Error):
                 rates = invasion_rates(self.model, point.state)
         root = np.nan if point.rightmost_root is None else point.rightmost_root.real
+        level = np.where(np.isin(point.states, point.growing), np.nan, point.state)
         return Attractor(
             "steady",
             point.community,
-            *[np.where(np.isin(point.states, point.growing), np.nan, point.state)] * 3,
+            level,
+            level,
+            level,
             self.model.states,
             exponent=root,
             invasion_rates=rates,

@@ -185,7 +185,8 @@ def _deepest_trough(batch: Batch, trajectory: np.ndarray) -> Float[np.ndarray, "
 
 
 def _ends_below_zero(batch: Batch, figures: Figures) -> Mask:
-    return ((figures["minimum"] < -RTOL * batch.box.size) & (batch.box.low > 0)).any(axis=1)
+    below = (figures["minimum"] < -RTOL * batch.box.size) & (batch.box.low > 0)
+    return np.asarray(below.any(axis=1))
 
 
 def _unbounded(batch: Batch, figures: Figures, last: bool) -> Mask:

@@ -111,7 +111,7 @@ def _stocks(model: Model) -> list[int]:
         own = [product for product in read.rates[state] if state in read.reads(product)]
         return bool(own) and all((state, 1) in p and not dict(p).keys() & read.lagged for p in own)
 
-    return [int(i) for i in np.flatnonzero(roles(model).stock) if is_filled_by_others(i)]
+    return [i for i in np.flatnonzero(roles(model).stock).tolist() if is_filled_by_others(i)]
 
 
 @np.errstate(all="ignore")

@@ -173,6 +173,7 @@ class _Run:
         record: dict[str, Any] = {f"{state}(0)": float(value) for state, value in y0.items()}
         if history or earlier:
             past = earlier.history if earlier else history
+            assert past is not None
             # A trace's text differs between releases of JAX; a function's values do not.
             before = self.ts[0] - np.ptp(self.ts) * np.geomspace(1e-9, 1e3, _HISTORY_PROBES)
             with jax.debug_nans(False):  # it need not be defined so far back
@@ -251,7 +252,9 @@ def _read_dtype(dtype: Any) -> str:
 
 
 def _check_details(peaks: Any, exponent: Any, summaries: bool) -> None:
-    if isinstance(peaks, bool) or not (isinstance(peaks, Integral) and 0 <= peaks <= _MOST_PEAKS):
+    if isinstance(peaks, bool) or not (
+        isinstance(peaks, Integral) and 0 <= int(peaks) <= _MOST_PEAKS
+    ):
         raise InputError(
             f"peaks is {briefly(peaks)}. Give how many of each state to keep, a whole number from "
             f"0 to {_MOST_PEAKS}, such as 64."

@@ -61,7 +61,7 @@ def _perturbed(runs: Runs, left_out: Bool[np.ndarray, "member state"]) -> Pertur
     states = ~left_out
     totals = np.zeros((count, max(len(laws.totals) for laws in cells), size))
     for laws, members in cells.items():
-        states[np.ix_(members, laws.counters)] = False
+        states[:, list(laws.counters)] &= ~members[:, None]
         for place, total in enumerate(total for total in laws.totals if not total.integrals):
             weights = [np.broadcast_to(x, count) for x in total.row(runs.model, runs.values)]
             totals[members, place] = np.transpose(weights)[members]
@@ -74,7 +74,7 @@ def _figures(runs: Runs, lane: Lane) -> Figures:
     assert summary is not None
     unknown = np.full(failed.shape, np.nan)
     exponent, error = read_growth(lane.growth) if lane.growth else (unknown, unknown)
-    verdict = classify(runs, summary, lane.final, exponent, error)
+    verdict = classify(runs, summary, np.asarray(lane.final), exponent, error)
     numbers = {
         "minimum": summary.low.min(axis=0),
         "maximum": summary.high.max(axis=0),

@@ -34,8 +34,8 @@ _NEUTRAL_GROWTH = 1.5
 class Perturbed(NamedTuple):
     """Which perturbations count, in each member."""
 
-    states: Float[Array, "state lane"]  # 1, or 0 for a counter or a population that dies out
-    totals: Float[Array, "total state lane"]  # the weights of the sums that they must not change
+    states: Any  # (state, lane): 1, or 0 for a counter or a population that dies out
+    totals: Any  # (total, state, lane): the weights of the sums that they must not change
 
 
 class Growth(NamedTuple):

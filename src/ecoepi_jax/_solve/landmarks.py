@@ -74,7 +74,7 @@ def watch(
     if log.edge is not None:
         cornered, top, edge = _corner(log.edge, step, signals, start, end)
         due, log = due | cornered, log._replace(edge=edge)
-    tick = None if period is None else _last_tick(problem, period, step)
+    tick = step.t if period is None else _last_tick(problem, period, step)
     if period is not None:
         due = jnp.where(period > 0, tick >= step.t, due)
 

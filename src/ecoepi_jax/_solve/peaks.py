@@ -45,7 +45,7 @@ def read_peaks(summary: Summary, amplitude: PerMember, noise: PerMember) -> Read
     period[strays] = np.nan
     restless = np.isnan(period) & (count >= PEAKS) & (strays | _keep_turning(values, 1, noise))
     even, free = np.zeros_like(restless), summary.free_log and newest_first(summary.free_log)
-    for member in np.flatnonzero(restless) if len(values) > PEAKS else ():
+    for member in np.flatnonzero(restless).tolist() if len(values) > PEAKS else ():
         own = _oldest_first(times, values, member)
         period[member] = _long_period(*own, count[member], noise[member])
         # Forcing that acts only through an absent population leaves a cycle its own period.
