@@ -192,6 +192,7 @@ def _ends_below_zero(batch: Batch, figures: Figures) -> Mask:
 def _unbounded(batch: Batch, figures: Figures, last: bool) -> Mask:
     read = ~counters(batch.model, laws(batch.model))
     sizes = np.abs(figures["trajectory"] / batch.box.size)[..., read].max(axis=-1)
+    sizes /= np.fmax(sizes[:, :1], 1)  # a stock can begin far outside the box
     early, late = (np.fmax.reduce(half, axis=1) for half in np.array_split(sizes, 2, axis=1))
     status = figures["status"]
     rising = (late > 1.5 * early) & (late > (_STILL_RISING if last else _GONE))
