@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -121,3 +122,30 @@ def test_steps_by_block_solve_bounded_least_squares(seed, runs, common):
     assert settled.all()
     best = lsq_linear(matrix, goal, (0, 1), method="bvls", tol=1e-14)
     assert_allclose(found.loss, best.cost, rtol=1e-7, atol=1e-9)
+
+
+def test_the_likelihood_of_delayed_segments_has_the_gradient_of_its_differences():
+    model, ts = ee.load_model("nicholson"), np.arange(0.0, 120, 2)
+    noise = np.exp(0.1 * np.random.default_rng(0).standard_normal(len(ts)))
+    data = ee.read_series({"t": ts, "N": np.asarray(ee.simulate(model, ts)["N"]) * noise})
+
+    @jax.jit
+    @jax.value_and_grad
+    def density(tau):
+        return ee.log_likelihood(model, data, {"tau": tau}, segment=30, sigma=0.1)
+
+    (before, _), (_, slope), (after, _) = map(
+        density, 1.05 * model.tau + np.array([-1, 0, 1]) / 100
+    )
+    assert_allclose(slope, (after - before) / 0.02, rtol=0.02)
+
+
+def test_a_count_belongs_to_the_segment_in_which_it_began():
+    ends, starts = np.arange(1.0, 9), {"N(0)": 10.0, "N(4)": 3.0}
+    sizes = np.repeat(list(starts.values()), 4) * np.exp(0.9 * ((ends - 1) % 4))
+    data = ee.read_series(
+        {"t": ends, "x": sizes * np.expm1(0.9) / 0.9}, "t", {"accumulated(N)": "x"}
+    )
+    values = starts | {"V(4)": 0.1}
+    found = ee.log_likelihood(JARS, data, values, "normal", start=0, segment=4, sigma=1e-3)
+    assert_allclose(found, -8 * np.log(1e-3 * np.sqrt(2 * np.pi)), rtol=1e-6)
