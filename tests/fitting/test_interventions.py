@@ -35,9 +35,7 @@ def test_the_time_of_a_cull_is_fitted_from_accumulated_catches():
     catches = [np.diff(total(ends, 4.3, share)) for share in (0, 0.7)]
     table = {"t": [*ends[1:]] * 2, "pond": np.repeat(["control", "culled"], 12)}
     table["catch"] = np.concatenate(catches)
-    data = ee.read_series(
-        table, "t", {"accumulated(if(t < 8, 1, 0.5)*N)": "catch"}, replicate="pond"
-    )
+    data = ee.read_series(table, "t", {"accumulated(food*N)": "catch"}, replicate="pond")
     free = {"r": (0.01, 1), "p": (0.05, 0.95), "t_cull": (0.5, 11)}
     fit = ee.fit(CULLED, data, free, start=0, given={"p[control]": 0}, sigma=0.05, starts=16)
     assert_allclose(list(fit.parameters.values()), [0.2, 0.7, 4.3], rtol=1e-6)

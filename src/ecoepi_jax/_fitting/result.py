@@ -30,6 +30,7 @@ from .objective import Objective
 from .profiles import profile_ends
 from .scales import Points
 from .scoring import score
+from .sentences import about_the_noise, about_the_runs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -219,8 +220,8 @@ class Fit(ByName):
         ]
         strongest = sorted(pairs, key=lambda pair: -abs(pair[2]))[:_MOST_PAIRS]
         quality = [
-            self._about_the_noise(),
-            self._about_the_runs(),
+            about_the_noise(self),
+            about_the_runs(self),
             f"SSE {self.sse:.7g}, log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}",
             f"{self.starts} starts; {self.agreeing_starts} independent descents ended at this fit",
             *autocorrelation_remarks(self.autocorrelation, self.observations),
@@ -231,42 +232,6 @@ class Fit(ByName):
             correlations if strongest else "",
             "\n".join(quality),
         ]
-
-    def _about_the_noise(self) -> str:
-        parts = [f"{self.observations} observations"]
-        if censored := self.observations - int(self._noise.exact.sum()):
-            parts[0] += f" ({censored} censored)"
-        if isinstance(self.noise, str):
-            parts.append(f"{self.noise} noise")
-        else:
-            parts += [f"{kind} noise in {name}" for name, kind in self.noise.items()]
-        parts += [f"sigma of {name} {x:.4g}" for name, x in (self.sigma or {}).items()]
-        if isinstance(self.dispersion, dict):
-            parts += [f"dispersion of {name} {x:.4g}" for name, x in self.dispersion.items()]
-        elif self.dispersion:
-            parts.append(f"dispersion {self.dispersion:.4g}")
-        return ", ".join(parts)
-
-    def _about_the_runs(self) -> str:
-        def listed(values: Mapping[str, float]) -> str:
-            return ", ".join(f"{x:.3f} for {name}" for name, x in values.items())
-
-        if isinstance(self.start, dict):
-            times = f"times from {min(self.start.values()):g} to {max(self.start.values()):g}"
-            start = f"each replicate's own start, at {times}"
-        else:
-            start = f"time {self.start:g}"
-            if self.data.origin is not None:
-                date = np.datetime_as_string(self.data.dates([self.start])[0], "auto")
-                start += f" ({date})"
-        text = f"The initial values hold at {start}. R squared is {listed(self.r_squared)}"
-        if self.forecast_r_squared is None:
-            return text
-        return (
-            f"{text}\n{sum(map(len, self._restarts.values()))} restarts, {self.segment:g} apart, "
-            f"flatter that. Forecasting each segment from the one before gives "
-            f"{listed(self.forecast_r_squared)}"
-        )
 
     def _quantile(self, level: float) -> float:
         from scipy.special import ndtri, stdtrit
