@@ -26,7 +26,7 @@ def describe_fit(
         objective.information_root(predicted, terms.weights / widening_of(objective))
     )
     objective, point, spread = _on_the_scale_of_intervals(objective, point, spread)
-    unknowns, firsts = objective.unknowns, np.flatnonzero(observed.is_first)
+    unknowns, firsts = objective.unknowns, np.flatnonzero(observed.is_first).tolist()
     models = [unknowns.model_at(objective.predictor.model, point, run) for run in firsts]
     models = [with_origin(model, noise, replicate) for replicate, model in enumerate(models)]
     as_in_the_data = np.where(noise.counted, noise.trials, 1)

@@ -103,7 +103,7 @@ class Objective:
         """A matrix whose square is the information, from the predictions at one point."""
         index, size = self.unknowns.index, len(self.unknowns)
         rows = _weighted(found.jacobian[0], weights)
-        short = np.linalg.qr(rows, mode="r")  # as few rows as a run has unknowns
+        short = np.asarray(np.linalg.qr(rows, mode="r"))  # as few rows as a run has unknowns
         root = np.zeros((*short.shape[:2], size + 1))
         np.put_along_axis(root, np.broadcast_to(index[:, None], short.shape), short, axis=2)
         return root.reshape(-1, size + 1)[:, :size]

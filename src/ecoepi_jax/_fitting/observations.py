@@ -109,8 +109,8 @@ class Observations:
     def describe(self, chosen: Mask) -> str:
         """The first of the `chosen` observations, for a message."""
         run, time, series = first = tuple(np.argwhere(chosen)[0])
-        row, data = self.rows[first], self.data
-        where = f" in replicate {self.labels[self.owners[run]]}" if data.replicates else ""
+        row, data = self.rows[first].item(), self.data
+        where = f" in replicate {self.labels[self.owners[run].item()]}" if data.replicates else ""
         more = f", the first of {chosen.sum()}" if chosen.sum() > 1 else ""
         return (
             f"{data.names[series]} is {data.ys[row, series]:g} at time {self.ts[run, time]:g}"
@@ -145,7 +145,7 @@ def _beginnings(
     ts, gaps = data.ts[rows], np.isnan(data.ys[rows])
     begins = np.repeat(ts[:, None], len(data.names), axis=1)
     for i in np.flatnonzero(measures.accumulated):
-        begins[:, i], missed = interval_starts(ts, ~gaps[:, i], gaps.all(axis=1), first)
+        begins[:, i], missed = interval_starts(ts, ~gaps[:, i], gaps.min(axis=1), first)
         if missed.size and not doubts:
             doubts.append(
                 f"{data.names[i]} has a gap at time {missed[0]:g}, when a value was due. It is "

@@ -30,7 +30,7 @@ _PROBE_STEPS = 20_000
 
 def restart_names(noise: Noise, run: int, states: tuple[str, ...]) -> list[str]:
     observed = noise.observed
-    label = observed.labels[observed.owners[run]]
+    label = observed.labels[observed.owners[run].item()]
     return [replicate_key(restart_key(state, observed.ts[run, 0]), label) for state in states]
 
 
@@ -53,7 +53,7 @@ def segmented(objective: Objective, random: np.random.Generator) -> Objective:
     for i, (state, name) in enumerate(zip(model.states, starts, strict=True)):
         held = absent[:, i] | idle[i]
         known[name][later], index[later, free.index(name)] = 0, -1
-        for run in np.flatnonzero(later & ~held):
+        for run in np.flatnonzero(later & ~held).tolist():
             index[run, free.index(name)] = len(names)
             names.append(restart_names(noise, run, (state,))[0])
         ranges += [_range(objective, i, initial)] * int((later & ~held).sum())
@@ -130,7 +130,7 @@ def _by_run(objective: Objective) -> Unknowns:
 def _reach(objective: Objective) -> float:
     """The longest delay at the corners of the bounds."""
     unknowns, model = objective.unknowns, objective.predictor.model
-    firsts = np.flatnonzero(objective.observed.is_first)
+    firsts = np.flatnonzero(objective.observed.is_first).tolist()
     measures = objective.observed.measures
     corners = np.zeros(len(unknowns)), np.ones(len(unknowns))
     models = (unknowns.model_at(model, point, run) for point in corners for run in firsts)

@@ -118,7 +118,7 @@ class Unknowns:
     @functools.cached_property
     def partial(self) -> tuple[str, ...]:
         """The names that some run leaves to the model."""
-        unset = np.isnan(self.by_run(np.zeros(len(self)))).any(axis=0)
+        unset = np.isnan(self.by_run(np.zeros(len(self))).sum(axis=0))
         return tuple(name for name, x in zip(self.free + self.fixed, unset, strict=True) if x)
 
     def by_run(self, values: Points) -> Float[np.ndarray, "*batch run name"]:

@@ -175,7 +175,7 @@ def _sizes(
         return given
     if not isinstance(given, Mapping):
         return _positive(option, given) * np.ones(len(series))
-    given, wanted = _by_series(option, given, names), [names[i] for i in np.flatnonzero(suited)]
+    given, wanted = _by_series(option, given, names), np.array(names)[suited].tolist()
     if set(given) != set(wanted):
         raise InputError(f"{option} must give a number for each series: {', '.join(wanted)}.")
     return sum(
@@ -190,7 +190,7 @@ def _check_estimable(errors: Gaussian | Poisson, names: Sequence[str]) -> None:
     lacking = censored & ~(measured if errors.estimated > 1 else measured.any())
     if errors.estimated and lacking.any():
         raise InputError(
-            f"Every value of {names[np.argmax(lacking)]} is beyond a limit, so the size of its "
+            f"Every value of {names[int(np.argmax(lacking))]} is beyond a limit, so the size of its "
             "noise cannot be estimated. Give sigma= or dispersion=."
         )
 
