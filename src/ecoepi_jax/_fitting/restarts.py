@@ -30,7 +30,7 @@ _PROBE_STEPS = 20_000
 
 def restart_names(noise: Noise, run: int, states: tuple[str, ...]) -> list[str]:
     observed = noise.observed
-    label = observed.labels[observed.owners[run].item()]
+    label = observed.labels[int(observed.owners[run])]
     return [replicate_key(restart_key(state, observed.ts[run, 0]), label) for state in states]
 
 

@@ -190,8 +190,8 @@ def _check_estimable(errors: Gaussian | Poisson, names: Sequence[str]) -> None:
     lacking = censored & ~(measured if errors.estimated > 1 else measured.any())
     if errors.estimated and lacking.any():
         raise InputError(
-            f"Every value of {names[int(np.argmax(lacking))]} is beyond a limit, so the size of its "
-            "noise cannot be estimated. Give sigma= or dispersion=."
+            f"Every value of {names[int(np.argmax(lacking))]} is beyond a limit, so the size of "
+            "its noise cannot be estimated. Give sigma= or dispersion=."
         )
 
 

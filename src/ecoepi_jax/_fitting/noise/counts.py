@@ -141,9 +141,7 @@ class NegativeBinomial(Poisson):
 
     @property
     def estimated(self) -> int:
-        return (
-            self.sample.values.shape[-1] if isinstance(self.size, str) else int(self.size is None)
-        )
+        return self.sample.sizes_to_estimate(self.size)
 
     def settled(self, means: Any, mask: Any, xp: Any = np) -> Self:
         """With the dispersion that is given or else the most likely one."""

@@ -30,9 +30,7 @@ class Gaussian:
     @property
     def estimated(self) -> int:
         """How many of the noise's own parameters are estimated."""
-        return (
-            self.sample.values.shape[-1] if isinstance(self.size, str) else int(self.size is None)
-        )
+        return self.sample.sizes_to_estimate(self.size)
 
     def settled(self, means: Any, mask: Any, xp: Any = np) -> Self:
         """With the sigma that is given or else the most likely one."""

@@ -18,6 +18,10 @@ class Sample(NamedTuple):
     present: Mask
     sides: Int[np.ndarray, "run time series"]  # -1: below the limit in `values`; 1: above it
 
+    def sizes_to_estimate(self, size: Any) -> int:
+        """One for None, one for each series for "each", and none for given numbers."""
+        return self.values.shape[-1] if isinstance(size, str) else int(size is None)
+
 
 class Linearised(NamedTuple):
     """Near the means, the loss changes by (weights * d(means))^2 / 2 - scores * d(means)."""
