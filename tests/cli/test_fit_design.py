@@ -6,6 +6,7 @@ import decay
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -84,8 +85,11 @@ def test_a_noise_for_each_series_with_trials(fit):
     pd.DataFrame(table).to_csv("sick.csv", index=False)
     options = "--column N=N --column p*N/max(N,1)=sick --noise N=poisson --set a=0 --starts 8 "
     options += "--noise p*N/max(N,1)=binomial --trials p*N/max(N,1)=seen --free p=0.01:0.9"
-    record = fit("fit", "decay.toml", "sick.csv", *options.split(), "--free", "N(0)=10:100")
+    record = fit(
+        "fit", "decay.toml", "sick.csv", *options.split(), "--free", "N(0)=10:100", "--out", "a.nc"
+    )
     assert record["estimates"] == pytest.approx({"p": 0.2, "N(0)": 50}, rel=1e-4)
+    assert_allclose(xr.load_dataset("a.nc")["p*N over max(N,1) fitted"], [2, 4, 4], rtol=1e-4)
 
 
 def test_segments(fit):

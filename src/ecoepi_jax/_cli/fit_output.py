@@ -88,6 +88,8 @@ def write(result: "Fit", record: dict[str, Any], paths: list[Path]) -> None:
 
 
 def write_table(result: "Fit", record: dict[str, Any], path: Path, columns: dict[str, Any]) -> None:
+    if path.suffix.lower() == ".nc":  # netCDF takes a slash, as in I/(S+I), for a group's path
+        columns = {name.replace("/", " over "): values for name, values in columns.items()}
     write_columns(path, columns, provenance(result.model, **record, **summary(result)))
     note(f"Wrote {path}")
 

@@ -46,7 +46,8 @@ class Code(NamedTuple):
         text = text.casefold()
         if turned := _YEAR_LAST.fullmatch(text):
             text = f"{turned[2]}-{turned[1]}"
-        if self.short_years and (match := re.fullmatch(_SHORT_YEAR[self.kind], text.zfill(4))):
+        short = "0" + text if len(text) == 3 else text  # 0901 has lost its zero as a number
+        if self.short_years and (match := re.fullmatch(_SHORT_YEAR[self.kind], short)):
             return self._start(datetime.datetime.strptime(match[1], "%y").year, int(match[2]))
         for layout in _LAYOUTS[self.kind]:
             if match := re.fullmatch(layout, text):

@@ -21,6 +21,7 @@ _FORMATS = (
         for month in ("%b", "%B")
         for layout in ("%d M %Y", "%d M %y", "%d-M-%Y", "%d-M-%y", "M %d, %Y", "M %d %Y", "M %Y")
     ),
+    *("%b-%Y", "%B-%Y", "%Y-%b", "%Y-%B"),
 )
 _CLOCK = re.compile(
     r"[T ,]+(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AP]M)? ?(Z|UTC|[+-]\d\d:?\d\d)?$", re.I
@@ -54,9 +55,11 @@ def read_dates(
     if not complete:
         row = rows[max(map(len, readings.values()))]
         kind = f"in the format {date_format}" if date_format else "like the others"
+        text = cells.as_text(row.at(column))
+        example = "%b-%y" if parse_date(text, "%b-%y") else "%d/%m/%Y"  # a spreadsheet's Nov-19
         raise InputError(
-            f"{table.place(row)}: {cells.as_text(row.at(column))!r} is not a date {kind}. Correct "
-            f"it, give date_format= (such as '%d/%m/%Y'), or leave it out with skip=[{row.line}]."
+            f"{table.place(row)}: {text!r} is not a date {kind}. Correct "
+            f"it, give date_format= (such as {example!r}), or leave it out with skip=[{row.line}]."
         )
     (form, dates), *others = complete.items()
     for other_form, other_dates in others:

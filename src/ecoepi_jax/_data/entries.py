@@ -23,7 +23,7 @@ def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PLAIN = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 _DATE = re.compile(
-    r"(?:\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}-\d\d"
+    r"(?:\d{1,4}([-/.])\d{1,2}\1\d{1,4}|\d{4}-(?:\d\d|[a-z]{3,9})"
     r"|(?:\d{1,2}[-/. ]*)?[a-z]{3,9}[-/. ]+(?:\d{1,2},? +)?\d{2,4})"
     r"(?:[T ,]+\d{1,2}:\d\d.*)?",
     re.IGNORECASE,

@@ -16,13 +16,14 @@ _PARTS = {
     "minute": r"minutes?|min",
     "clock": r"(sampl(e|ing)|local|clock)?time(ofday)?|clock|hhmm|(uhr)?zeit|heure|hora",
 }
+_CODES = re.compile(r"(year|yr|yyyy)(week|wk|ww|month|mon|mm|day|ddd|mmdd)|winter|season|quarter")
 _ELAPSED = re.compile(
     r"(?<![a-z])(s|ms|h|(milli)?sec(ond)?s?|min(ute)?s?|hours?|hrs?|generations?|steps?|"
     r"iterations?|frames?|ticks?|elapsed|bp)(?![a-z])"
 )
 _CALENDAR = {
     "year-week": r"week|wk|ww|woche|\bkw\b|semaine|semana",
-    "year-month": r"month|yymm(?!dd)|yy\Wmm$|monat|mois|\bmes\b",
+    "year-month": r"month|(year|yr)mon|yymm(?!dd)|yy\Wmm$|monat|mois|\bmes\b",
     "year-day": r"julian|doy|day|ddd|ordinal",
     "winter": r"winter|season|year|jahr|saison",
     "date": r"date|datum|fecha|period",
@@ -31,8 +32,17 @@ _CALENDAR = {
 
 def part_named(header: str) -> str | None:
     """The part of a date, such as "week", that the column is named after."""
-    name = re.sub(r"[\W_]", "", cells.fold(cells.split_unit(header)[0]))
+    name = _bare(header)
     return next((part for part, names in _PARTS.items() if re.fullmatch(names, name)), None)
+
+
+def names_period(header: str) -> bool:
+    """Whether the whole name is that of a part of a date, or of a code such as YearWeek."""
+    return bool(part_named(header) or _CODES.fullmatch(_bare(header)))
+
+
+def _bare(header: str) -> str:
+    return re.sub(r"[\W_]", "", cells.fold(cells.split_unit(header)[0]))
 
 
 def calendar_named(header: str) -> str | None:

@@ -12,7 +12,7 @@ from . import entries as cells
 from .calendar import hours
 from .codes import LEAP
 from .dates import parse_date
-from .headers import part_named
+from .headers import names_period, part_named
 from .table import SAMPLE_ROWS, Row, Table, names_time
 from .wrapping import Runs
 
@@ -56,7 +56,7 @@ def default_columns(table: Table, taken: Collection[int]) -> list[int]:
         if wanted and _is_one_time(rows, combination):
             return columns
     if not named:
-        named = [i for i, name in enumerate(table.headers) if part_named(name) and i not in taken]
+        named = [i for i, name in enumerate(table.headers) if names_period(name) and i not in taken]
     if len(named) != 1:
         choices = ", ".join(table.headers[i] for i in named or range(len(table.headers)))
         raise InputError(
@@ -87,7 +87,7 @@ def completed(
         if smaller and repeats and part != "month":
             return columns if part == "day" and "month" in combination else [column, *smaller]
     if part == "day" and "month" in parts and "year" not in parts and not repeats:
-        _refuse_days_of_months(table, rows, parts, runs)
+        _ask_for_the_year(table, rows, parts, runs)
     return [column]
 
 
@@ -214,7 +214,7 @@ def _rank(part: str, cell: cells.Cell) -> float:
     return hash(cell) if part == "date" else _value(part, cell) or 0
 
 
-def _refuse_days_of_months(table: Table, rows: Sequence[Row], parts: Parts, runs: Runs) -> None:
+def _ask_for_the_year(table: Table, rows: Sequence[Row], parts: Parts, runs: Runs) -> None:
     both = {name: parts[name] for name in ("month", "day")}
     within_months = all((_value("day", row.at(parts["day"])) or 0) <= 31 for row in rows)
     if within_months and _falls(rows, both, "day", runs):

@@ -64,8 +64,10 @@ def _read_column(
     if form is None or form in UNITS:
         read = codes.stated_code(table, rows, column, form) if form else None
         if coded := read or codes.find_code(table, rows, column):
-            clock = coded.clock
-            return Times(clock.times(list(filter(None, coded.dates))), clock, clock.label)
+            values = coded.clock.times(list(filter(None, coded.dates)))
+            if coded.code.kind == "year-week":
+                _check_the_year_of_weeks(table, rows, column, values, runs)
+            return Times(values, coded.clock, coded.clock.label)
     of_day = _hours(table, rows, column, form) if form in (None, *_WITHOUT_DATES) else None
     if of_day is None and form not in _WITHOUT_DATES and (form or _dated(table, rows, column)):
         return _dates(table, rows, column, form)
@@ -75,6 +77,25 @@ def _read_column(
         values = unwrapped(table, rows, column, values, runs, **how)
     has_unit = of_day is None or names_elapsed_time(header)
     return Times(values, Clock(), header if has_unit else "hours")
+
+
+def _check_the_year_of_weeks(
+    table: Table, rows: Sequence[Row], column: int, weeks: np.ndarray, runs: Runs
+) -> None:
+    """A week that spans New Year is often given the year of its sample, and so lands a year off."""
+    for run in runs:
+        steps = np.diff(weeks[run])
+        a_year_off = np.isin(steps, (-52, -51))
+        if a_year_off.sum() == (steps < 0).sum() > 0 and (steps == 1).any():
+            before, after = (rows[i] for i in run[int(np.argmax(a_year_off)) :][:2])
+            if np.isin(steps, (53, 54)).any() or (
+                a_year_off[-1] and len(set(weeks[run])) == len(run)
+            ):
+                raise InputError(
+                    f"{table.place(before, after)}: {cells.as_text(after.at(column))} follows "
+                    f"{cells.as_text(before.at(column))}. A week that spans New Year belongs to "
+                    "the year that has most of its days. Correct the year, or sort the rows."
+                )
 
 
 def _dated(table: Table, rows: Sequence[Row], column: int) -> bool:

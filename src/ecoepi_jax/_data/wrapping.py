@@ -30,6 +30,8 @@ def unwrapped(
 ) -> np.ndarray:  # fmt: skip
     """`times`, counted on past each new start if that is `stated` or, for a `clock`, evident."""
     part = "hour" if clock else part_named(table.headers[column])
+    if part == "day" and not stated:
+        _refuse_days_of_months(table, rows, column, times, runs)
     first, length, most = _CYCLES.get(part or "", (0, 0, -1))
     if times.min() < first or times.max() > most or not length:
         if stated:
@@ -57,6 +59,23 @@ def unwrapped(
         "If the rows are only out of order, give date_format='number'; if another run begins, "
         "replicate=."
     )
+
+
+def _refuse_days_of_months(
+    table: Table, rows: Sequence[Row], column: int, times: np.ndarray, runs: Runs
+) -> None:
+    """29, 30, 1, 2 cannot be counted on, because the length of the month is not known."""
+    for run in runs if 1 <= times.min() <= times.max() <= 31 else ():
+        days = times[run]
+        falls = np.flatnonzero(np.diff(days) < 0)
+        if len(falls) != 1 or len(days) < _FEWEST_IN_A_CYCLE or days[-1] >= days[0]:
+            continue
+        if days[-1] + 31 - days[0] < np.ptp(days):
+            raise InputError(
+                f"{table.place(rows[int(run[int(falls[0]) + 1])])}: {table.headers[column]} seems to start "
+                "again with a new month. If so, add columns called year and month. If the rows "
+                "are only out of order, give date_format='number'."
+            )
 
 
 def _counted_on(times: np.ndarray, runs: Runs, length: int, most: int) -> np.ndarray:
@@ -89,7 +108,8 @@ def _wraps(times: np.ndarray, counted: np.ndarray) -> bool:
     steady = steps[back].max() <= LEAP * steps[~back].max(initial=0)
     rare = _FEWEST_IN_A_CYCLE * back.sum() < len(times)
     even = len(steps) > 1 and np.ptp(steps) == 0
-    return bool(np.ptp(counted) <= np.ptp(times) or (steady and rare) or even)
+    closer = np.ptp(counted) < np.ptp(times) or (np.ptp(counted) == np.ptp(times) and rare)
+    return bool(closer or (steady and rare) or even)
 
 
 def _stacked(
