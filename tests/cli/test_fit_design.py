@@ -1,6 +1,7 @@
 """`ecoepi fit` on designed experiments. The data are exact but for a pattern with no trend."""
 
 import json
+from pathlib import Path
 
 import decay
 import numpy as np
@@ -136,3 +137,17 @@ def test_a_comma_in_brackets_separates_nothing():
 )
 def test_messages_name_options(keywords, flags):
     assert _with_flags(keywords) == flags
+
+
+def test_weekly_codes_give_a_rate_per_week(fit):
+    path = Path(__file__).parents[1] / "cases" / "year-week.csv"
+    record = fit("fit", "decay.toml", str(path), *FIT[-4:], "--free", "N(0)=1:100")
+    slope = stats.linregress(range(8), np.log(pd.read_csv(path)["N"])).slope
+    assert record["estimates"]["a"] == pytest.approx(slope, rel=1e-5)
+    assert slope == pytest.approx(0.3, abs=0.01)
+
+
+def test_a_limit_is_no_history(capsys):
+    Path("past.csv").write_text("t,N\n-1,<10\n0,20\n")
+    assert run([*FIT, "--history", "past.csv"]) == 2
+    assert "past.csv, line 2 gives a limit" in capsys.readouterr().err

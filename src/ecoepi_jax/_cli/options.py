@@ -133,6 +133,9 @@ def chosen_start(model: "Model", history: Sequence[str] | None) -> dict:
         from .._data.read import read_series
 
         table = read_series(history[0])
+        if table.censored is not None:
+            place = table._place(int(table.censored.any(axis=1).argmax()))
+            raise InputError(f"{place} gives a limit, and a history needs values. Write a number.")
         return {"y0": model._start, "history": (table.ts, {n: table[n] for n in table.names})}
     texts = parse_assignments(history, "--history", "I=0")
     values = {name: parse_number(text, f"--history {name}={text}") for name, text in texts.items()}
