@@ -98,6 +98,12 @@ def test_a_repeated_time_points_to_the_column_that_numbers_the_runs(read):
         read("day,count,set\n" + rows)
 
 
+def test_a_header_may_be_an_expression(read):
+    data = read("t,rho*accumulated(gamma*I),I/(S+I),N (per l)\n0,1,0.5,3\n")
+    assert data.names == ("rho*accumulated(gamma*I)", "I/(S+I)", "N")
+    assert data.units == {"N": "per l"}
+
+
 def test_percentages_are_fractions(read):
     data = read("day;prevalence\n0;0\n3;<1%\n7;12,5 %\n14;40%\n")
     assert_allclose(data["prevalence"], [0, 0.01, 0.125, 0.4])

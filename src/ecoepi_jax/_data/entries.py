@@ -38,6 +38,7 @@ _TIME_CODE = re.compile(
 _MONTH = re.compile(r"jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
 _DECORATED = re.compile(r"(<=?|≤|>=?|≥)? ?(.*?) ?([%‰])?", re.DOTALL)
 _SIDES = {"<": -1, "≤": -1, ">": 1, "≥": 1}
+_EXPRESSION = re.compile(r"(?:\w/|\baccumulated)$")  # before a bracket that holds no unit
 _UNIT = re.compile(r"\s*(?:\((.*)\)|\[(.*)\])$")
 
 
@@ -114,7 +115,7 @@ def as_text(cell: object) -> str:
 def split_unit(header: str) -> tuple[str, str]:
     """The name and the unit in a header such as "algae (cells/ml)"."""
     match = _UNIT.search(header)
-    if match is None or match.start() == 0:
+    if match is None or match.start() == 0 or _EXPRESSION.search(header[: match.start()]):
         return header, ""
     return header[: match.start()], (match[1] or match[2] or "").strip()
 
