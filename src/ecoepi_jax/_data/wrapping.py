@@ -71,8 +71,9 @@ def _refuse_days_of_months(
         if len(falls) != 1 or len(days) < _FEWEST_IN_A_CYCLE or days[-1] >= days[0]:
             continue
         if days[-1] + 31 - days[0] < np.ptp(days):
+            row = rows[int(run[int(falls[0]) + 1])]
             raise InputError(
-                f"{table.place(rows[int(run[int(falls[0]) + 1])])}: {table.headers[column]} seems to start "
+                f"{table.place(row)}: {table.headers[column]} seems to start "
                 "again with a new month. If so, add columns called year and month. If the rows "
                 "are only out of order, give date_format='number'."
             )
