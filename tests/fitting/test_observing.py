@@ -203,3 +203,15 @@ def test_a_first_count_needs_a_start_and_a_rate_needs_a_value(catches):
         ee.fit(TRUTH, catches.data, {"rho": (0.01, 1)}, "poisson")
     with pytest.raises(ee.InputError, match="Unknown name 'rho'"):
         ee.fit(TRUTH, catches.data, {"a": (-1, 0)}, "poisson", start=0)
+
+
+def test_a_known_normal_sigma_beside_another_kind_of_noise():
+    options = MIXED | {"noise": {"N": "normal", SHARE: "binomial"}, "sigma": 10}
+
+    def density(a, start):
+        means = start * np.exp(a * ELAPSED)
+        shares = stats.binom.logpmf(INFECTED, EXAMINED, means / (means + 50))
+        return (shares + stats.norm.logpdf(noisy(), means, 10)).sum()
+
+    fit = ee.fit(MODEL, survey(), FREE, starts=8, **options)
+    assert_allclose(list(fit.parameters.values()), maximise(density, (-0.3, 200))[0], rtol=1e-5)

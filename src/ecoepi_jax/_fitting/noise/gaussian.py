@@ -62,7 +62,7 @@ class Gaussian:
     def linearised(self, means: Values, mask: Mask, cautious: bool = False) -> Linearised:
         differences = self._differences(means, mask, np)
         sigmas = self._sigmas(differences, mask, np)
-        residuals, slopes = differences / sigmas, mask / sigmas
+        residuals, slopes = differences / sigmas, np.broadcast_to(mask / sigmas, means.shape)
         if self.logarithmic:
             slopes = slopes * (means + self.offset > SMALLEST_MEAN) / self._positive(means, np)
         densities, weights = self._densities(residuals, sigmas, mask, np), slopes
