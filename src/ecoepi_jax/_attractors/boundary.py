@@ -155,8 +155,8 @@ class Examination:
 
     def _of_orbit(self, orbit: PeriodicOrbit) -> BoundarySet:
         """A solution of the forcing's period, which may be constant."""
-        outside = (np.abs(x) >= 1 for x in (orbit.multipliers, orbit.transverse_multipliers))
-        attracting = bool(np.equal(*map(np.sum, outside)))
+        every, of_invaders = np.abs(orbit.multipliers), np.abs(orbit.transverse_multipliers)
+        attracting = bool((every >= 1).sum() == (of_invaders >= 1).sum())
         rates = self._absent(orbit.community, invasion_rates(self.model, orbit))
         return BoundarySet(orbit.community, "cycle", attracting, rates, _source=orbit)
 

@@ -88,6 +88,6 @@ def _weights(rates: Rates) -> np.ndarray | None:
     )
     if not best.success or best.x[-1] < _LEAST_MARGIN:
         return None
-    weights = np.zeros(len(usable))
+    weights = np.zeros(rates.shape[1])
     weights[usable] = best.x[:-1]
     return weights

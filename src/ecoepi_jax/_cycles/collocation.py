@@ -83,7 +83,7 @@ def jacobian(
 
 def with_column(matrix: sparse.coo_array, place: int, column: np.ndarray) -> Any:
     """`matrix`, with `column` added to the one at `place`."""
-    places = np.arange(len(column)), np.full(len(column), place % matrix.shape[1])
+    places = np.arange(len(column)), np.full(len(column), place % np.shape(matrix)[1])
     return matrix + sparse.coo_array((column, places), shape=matrix.shape)
 
 

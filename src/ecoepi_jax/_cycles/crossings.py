@@ -67,7 +67,7 @@ def bifurcations(before: Examined, after: Examined, rtol: float) -> list[CyclePo
         if problem.reference.clock and len(problem.reference.mesh.breaks):
             # Between breaks that have moved apart, the mesh of an end may be too coarse.
             own = _on_mesh_of(point.problem.adapted(point), first, last)
-            point, multiplier = _locate_crossing(*own, group, rank)
+            point, multiplier = _locate_crossing(own[0], own[1], group, rank)
         partner = (group, rank + 1) if multiplier.imag > 0 else None
         orbit = examined(point, rtol).orbit
         name = problem.setting.parameter

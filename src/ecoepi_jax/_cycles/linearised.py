@@ -60,7 +60,7 @@ class Linearised(NamedTuple):
 
     def links(self) -> Bool[np.ndarray, "component component"]:
         """Whether the row's component ever feels the column's."""
-        return self.summed(np.abs).any(axis=0)
+        return np.asarray(self.summed(np.abs).any(axis=0))
 
     def among(self, chosen: Bool[np.ndarray, " component"]) -> "Linearised":
         lags = [

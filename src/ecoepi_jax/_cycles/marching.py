@@ -90,7 +90,7 @@ class March:
         except (np.linalg.LinAlgError, ArpackError) as error:
             raise NumericalError(f"The rate of growth cannot be computed ({error}).") from error
         # Of multipliers with one modulus, that of a positive solution is the positive one.
-        largest = np.argmax(np.abs(values) + 1e-12 * values.real)
+        largest = np.argmax(np.abs(values) + 1e-12 * np.real(values))
         vector = vectors[:, largest]
         history = np.real(vector / vector[np.abs(vector).argmax()]) * units
         return float(np.log(np.abs(values[largest])) + twice.scale), history

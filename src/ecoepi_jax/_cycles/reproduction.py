@@ -86,7 +86,7 @@ def _infected(infection: _Infection) -> Members:
     new, rest = infection.new.links(), infection.with_share(0.0)
     noise = _ROUNDING * np.abs(infection.new.summed()).max(axis=0)
     links = np.abs(rest.summed(np.abs)).max(axis=0) > noise
-    caught, infectious = reached(links, new.any(axis=1)), reached(links.T, new.any(axis=0))
+    caught, infectious = reached(links, new.max(axis=1)), reached(links.T, new.max(axis=0))
     drains = (rest.summed() < -noise).any(axis=0) & ~np.eye(len(new), dtype=bool)
     if drains[caught][:, infectious].any():
         raise NumericalError(NO_GENERATIONS)

@@ -109,7 +109,7 @@ class Run:
     def _resumed(self) -> Resumed | None:
         """None if a population has no logarithm where the run would be resumed."""
         span = self.resumes - np.array([self.longest_delay, 0.0])
-        past = self._as_written(np.linspace(*span, SAMPLES))
+        past = self._as_written(np.linspace(span[0], span[1], SAMPLES))
         logarithmic = has_logarithm(self.model) & (self.peaks > 0)
         if not (past.ys[:, logarithmic] > 0).all():
             return None

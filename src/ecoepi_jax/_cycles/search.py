@@ -137,8 +137,10 @@ def fading(run: Run, stretch: Stretch, share: float) -> Bool[np.ndarray, " state
     gone = eligible & (falling | emptied | (late == -np.inf))
     # A follower goes with what feeds it, however slowly it decays.
     for _ in run.laws.followers if read else ():
+        assert read is not None
         for state in run.laws.followers:
-            unfed = vanishing_order(read, read.rates[state], {state, *np.flatnonzero(gone)}) > 0
+            lost = {state, *map(int, np.flatnonzero(gone))}
+            unfed = vanishing_order(read, read.rates[state], lost) > 0
             gone[state] |= eligible[state] and unfed
     return gone
 

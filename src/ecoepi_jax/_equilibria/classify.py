@@ -143,10 +143,8 @@ def equilibria(
         name, state = names[problem], lift(model, found.state[:, i] + 0.0)  # zero clears -0.0
         one = Examined(*(part[..., i] for part in examined))
         verdict = _verdict(model, name, one, found.error[i], found.continuum[i])
-        growing = _growing(model, state)
-        points.append(
-            Equilibrium(name, state, *verdict, whole(model).states, growing=growing, **facts)
-        )
+        own: dict[str, Any] = {"states": whole(model).states, "growing": _growing(model, state)}
+        points.append(Equilibrium(name, state, *verdict, **own, **facts))
     return ResultList.of(Equilibrium, points, whole(model).states)
 
 

@@ -26,7 +26,7 @@ def merged(problems: Problems, found: Found) -> Found:
         # A continuum's one point may be anywhere on it, so the initial values give the sizes.
         ends, typical = state[:, inside], sets.typical[:, None]
         starts = np.column_stack(
-            [ends + _NUDGE * typical * added[:, inside], _start(problems, line, found)]
+            [ends + _NUDGE * typical * added[:, inside], _start(problems, int(line), found)]
         )
         reached, resting, degenerate = settle(sets, np.zeros(len(inside) + 1, dtype=int), starts)
         near = np.abs(reached[:, :-1] - ends) < _BESIDE * (np.abs(ends) + typical)

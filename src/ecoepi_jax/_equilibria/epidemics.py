@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .._model.base import Model, Past, Scalar, State, by_state
@@ -83,7 +84,7 @@ def burnt_out(model: Model, found: Sequence[Equilibrium]) -> Equilibrium | None:
     if len(found) != 1 or found[0].kind != "continuum":
         return None
     free = found[0]
-    names = model.incidence(0.0, free.state, lambda state, delay: free[state])
+    names = model.incidence(0.0, jnp.asarray(free.state), lambda state, delay: free[state])
     infected = by_state(model, names, f"{model.name}.incidence")
     if not infected or any(free[state] for state in infected) or not has_start(model):
         return None
@@ -94,7 +95,7 @@ def outbreak_from(model: Model, free: Equilibrium) -> Outbreak:
     """The outbreak of a model whose only equilibria are the continuum `free`."""
     from .._solve import simulate
 
-    number, rates = reproduction_number(model, free), invasion_rates(model, free)
+    number, rates = reproduction_number(model, free.state), invasion_rates(model, free.state)
     infectious = np.append(
         incidence_slopes(model, free.state).any(axis=0) & (free.state == 0), False
     )

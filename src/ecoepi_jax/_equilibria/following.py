@@ -22,7 +22,8 @@ def follow(model: Model, state: State) -> State:
     equal deaths: the least change in it leaves no equilibrium nearby.
     """
     special = (model.parameters[name] for name in special_parameters(whole(model)))
-    return sum((undefined_slope(x) for x in special if is_traced(x)), _follow(model, state))
+    undefined = [undefined_slope(x) for x in special if is_traced(x)]
+    return jnp.asarray(sum(undefined, _follow(model, state)))
 
 
 @jax.custom_jvp

@@ -102,7 +102,7 @@ def incidence_states(model: Model) -> tuple[int, ...]:
 
 
 @eqx.filter_jit
-def _new_infections(model: Model, state: State) -> Any:
+def _new_infections(model: Model, state: State | np.ndarray) -> Any:
     """The Jacobian of the incidence, with rows of zeros for the states that have none."""
 
     def incidence(y: State) -> State:

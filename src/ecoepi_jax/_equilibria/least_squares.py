@@ -21,7 +21,7 @@ def least_squares(rows: Sequence[Any], target: Sequence[Any], damping: Any) -> l
     A has the `rows`, each (column, lane), and D holds the lengths of its columns. A column of
     zeros gets x = 0.
     """
-    norms = sum(row**2 for row in rows)
+    norms: Any = sum(row**2 for row in rows)
     weights = namespace(norms).where(norms > 0, damping * norms, 1)
     solve = _written_out if len(norms) <= _LARGEST_WRITTEN_OUT else _looped
     return solve(rows, target, weights)

@@ -127,7 +127,7 @@ def _states(sets: ParameterSets, masks: Masks) -> SignSets:
 
 
 def _can_rest(signs: Signs, states: SignSets) -> np.ndarray:
-    return (signs.of_rates(states) & ZERO).all(axis=0)
+    return np.asarray((signs.of_rates(states) & ZERO).all(axis=0))
 
 
 def _both_ways(choices: SignSets, state: np.ndarray | int) -> list[SignSets]:

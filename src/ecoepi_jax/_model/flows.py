@@ -102,7 +102,7 @@ def _undelayed(algebra: Algebra, product: Product) -> tuple[Product, Fraction | 
         copy = algebra.with_states(
             {product: 1},
             lambda atom: algebra.atom(
-                "state", algebra.minus(*atom.arguments, delay), name=atom.name
+                "state", algebra.minus(atom.arguments[0], delay), name=atom.name
             ),
         )
         return (*next(iter(copy.items())), delay) if len(copy) == 1 else (product, 1, {})
@@ -132,7 +132,7 @@ def _independent(read: Terms) -> list[Sum]:
                 lone = [term for term in inside if last in algebra.reads(term)] == [alone]
                 if lone and dict(product).get(last, 0) > 0:
                     share = 1 / Fraction(inside[alone])
-                    others = {term: -share * c for term, c in inside.items() if term != alone}
+                    others: Sum = {term: -share * c for term, c in inside.items() if term != alone}
                     yield last, others, {((index, 1),): share}
 
     def rewritten(term: Sum) -> Sum:

@@ -96,7 +96,7 @@ class Input(eqx.Module):
         if gaps == "refuse" and not known.all():
             row = int(np.argmin(known))
             raise InputError(
-                f"The column {data.names[0]} has a gap at time {times[row]:g}. "
+                f"The column {''.join(data.names)} has a gap at time {times[row]:g}. "
                 'Fill it in, or give gaps = "bridge" to pass over the gaps.'
             )
         if hold and until is None and len(times) > 1:

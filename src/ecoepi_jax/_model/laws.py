@@ -119,9 +119,9 @@ def _known_values(read: Terms, model: Model, unknown: tuple[Any, ...] = ()) -> V
     """The model's values, with random ones for those that are `unknown` or traced."""
     given, known = read.values(model), {}
     for name in _names(read):
-        value = None if name in unknown else given.constant(name)
+        value: Any = None if name in unknown else given.constant(name)
         generic = value is None or is_traced(value)
-        known[name] = random.Random(str(name)).uniform(0.1, 0.9) if generic else float(value)
+        known[name] = random.Random(str(name)).uniform(0.1, 0.9) if generic else float(value or 0)
     return read.values(model, columns={name: np.float64(x) for name, x in known.items()})
 
 

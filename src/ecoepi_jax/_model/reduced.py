@@ -47,8 +47,8 @@ class Reduced(Model):
         shape, lags, names = structure(self.whole), list(delays(self.whole)), self.whole.states
         pairs = zip(shape.lag_states, shape.lag_delays, strict=True)
         lagged = [past(names[i], lags[delay]) for i, delay in pairs if names[i] in self.states]
-        y, lagged = self.whole_readings(y, lagged)
-        rates = field(self.whole, t, jnp.stack(y), lagged)
+        now, lagged = self.whole_readings(y, lagged)
+        rates = field(self.whole, t, jnp.stack(now), lagged)
         return [rates[i] for i in kept(self)]
 
     def incidence(self, t: Scalar, y: State, past: Past) -> Mapping[str, Scalar]:

@@ -73,7 +73,7 @@ def long_run(analysis: "Analysis", complete: bool) -> LongRun:
         return found
     if populations(model).any() and (examined := analysis.attempt("long run", boundary)):
         found.permanence = judge_permanence(examined, lambda: inside)
-        inside += [each.with_share(0, inside.starts) for each in _unreached(examined, inside)]
+        inside.extend([x.with_share(0, inside.starts) for x in _unreached(examined, inside)])
         found.periodic_solutions = examined.periodic_solutions
         moving = [each for each in examined.sets if each.kind not in ("steady", "runs")]
         found.residents = [(each, _number(analysis, each)) for each in moving]

@@ -115,7 +115,7 @@ def in_true_sizes(watch: Watch, step: Step) -> Step:
 
 
 def _is_faint(problem: Problem, y: Values) -> Bool[Array, "state *lane"]:
-    return problem.population & (jnp.abs(y) < problem.roles.faint(y.dtype)) & (y != 0)
+    return (jnp.abs(y) < problem.roles.faint(y.dtype)) & problem.population & (y != 0)
 
 
 def _floor(y: Values) -> float:

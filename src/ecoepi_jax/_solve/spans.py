@@ -50,7 +50,7 @@ def check_span(
                     beyond_input(model, k, f"from {min(read_at):g} to {max(read_at):g}")
                 )
     if not varied & set(shape.event_parameters):
-        check_events(model, *ends, max_steps)
+        check_events(model, ends[0], ends[1], max_steps)
 
 
 def check_events(model: Model, start: float, end: float, max_steps: float) -> None:

@@ -67,10 +67,13 @@ def diagram(
         >>> model = ee.load_model("chattopadhyay-arino-reduced")
         >>> figure = ee.plot.diagram(ee.branches(model, "k", (1, 12)), states="y")
     """
-    cycles = _listed(cycles)
-    if not isinstance(result, Diagram):
-        cycles = _listed(result) + cycles
-        result = _without_equilibria(cycles)
+    if isinstance(result, Diagram):
+        return _draw(result, _listed(cycles), states, ax)
+    branches = _listed(result) + _listed(cycles)
+    return _draw(_without_equilibria(branches), branches, states, ax)
+
+
+def _draw(result: Diagram, cycles: list[Any], states: Any, ax: Axes | None) -> Figure:
     names = _chosen_states(result.model.states, states, ax)
     if any(cycle.parameter != result.parameter for cycle in cycles):
         raise InputError(f"The diagram is in {result.parameter}; give cycles in that parameter.")
@@ -107,7 +110,7 @@ def curves(
         >>> curve = ee.bifurcation_curve(model, point, {"k": (5, 12), "d": (0.2, 0.35)})
         >>> figure = ee.plot.curves(curve)
     """
-    drawn = list(result) if isinstance(result, Iterable) else [result]
+    drawn = _listed(result)
     if not all(isinstance(curve, BifurcationCurve) for curve in drawn):
         raise InputError("plot.curves draws results of bifurcation_curve or bifurcation_curves.")
     overlay = ax is not None and ax.has_data()
