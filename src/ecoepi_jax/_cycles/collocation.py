@@ -81,9 +81,9 @@ def jacobian(
     return sparse.coo_array((values, (rows, columns)), shape=shape)
 
 
-def with_column(matrix: sparse.coo_array, place: int, column: np.ndarray) -> Any:
-    """`matrix`, with `column` added to the one at `place`."""
-    places = np.arange(len(column)), np.full(len(column), place % np.shape(matrix)[1])
+def with_column(matrix: Any, place: int, column: np.ndarray) -> Any:
+    """The sparse `matrix`, with `column` added to the one at `place`."""
+    places = np.arange(len(column)), np.full(len(column), place % matrix.shape[1])
     return matrix + sparse.coo_array((column, places), shape=matrix.shape)
 
 
