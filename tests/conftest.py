@@ -1,5 +1,7 @@
+import gc
 import os
 import tempfile
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -11,6 +13,13 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Most of a test's time is compilation, which these flags nearly halve. XLA ends the process at a
+# flag that it does not know, hence the version. With XLA_FLAGS="" the tests compile as users do.
+QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
+QUICKER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+if version("jaxlib") == "0.10.2":
+    os.environ.setdefault("XLA_FLAGS", f"{QUICK} {QUICKER}")
+gc.set_threshold(100_000)  # tracing makes many objects, and few of them are garbage
 
 settings.register_profile(
     "seeded",
