@@ -107,11 +107,13 @@ class Unreadable(Hutchinson):
 class Capped(ee.Model):
     """Hutchinson's equation with a cap on crowding, so that the rate has a kink."""
 
+    cap: float = 1.5
+
     states = ("N",)
     initial = (0.5,)
 
     def rates(self, t, y, past):
-        return [2 * y[0] * (1 - jnp.minimum(past("N", 1.0), 1.5))]
+        return [2 * y[0] * (1 - jnp.minimum(past("N", 1.0), self.cap))]
 
 
 class Lorenz(ee.Model):

@@ -76,11 +76,12 @@ def test_the_stated_errors_cover_the_true_ones(rtol):
     assert orbit.multipliers[1] == pytest.approx(np.exp(divergence), rel=1e-5)
 
 
-def test_equations_with_a_kink():
-    orbit = ee.periodic_orbit(Capped())
+@pytest.mark.parametrize("cap", np.linspace(1.2, 2.4, 9))
+def test_equations_with_a_kink_wherever_it_falls_on_the_mesh(cap):
+    orbit = ee.periodic_orbit(Capped(cap=cap))
     ts = np.append(0, 200 + np.linspace(0, orbit.period, 16384))
-    run = np.asarray(ee.simulate(Capped(), ts, rtol=1e-12)["N"])[1:]
-    assert run[-1] == pytest.approx(run[0], rel=1e-7)
+    run = np.asarray(ee.simulate(Capped(cap=cap), ts, rtol=1e-12)["N"])[1:]
+    assert run[-1] == pytest.approx(run[0], rel=3e-8)
     assert run.max() == pytest.approx(orbit.maximum[0], rel=1e-7)
 
 

@@ -48,6 +48,12 @@ class Profile:
         return self.combine(nodes, weights)
 
     @property
+    def opening_slopes(self) -> Float[np.ndarray, "interval component"]:
+        """At the left edge of each interval."""
+        slopes = polynomial.polyval(-1, polynomial.polyder(self._powers()))
+        return slopes * 2 / self.mesh.widths[:, None]
+
+    @property
     def oscillation(self) -> Float[np.ndarray, "node component"]:
         return self.values - self.mesh.weights @ self.values
 

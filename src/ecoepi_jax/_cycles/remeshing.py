@@ -61,6 +61,19 @@ def resolving_forcing(cycle: Cycle, error: float) -> Cycle:
     return cycle
 
 
+def defects(cycle: Cycle) -> Float[np.ndarray, " interval"]:
+    """How far the profile drifts from the equations in each interval, between its nodes."""
+    mesh = cycle.mesh
+    probe = cycle.on(mesh.divided(2))
+    drift = probe.mesh.weights[:, None] * np.abs(probe.profile.slopes - probe.velocity)
+    within = np.add.reduceat(drift, DEGREE * np.searchsorted(probe.mesh.edges, mesh.edges[:-1]))
+    # A kink before the first node shows only as a corner at the interval's left edge.
+    before = np.roll(cycle.profile.slopes[DEGREE - 1 :: DEGREE], 1, axis=0)
+    corner = np.abs(cycle.profile.opening_slopes - before) * mesh.widths[:, None] / DEGREE**2
+    corner[np.append(mesh.breaks, np.flatnonzero(np.roll(mesh.slivers, 1)))] = 0
+    return np.maximum(within, corner).max(axis=1, initial=0) * ~mesh.slivers
+
+
 def _effects(cycle: Cycle) -> Float[np.ndarray, "interval effect"]:
     """The integrals of the velocity, and of the absent populations' gains from all of them."""
     gains = [cycle.rare.summed().sum(axis=2)] if cycle.coordinates.absent.any() else []
