@@ -18,7 +18,7 @@ from .control import tangent_of
 from .loop import Run
 from .problem import Problem, Values, stored_states
 from .ring import Time
-from .rows import get_row, put_row, take_rows
+from .rows import get_row, put_row, take_rows, updated_if
 
 WINDOWS = 16  # over which the growth is averaged; their scatter gives the error
 _BLOCKS = 8 * (WINDOWS + 1) + 1
@@ -72,9 +72,8 @@ def with_growth(
 
     def after(run: Run) -> Run:
         run = _measured(problem, perturbed, begins, run)
-        due = (run.steps % _RESCALED_EVERY == 0).astype(jnp.int32)
-        # As a loop of at most one turn, since a branch would copy the ring.
-        return lax.fori_loop(0, due, lambda _, run: _rescaled(problem, perturbed, run), run)
+        due = run.steps % _RESCALED_EVERY == 0
+        return updated_if(due, lambda run: _rescaled(problem, perturbed, run), run)
 
     def from_start(y0: Values) -> tuple[None, Run]:
         return None, solve(dataclasses.replace(problem, y0=y0, tangent_axis=()), tracking, after)

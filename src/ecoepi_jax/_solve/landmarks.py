@@ -80,7 +80,7 @@ def watch(
 
     def locate(of_states: Curve) -> tuple[Signals, Signals]:
         curve, h = problem.once([*map(signals, of_states)]), step.h.astype(start.dtype)
-        share = problem.once(turning_point(curve, slope_at(curve, 1.0)))
+        share = turning_point(problem, curve, slope_at(curve, 1.0))
         value = value_at(curve, h, share)
         if log.edge is not None:
             share, value = jnp.where(cornered, 0, share), jnp.where(cornered, top, value)
@@ -111,10 +111,12 @@ def _last_tick(problem: Problem, period: Array, step: Step) -> Array:
     return (ticks + _AFTER_TICK) * period - problem.origin
 
 
-def with_all(log: Log, due: Bool[Array, " lane"], time: Signals, value: Signals) -> Log:
+def with_all(problem: Problem, log: Log, due: Array, time: Signals, value: Signals) -> Log:
     """Write every member's landmark at once, which goes through all the rows: for a short log."""
-    rows = jnp.arange(len(log.times), dtype=jnp.int32)[:, None]
-    row = due & (rows == lax.rem(log.count, jnp.int32(len(rows))))
+    rows, dtype = len(log.times), log.times.dtype
+    # As floats, since a comparison of integers gives a mask of another width than the values.
+    place = problem.once(jnp.where(due, lax.rem(log.count, jnp.int32(rows)), -1).astype(dtype))
+    row = place == np.arange(rows, dtype=dtype)[:, None]
     times, values = jnp.where(row, time, log.times), jnp.where(row, value, log.values)
     return Log(log.count + due, times, values, log.edge)
 
@@ -161,12 +163,11 @@ def _horner(coefficients: Curve, x: Array | float) -> Array:
     return value
 
 
-def turning_point(curve: Curve, end_slope: Array) -> Array:
+def turning_point(problem: Problem, curve: Curve, end_slope: Array) -> Array:
     """Where in the step the slope changes sign, by two secants; the start if it does not."""
-    start = curve[1]
-    turns = (start > 0) != (end_slope > 0)
-    first = start / jnp.where(turns, start - end_slope, 1)
+    once, start = problem.once, curve[1]
+    first = once(jnp.where((start > 0) != (end_slope > 0), start / (start - end_slope), 0))
     slope = slope_at(curve, first)
     near, near_slope = jnp.where(first < 0.5, 0.0, 1.0), jnp.where(first < 0.5, start, end_slope)
     second = first - slope * (first - near) / (slope - near_slope)
-    return jnp.where(turns, jnp.where((second >= 0) & (second <= 1), second, first), 0)
+    return once(jnp.where((second > 0) & (second <= 1), second, first))

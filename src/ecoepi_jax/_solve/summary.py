@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float
 from . import landmarks
 from .landmarks import Linear, Log, Period
 from .problem import Problem, Values
-from .rows import Index, get_row, put_row
+from .rows import Index, get_row, put_row, updated_if
 from .step import Step, combine
 
 PARTS = 4
@@ -101,8 +101,8 @@ def record_summary(
         depths = summary.depths and _deepened(summary.depths, _log_sizes(step), part)
         return _add(problem, period, summary, step, part)._replace(depths=depths)
 
-    phase = jnp.where(accepted, 1 + (part >= 0), 0)
-    return lax.switch(phase, [lambda same: same, transient, settled], summary)
+    summary = updated_if(accepted & (part < 0), transient, summary)
+    return updated_if(accepted & (part >= 0), settled, summary)
 
 
 def _log_sizes(step: Step) -> Values:
@@ -122,19 +122,20 @@ def _add(problem: Problem, period: Period, summary: Summary, step: Step, part: I
     once, h = problem.once, step.h.astype(step.y0.dtype)
     curve = landmarks.curve_of(problem, step)
     end_slope = once(landmarks.slope_at(curve, 1.0))
-    turn = landmarks.value_at(curve, h, once(landmarks.turning_point(curve, end_slope)))
+    turn = landmarks.value_at(curve, h, landmarks.turning_point(problem, curve, end_slope))
     mean = step.y0 + h * combine(1 / np.arange(2, len(curve) + 1), curve[1:])
     slopes = curve[1], end_slope
     log, due, locate = landmarks.watch(problem, period, summary.log, step, summary.signal, slopes)
 
-    def mark(log: Log, low: Array, high: Array) -> tuple[Log, Array, Array]:
+    def mark(marked: tuple[Log, Array, Array]) -> tuple[Log, Array, Array]:
+        log, low, high = marked
         time, value = locate(curve)
         low = _widened(low, part, jnp.minimum, jnp.where(due, value, jnp.inf))
         high = _widened(high, part, jnp.maximum, jnp.where(due, value, -jnp.inf))
-        return landmarks.with_all(log, due, time, value), low, high
+        return landmarks.with_all(problem, log, due, time, value), low, high
 
     marked = log, summary.lowest_mark, summary.highest_mark
-    log, lowest_mark, highest_mark = lax.cond(due.any(), mark, lambda *same: same, *marked)
+    log, lowest_mark, highest_mark = updated_if(due.any(), mark, marked)
     return summary._replace(
         low=_widened(summary.low, part, jnp.minimum, step.y0, step.y1, turn),
         high=_widened(summary.high, part, jnp.maximum, step.y0, step.y1, turn),
