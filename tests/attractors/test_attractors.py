@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import ecoepi_jax as ee
 from ecoepi_jax._attractors.search import Survey, attractors_along
+from ecoepi_jax._attractors.settling import Batch, _unbounded
 from ecoepi_jax._attractors.starts import box_around, own_start, spread
 from ecoepi_jax._cli import run
 from ecoepi_jax._model.laws import laws
@@ -106,3 +107,28 @@ def test_the_command(tmp_path, capsys):
     assert (tmp_path / "found.png").stat().st_size
     assert run(["sweep", BISTABLE, "--vary", "K=50:100", "--state", "S"]) == 2
     assert "--peaks" in capsys.readouterr().err
+
+
+def test_signed_states_that_rest_only_at_zero_get_their_size_from_runs():
+    # Van der Pol's oscillator, and a zero that rounding turns into noise.
+    noise = "tanh(x - 1) + tanh(1) - tanh(x)*(1 - tanh(1)^2)/(1 - tanh(x)*tanh(1))"
+    equations = {"x": "y", "y": f"(1 - x^2)*y - x + {noise}"}
+    found = ee.attractors(model_of(equations, initial={"x": 0.01, "y": 0}, signed="xy"), 64)
+    assert [(x.kind, x.share) for x in found] == [("cycle", 1)]
+    assert found[0].period == pytest.approx(6.66328686)
+
+
+def test_rounding_does_not_move_an_equilibrium_off_zero():
+    (point,) = ee.equilibria(case("two-units"))
+    assert point.state.tolist() == [0, 0]
+
+
+def test_swings_that_still_widen_far_outside_the_box_are_not_called_unbounded():
+    # The radius grows tenfold in 230 units of time, up to 1e5.
+    growth = "0.01*(1 - (x^2 + y^2)/1e10)"
+    model = model_of({"x": f"{growth}*x - y", "y": f"{growth}*y + x"}, signed="xy")
+    box = box_around(model, own_start(model)[None])
+    batch = Batch(model, spread(model, box, np.ones(2, bool), 64, 0), box, "tsit5")
+    figures = batch.run(np.arange(64), 800.0)
+    assert np.median(figures["maximum"] / box.size) > 1000
+    assert not _unbounded(batch, figures, last=True).any()

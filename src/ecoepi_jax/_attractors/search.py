@@ -10,6 +10,7 @@ from .._cycles.arguments import check_model, count_between
 from .._equilibria import Equilibrium, community_mask
 from .._model.base import Model
 from .._model.forcing import forcing
+from .._model.system import populations
 from .._solve.methods import solver_name
 from .._solve.status import Status
 from .._support.errors import InputError, ResultWarning
@@ -78,8 +79,10 @@ class Survey:
         self.points = known_equilibria(model) if points is None else list(points)
         self.has_continuum = any(point.kind == "continuum" for point in self.points)
         isolated = [point.state for point in self.points if point.kind != "continuum"]
-        known = isolated if self.points else self._scouted()
-        self.box = box_around(model, np.array([own_start(model), *known]))
+        # Equilibria at zero say nothing of how far a signed state swings.
+        sized = populations(model) | np.any([np.zeros(len(model.states)), *isolated], axis=0)
+        scouted = [] if self.points and sized.all() else self._scouted()
+        self.box = box_around(model, np.array([own_start(model), *isolated, *scouted]))
 
     def attractors(
         self,
@@ -169,7 +172,7 @@ def _listed(model: Model, reached: list[Reached], ends: Ends, members: Members) 
     found.unsettled += found._deepening
     cause = "That happens near a bifurcation, and in a long transient."
     if found._deepening:
-        cause = f"In {found._deepening:,} the troughs deepen without end, as they do on the way to "
+        cause = f"In {found._deepening:,} the troughs keep deepening, as they do on the way to "
         cause += "a heteroclinic cycle."
     statuses = set(map(Status, ends.figures["status"][members][fate == Fate.FAILED]))
     stiff = " If the equations are stiff, choose the solver kvaerno5."

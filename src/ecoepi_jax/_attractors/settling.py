@@ -38,6 +38,7 @@ _COMPARED = 32  # of the confirmed runs, which mostly repeat each other
 # Times the box. A run is unbounded if it is rising this far out: at any time; when the solver
 # gives up; or when time is up.
 _GONE, _LAST_SEEN, _STILL_RISING = 1e8, 1e3, 10.0
+_RISE = 1.5  # from the first half of a run to the second; growth in proportion to time gives 2
 # Near a heteroclinic cycle the troughs deepen in proportion to time, and on any other they stop.
 _DEEPER, _DEEPENINGS = 1.8, 2  # by this factor in the logarithm, in this many rounds
 _TROUGH = 7.0  # powers of e below a later size
@@ -190,11 +191,23 @@ def _ends_below_zero(batch: Batch, figures: Figures) -> Mask:
 
 
 def _unbounded(batch: Batch, figures: Figures, last: bool) -> Mask:
-    read = ~counters(batch.model, laws(batch.model))
-    sizes = np.abs(figures["trajectory"] / batch.box.size)[..., read].max(axis=-1)
-    sizes /= np.fmax(sizes[:, :1], 1)  # a stock can begin far outside the box
-    early, late = (np.fmax.reduce(half, axis=1) for half in np.array_split(sizes, 2, axis=1))
-    status = figures["status"]
-    rising = (late > 1.5 * early) & (late > (_STILL_RISING if last else _GONE))
-    lost = (status > Status.NEGATIVE) & (np.fmax(early, late) > _LAST_SEEN)
-    return rising | lost | (status == Status.BLOW_UP)
+    """The runs that are far outside the box, and further than at any time in their first half."""
+    read, status = ~counters(batch.model, laws(batch.model)), figures["status"]
+
+    def size(values: np.ndarray) -> np.ndarray:
+        return np.abs(values / batch.box.size)[..., read].max(axis=-1)
+
+    samples = size(figures["trajectory"])
+    # True extremes: the outputs may well miss every spike of one half, and meet one of the other.
+    early = size(figures["transient_size"])
+    late = np.maximum(size(figures["minimum"]), size(figures["maximum"]))
+    # A run that the solver gave up has only its outputs.
+    for member in np.flatnonzero(lost := status > Status.NEGATIVE):
+        seen = np.append(1.0, samples[member, np.isfinite(samples[member])])
+        early[member], late[member] = seen[: (len(seen) + 1) // 2].max(), seen[-1]
+    start = np.fmax(samples[:, 0], 1)  # a stock can begin far outside the box
+    far = late > np.where(lost, _LAST_SEEN, _GONE) * start
+    if last:  # swings that widen may yet meet a ceiling, so it must stay out all through the window
+        nearest = np.clip(0, figures["minimum"], figures["maximum"])
+        far |= size(nearest) > _STILL_RISING * start
+    return (late > _RISE * early) & far | (status == Status.BLOW_UP)

@@ -16,6 +16,7 @@ from .parameter_sets import ACCEPTED, CAUTIOUS, NEWTON, ParameterSets
 MAX_EQUILIBRIA = 64  # in one problem
 _CAUTIONS = np.array([NEWTON, 1e-2, CAUTIOUS])  # each reaches equilibria that the others miss
 _ROUNDING = 4e-15  # of a rate, relative to its terms: a residual that looks smaller is luck
+_NEARLY_ZERO = 1e-9  # of a signed state's floor: worth asking whether it is zero
 _SAME = 1e-10  # states this close are one equilibrium, however small their estimated errors
 _ERROR_MARGIN = 4  # the errors are estimates, not bounds
 _MOST_FOLDS = 8  # more degenerate points than this in one problem are no coincidence
@@ -64,7 +65,19 @@ class Problems:
     def _ends(self, problem: np.ndarray, starts: np.ndarray, caution: Any) -> Any:
         """The problems and the states of the iterations that stay in range."""
         state = self.sets.seek(self.cell[problem], starts, caution)
-        return where(np.isfinite(state.sum(axis=0)), (problem, state))
+        problem, state = where(np.isfinite(state.sum(axis=0)), (problem, state))
+        return problem, self._without_rounding(problem, state)
+
+    def _without_rounding(self, problem: np.ndarray, state: np.ndarray) -> np.ndarray:
+        """With zero for each signed state that the rates cannot tell from it."""
+        if not self.sets.signed.any():
+            return state
+        tiny = (np.abs(state) < _NEARLY_ZERO * self.sets.floor) & (state != 0)
+        if len(doubtful := np.flatnonzero(tiny.any(axis=0))):
+            zeroed, state = np.where(tiny, 0, state)[:, doubtful], state.copy()
+            holds = self.sets.check(self.cell[problem[doubtful]], zeroed)[0] < _ROUNDING
+            state[:, doubtful[holds]] = zeroed[:, holds]
+        return state
 
     def _accepted(
         self, problem: np.ndarray, state: np.ndarray, residual: np.ndarray, conditioning: np.ndarray
