@@ -1,9 +1,7 @@
 """From single readings to rows in order of replicate and time, each with its conditions."""
 
-import collections
 import math
 import re
-from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +17,15 @@ _FEWEST_ROWS_OF_A_RUN = 5  # on average; a column with more values than that is 
 _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 
 
-class Reading(NamedTuple):
-    name: str
-    replicate: str
-    time: float
-    value: float
-    censored: int
-    row: Row
+class Readings(NamedTuple):
+    """One entry for each cell that was read, in the order of the sources and then of the rows."""
+
+    series: Int[np.ndarray, " reading"]
+    replicate: list[str]
+    time: Float[np.ndarray, " reading"]
+    value: Float[np.ndarray, " reading"]
+    censored: Int[np.ndarray, " reading"]
+    rows: list[Row]
 
 
 class Arranged(NamedTuple):
@@ -37,67 +37,78 @@ class Arranged(NamedTuple):
 
 
 def arrange(
-    table: Table, readings: Iterable[Reading], names: tuple[str, ...], repeats: str | None
+    table: Table, readings: Readings, names: tuple[str, ...], repeats: str | None
 ) -> Arranged:
     """A row for each replicate and time, and further rows for repeats that are kept."""
-    groups = collections.defaultdict(lambda: {name: [] for name in names})
-    for reading in readings:
-        earlier = groups[reading.replicate, reading.time][reading.name]
-        if not math.isnan(reading.value):
-            if earlier and repeats is None:
-                raise _repeated(table, earlier[0], reading)
-            earlier.append(reading)
-    keys, entries = [], []
-    for key in sorted(groups, key=lambda key: (_natural_order(key[0]), *key)):
-        series = [_entries(table, found, repeats) for found in groups[key].values()]
-        for index in range(max(1, *map(len, series))):
-            keys.append(key)
-            entries.append([x[index] if index < len(x) else (np.nan, 0, 0) for x in series])
-    ys, censored, lines = np.moveaxis(np.array(entries), -1, 0)
+    labels = sorted(set(readings.replicate), key=lambda label: (_natural_order(label), label))
+    numbers = {label: number for number, label in enumerate(labels)}
+    times, time = np.unique(readings.time, return_inverse=True)
+    replicate = np.array([numbers[label] for label in readings.replicate], int)
+    moments, moment = np.unique(replicate * len(times) + time, return_inverse=True)
+
+    # A slot is one series at one moment. The readings in it keep their order.
+    slot, kept = moment * len(names) + readings.series, np.flatnonzero(~np.isnan(readings.value))
+    kept = kept[np.argsort(slot[kept], kind="stable")]
+    slot = slot[kept]
+    rank = np.arange(len(kept)) - np.searchsorted(slot, slot)
+    if repeats is None and rank.any():
+        second = np.flatnonzero(rank)[kept[rank > 0].argmin()]
+        raise _repeated(table, readings, names, kept[second - 1], kept[second])
+    entries = np.array([readings.value, readings.censored, [x.line for x in readings.rows]])[
+        :, kept
+    ]
+    if repeats == "mean":
+        for first in np.flatnonzero(rank == 1) - 1:
+            group = kept[first : np.searchsorted(slot, slot[first], "right")]
+            entries[:, first] = _mean(table, readings, names, group), 0, -entries[2, first]
+        entries, slot, rank = entries[:, rank == 0], slot[rank == 0], rank[rank == 0]
+
+    (moment, series), heights = np.divmod(slot, len(names)), np.ones(len(moments), int)
+    np.maximum.at(heights, moment, rank + 1)
+    ys, censored, lines = tables = np.zeros((3, heights.sum(), len(names)))
+    ys[:] = np.nan
+    places = (heights.cumsum() - heights)[moment] + rank
+    tables[:, places, series] = entries[:, np.lexsort([*entries[::-1], slot])]
     for name, values in zip(names, ys.T, strict=True):
         if np.isnan(values).all():
             raise InputError(
                 f"{table.source} has no value for {name} in the rows chosen. "
                 "Check columns=, where= and between=."
             )
-    labels, times = map(np.array, zip(*keys, strict=True))
-    return Arranged(labels, times, ys.copy(), censored.astype(np.int8), lines.astype(int))
+    replicate, time = np.divmod(np.repeat(moments, heights), len(times))
+    whole = censored.astype(np.int8), lines.astype(int)
+    return Arranged(np.array(labels)[replicate], times[time], ys.copy(), *whole)
 
 
-def _entries(
-    table: Table, found: list[Reading], repeats: str | None
-) -> list[tuple[float, int, int]]:
-    """The value, the censoring and the line of what one series has at one time."""
-    if repeats != "mean" or len(found) < 2:
-        return sorted((reading.value, reading.censored, reading.row.line) for reading in found)
-    if limit := next((reading for reading in found if reading.censored), None):
+def _mean(table: Table, readings: Readings, names: tuple[str, ...], group: np.ndarray) -> float:
+    if len(limits := group[readings.censored[group] != 0]):
         raise InputError(
-            f"{table.place(limit.row)} gives only a limit for {limit.name}, which cannot be "
-            "averaged. Give repeats='keep'."
+            f"{table.place(readings.rows[limits[0]])} gives only a limit for "
+            f"{names[readings.series[limits[0]]]}, which cannot be averaged. Give repeats='keep'."
         )
-    return [(math.fsum(reading.value for reading in found) / len(found), 0, -found[0].row.line)]
+    return math.fsum(readings.value[group]) / len(group)
 
 
-def condition(reader: NumberReader, readings: Sequence[Reading], column: int) -> dict[str, float]:
+def condition(reader: NumberReader, readings: Readings, column: int) -> dict[str, float]:
     """The one value that each replicate has in `column`. It need not be on every line."""
     table, header = reader.table, reader.table.headers[column]
-    values = _condition_values(reader, [reading.row for reading in readings], column)
+    values = _condition_values(reader, readings.rows, column)
     first: dict[str, tuple[float, Row]] = {}
-    for reading, value in zip(readings, values, strict=True):
+    for replicate, row, value in zip(readings.replicate, readings.rows, values, strict=True):
         if math.isnan(value):
             continue
-        known, row = first.setdefault(reading.replicate, (value, reading.row))
+        known, first_row = first.setdefault(replicate, (value, row))
         if value != known:
-            within = f" in replicate {reading.replicate}" if reading.replicate else ""
+            within = f" in replicate {replicate}" if replicate else ""
             raise InputError(
-                f"{table.place(row, reading.row)}: {header} is both {known:g} and {value:g}"
+                f"{table.place(first_row, row)}: {header} is both {known:g} and {value:g}"
                 f"{within}, but a condition is constant within a replicate. Tell the runs apart "
                 "with replicate=; or, if it changes in time, put it in the model's [inputs]."
             )
-    for reading in readings:
-        if reading.replicate not in first:
-            whose = f"replicate {reading.replicate}" if reading.replicate else "the series"
-            raise InputError(f"{table.place(reading.row)}: {whose} has no {header}. Fill it in.")
+    for replicate, row in zip(readings.replicate, readings.rows, strict=True):
+        if replicate not in first:
+            whose = f"replicate {replicate}" if replicate else "the series"
+            raise InputError(f"{table.place(row)}: {whose} has no {header}. Fill it in.")
     return {replicate: value for replicate, (value, _) in first.items()}
 
 
@@ -122,12 +133,15 @@ def _natural_order(text: str) -> list[str]:
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", text)]
 
 
-def _repeated(table: Table, first: Reading, second: Reading) -> InputError:
+def _repeated(
+    table: Table, readings: Readings, names: tuple[str, ...], first: int, second: int
+) -> InputError:
+    one, other, name = readings.rows[first], readings.rows[second], names[readings.series[first]]
     return InputError(
-        f"{table.place(first.row, second.row)} both give {first.name} at time {first.time:g}. "
+        f"{table.place(one, other)} both give {name} at time {readings.time[first]:g}. "
         "If they belong to different runs or species, give replicate=, where= or long=. If they "
         f"are repeated measurements, give repeats='keep' or repeats='mean'; or leave one out with "
-        f"skip=[{second.row.line}].{_what_differs(table, first.row, second.row)}"
+        f"skip=[{other.line}].{_what_differs(table, one, other)}"
     )
 
 

@@ -15,6 +15,7 @@ from .table import SAMPLE_ROWS, Row, Table
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _USUAL_CODES = (-99.0, -999.0, -9999.0, -99999.0)
+_PLAIN = re.compile(r"-?[0-9]+(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?")
 _UNDETECTED = re.compile(r"[<≤].*|b\.?d\.?l?\.?|n\.?d\.?|l?lo[dq]|bl[dq]|(below|not det|undet).*")
 
 
@@ -51,15 +52,17 @@ class NumberReader:
 
     def read_measured(self, rows: Sequence[Row], column: int) -> tuple[np.ndarray, np.ndarray]:
         """The numbers, and for each -1 if it is an upper limit such as <10, 1 if a lower, or 0."""
-        present = {i: row for i, row in enumerate(rows) if not self.is_missing(row.at(column))}
-        decimal = self.decimal or self._column_mark(list(present.values()), column)
-        values = np.full(len(rows), np.nan)
+        values = self._plain([row.at(column) for row in rows])
         censored, divisors = np.zeros(len(rows), int), np.ones(len(rows))
-        for index, row in present.items():
-            cell = row.at(column)
-            if isinstance(cell, str):
-                censored[index], cell, divisors[index] = cells.undecorated(cell)
-            values[index] = self._number(cell, row, column, decimal)
+        if values is None:
+            present = {i: row for i, row in enumerate(rows) if not self.is_missing(row.at(column))}
+            decimal = self.decimal or self._column_mark(list(present.values()), column)
+            values = np.full(len(rows), np.nan)
+            for index, row in present.items():
+                cell = row.at(column)
+                if isinstance(cell, str):
+                    censored[index], cell, divisors[index] = cells.undecorated(cell)
+                values[index] = self._number(cell, row, column, decimal)
         codes = [float(code) for code in self.missing if cells.number(code, ".") is not None]
         values[np.isin(values, codes)] = np.nan
         negative = np.flatnonzero(values < 0)
@@ -72,6 +75,17 @@ class NumberReader:
                 "one or a fraction. Write % after every number in the column, or after none."
             )
         return values / divisors, np.where(np.isnan(values), 0, censored)
+
+    def _plain(self, found: list[cells.Cell]) -> np.ndarray | None:
+        """A whole column at once, if it has only numbers that can be read in only one way."""
+        texts = [cell for cell in found if isinstance(cell, str)]
+        if len(texts) < len(found) or self.decimal == "," or not all(map(_PLAIN.fullmatch, texts)):
+            return None
+        sure = (cells.decimal_marks(text) == "." for text in texts if "." in text)
+        if any("." in text for text in texts) and not any(sure):
+            return None
+        values = np.array(texts, float)
+        return values if np.isfinite(values).all() else None
 
     def _number(self, cell: cells.Cell, row: Row, column: int, decimal: str) -> float:
         value = cells.number(cell, decimal) if isinstance(cell, str) else cell

@@ -3,14 +3,14 @@
 import math
 import numbers
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 
 from .._support.errors import InputError
 from . import entries as cells
-from .arrange import Reading, arrange, condition
+from .arrange import Readings, arrange, condition
 from .columns import Source, captions, long_sources, wide_sources
 from .lines import Lines
 from .numbers import NumberReader, warn
@@ -105,8 +105,8 @@ def read_series(
     keep = within(times, between)
     rows = [row for row, kept in zip(rows, keep, strict=True) if kept]
     sources = find_sources(rows)
-    readings = list(_readings(reader, rows, times.values[keep], sources, by_columns))
     names = tuple(dict.fromkeys(source.name for source in sources))
+    readings = _readings(reader, rows, times.values[keep], sources, names, by_columns)
     _check_percentages(table, rows, sources)
     if both := [name for name in treatments if name in names]:
         raise InputError(
@@ -171,6 +171,8 @@ def _time_columns(table: Table, names: list[Any]) -> list[int]:
 
 def _runs(rows: Sequence[Row], by: Sequence[int]) -> list[np.ndarray]:
     """The positions of the rows that have the same labels in the columns `by`."""
+    if not by:
+        return [np.arange(len(rows))]
     runs: dict[tuple[str, ...], list[int]] = {}
     for position, row in enumerate(rows):
         runs.setdefault(tuple(label(row.at(column)) for column in by), []).append(position)
@@ -178,17 +180,26 @@ def _runs(rows: Sequence[Row], by: Sequence[int]) -> list[np.ndarray]:
 
 
 def _readings(
-    reader: NumberReader, rows: list[Row], times: np.ndarray, sources: list[Source], by: list[int]
-) -> Iterator[Reading]:
-    table = reader.table
-    time_of = {row.line: time for row, time in zip(rows, times.tolist(), strict=True)}
-    group_of = dict(zip(time_of, replicate_labels(table, rows, by), strict=True))
+    reader: NumberReader,
+    rows: list[Row],
+    times: np.ndarray,
+    sources: list[Source],
+    names: tuple[str, ...],
+    by: list[int],
+) -> Readings:
+    table, parts, replicates, read = reader.table, [], [], []
+    place_of = {row.line: place for place, row in enumerate(rows)}
+    groups = replicate_labels(table, rows, by) if by else [""] * len(rows)
     for source in sources:
         own = select(table, rows, *source.only) if source.only else rows
-        values, censored = reader.read_measured(own, source.column)
-        for row, value, side in zip(own, values.tolist(), censored.tolist(), strict=True):
-            replicate = "/".join(filter(None, (group_of[row.line], source.replicate)))
-            yield Reading(source.name, replicate, time_of[row.line], value, side, row)
+        places = [place_of[row.line] for row in own]
+        series = np.full(len(own), names.index(source.name))
+        parts.append((series, times[places], *reader.read_measured(own, source.column)))
+        labels = {x: "/".join(filter(None, (x, source.replicate))) for x in set(groups)}
+        replicates += [labels[groups[place]] for place in places]
+        read += own
+    series, *measured = map(np.concatenate, zip(*parts, strict=True))
+    return Readings(series, replicates, measured[0], measured[1], measured[2], read)
 
 
 def _check_percentages(table: Table, rows: Sequence[Row], sources: Sequence[Source]) -> None:
