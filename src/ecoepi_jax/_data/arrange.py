@@ -54,9 +54,8 @@ def arrange(
     if repeats is None and rank.any():
         second = np.flatnonzero(rank)[kept[rank > 0].argmin()]
         raise _repeated(table, readings, names, kept[second - 1], kept[second])
-    entries = np.array([readings.value, readings.censored, [x.line for x in readings.rows]])[
-        :, kept
-    ]
+    read_at = [row.line for row in readings.rows]
+    entries = np.array([readings.value, readings.censored, read_at])[:, kept]
     if repeats == "mean":
         for first in np.flatnonzero(rank == 1) - 1:
             group = kept[first : np.searchsorted(slot, slot[first], "right")]
