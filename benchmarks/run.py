@@ -11,7 +11,10 @@ from pathlib import Path
 import jax
 from harness import records, table
 
-PARTS = ("trajectories", "maps", "long_run", "curves", "fits", "seasons", "startup", "scaling")
+PARTS = (
+    *("trajectories", "maps", "long_run", "curves", "fits", "seasons"),
+    *("startup", "scaling", "versions"),
+)
 
 
 def measure(part, quick):

@@ -13,13 +13,13 @@ import time
 from pathlib import Path
 
 import numpy as np
+from baseline import BASELINE
 from fits import FREE, blowflies
 from harness import Line, Peer, Timing, main
 
 import ecoepi_jax as ee
 
 HERE = Path(__file__).resolve().parent
-BASELINE = os.environ.get("ECOEPI_BASELINE")
 REPORT = ["analyze", str(HERE / "si.toml"), "--vary", "tau=0:3", "--report", "report.html"]
 COMMAND = "import _ecoepi_command; _ecoepi_command.main()"
 # A child's own high-water mark: the one that the system reports includes its parent's.
@@ -50,19 +50,24 @@ def cold_and_cached(code, arguments, repeats):
     return Timing(seconds, max(cold - seconds, 0.0), peak)
 
 
-def report_line(repeats, bare):
-    """The README's report, in turn with the baseline's if there is one."""
-    sources = [None, BASELINE] if BASELINE else [None]
-    with tempfile.TemporaryDirectory() as ours, tempfile.TemporaryDirectory() as theirs:
-        pairs = list(zip((ours, theirs), sources, strict=False))
-        runs = [[run_once(COMMAND, REPORT, *pair) for pair in pairs] for _ in range(1 + repeats)]
+def report_lines(repeats):
+    """The README's report, with and without the long run, in turn with the baseline's if any."""
+    ways = [(REPORT, None), ([*REPORT, "--no-long-run"], None)] + [(REPORT, BASELINE)] * bool(
+        BASELINE
+    )
+    with tempfile.TemporaryDirectory() as parent:
+        folders = [tempfile.mkdtemp(dir=parent) for _ in ways]
+        runs = [
+            [run_once(COMMAND, way[0], x, way[1]) for way, x in zip(ways, folders, strict=True)]
+            for _ in range(1 + repeats)
+        ]
     timings = []
     for (cold, _), *cached in zip(*runs, strict=True):
         seconds, peak = min(cached)
         timings.append(Timing(seconds, max(cold - seconds, 0.0), peak))
-    peers = [Peer("import jax, diffrax", bare)]
-    peers += [Peer("baseline", t.seconds, None, 2, t.compile_seconds) for t in timings[1:]]
-    return Line("the README's report, whole process", timings[0], peers=peers)
+    peers = [Peer("baseline", t.seconds, None, 2, t.compile_seconds) for t in timings[2:]]
+    works = "the README's report, whole process", "the same with `--no-long-run`"
+    return [Line(work, timing, peers=peers) for work, timing in zip(works, timings, strict=False)]
 
 
 def workloads(folder, quick):
@@ -95,7 +100,7 @@ def measure(quick: bool) -> list[Line]:
             )
             for label, arguments, target in workloads(folder, quick)
         ]
-    return [*lines, report_line(repeats, bare)]
+    return [*lines, *report_lines(repeats)]
 
 
 if __name__ == "__main__":

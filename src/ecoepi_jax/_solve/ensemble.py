@@ -31,7 +31,8 @@ from .spans import parameters_of
 from .status import Status
 
 _MAX_STEPS = 1_000_000
-_RING_SIZE = 128
+_RING_SIZE = 128  # stays in the cache
+_CROWDED_RING_SIZE = 512  # several delays that vary have break points everywhere, so short steps
 _LARGEST_SHARED_RING = 4096  # beyond it members run alone, to bound the memory
 _FLOAT32_RTOL = 1e-6
 _CPU_LANES = 8  # in one call
@@ -65,7 +66,8 @@ def run_members(
     check_run(ts, options, discard, dtype)
     device = device or jax.local_devices()[0]
     mixed = any(name in values for name in structure(model).delay_parameters)
-    ring_size = ring_sizes(options.ring_size or _RING_SIZE)[0]
+    crowded = mixed and structure(model).delay_count > 1
+    ring_size = ring_sizes(options.ring_size or (_CROWDED_RING_SIZE if crowded else _RING_SIZE))[0]
     plan = Plan(
         method(options.solver), ring_size, trajectories, dtype, device.platform, summaries, mixed
     )
