@@ -103,7 +103,7 @@ def tables(folder):
     long, short = (through_table(rows, folder / str(rows)) for rows in (100_000, 10_000))
     for work, *functions in zip(("run", "read and run"), long, short, strict=True):
         compiled = [timed(function, repeats=1) for function in functions]
-        ours, theirs = in_turn(functions, rounds=1)
+        ours, theirs = in_turn(functions, rounds=3)
         ours.compile_seconds = compiled[0].compile_seconds
         peer = Peer("10,000 rows", theirs.seconds, theirs.result, target=0.1)
         yield Line(f"A table of 100,000 rows, {work}", ours, ours.result, [peer])

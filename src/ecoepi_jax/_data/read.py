@@ -1,9 +1,11 @@
 """`read_series`: from a table's columns to sorted series."""
 
+import contextlib
+import gc
 import math
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -24,6 +26,19 @@ from .times import read_times, within
 _PERCENT = re.compile("%|percent|pct", re.IGNORECASE)
 
 
+@contextlib.contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Rows are many small objects and no garbage, which Python would search again and again."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@_collector_paused()
 def read_series(
     source: Any,
     time: str | Sequence[str] | None = None,
