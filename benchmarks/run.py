@@ -5,6 +5,7 @@ import importlib
 import json
 import multiprocessing
 import platform
+import textwrap
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -34,7 +35,7 @@ def plot_work_precision(lines, path):
     rows = -(-len(lines) // 3)
     figure = Figure(figsize=(12, 3.6 * rows), layout="constrained")
     for number, line in enumerate(lines, 1):
-        axes = figure.add_subplot(rows, 3, number, title=line["work"])
+        axes = figure.add_subplot(rows, 3, number, title=textwrap.fill(line["work"], 36))
         for solver, points in line["curves"].items():
             axes.loglog(*zip(*points, strict=True), "o-", markersize=3, label=solver)
         axes.set(xlabel="worst relative error", ylabel="seconds")
