@@ -52,8 +52,8 @@ def arrange(
     slot = slot[kept]
     rank = np.arange(len(kept)) - np.searchsorted(slot, slot)
     if repeats is None and rank.any():
-        second = np.flatnonzero(rank)[kept[rank > 0].argmin()]
-        raise _repeated(table, readings, names, kept[second - 1], kept[second])
+        second = int(np.flatnonzero(rank)[kept[rank > 0].argmin()])
+        raise _repeated(table, readings, names, int(kept[second - 1]), int(kept[second]))
     read_at = [row.line for row in readings.rows]
     entries = np.array([readings.value, readings.censored, read_at])[:, kept]
     if repeats == "mean":
