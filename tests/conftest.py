@@ -15,10 +15,12 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Most of a test's time is compilation, which these flags nearly halve. XLA ends the process at a
 # flag that it does not know, hence the version. With XLA_FLAGS="" the tests compile as users do.
-QUICK = "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true"
-QUICKER = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+QUICK_COMPILATION = (
+    "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+)
 if version("jaxlib") == "0.10.2":
-    os.environ.setdefault("XLA_FLAGS", f"{QUICK} {QUICKER}")
+    os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 gc.set_threshold(100_000)  # tracing makes many objects, and few of them are garbage
 
 settings.register_profile(
@@ -30,6 +32,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_runtest_protocol(item):
+    """A test that forbids every warning must not meet those of other tests' garbage."""
+    if any("error" in mark.args for mark in item.iter_markers("filterwarnings")):
+        gc.collect()
+    return (yield)
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,7 @@ def test_every_stripe_of_each_range_holds_one_point():
     assert (np.histogram(table["N(0)"], np.geomspace(1e-3, 1e5, 65))[0] == 1).all()
 
 
-@pytest.mark.filterwarnings("error", "default::ResourceWarning")  # those may be any test's
+@pytest.mark.filterwarnings("error")
 def test_the_seed_fixes_the_points_and_more_points_extend_them():
     assert ee.sobol(RANGES, 100).head(10).equals(ee.sobol(RANGES, 10))
     assert not ee.sobol(RANGES, 10, seed=1).equals(ee.sobol(RANGES, 10))

@@ -56,7 +56,7 @@ def break_run(store, error, chunks):
         small_sweep(store=store)
 
 
-@pytest.mark.filterwarnings("error", "default::ResourceWarning")  # those may be any test's
+@pytest.mark.filterwarnings("error")
 def test_plain_xarray_reads_the_results_of_a_run_in_memory(unbroken):
     expected, opened = small_sweep(), xr.open_zarr(unbroken)
     xr.testing.assert_equal(opened, expected)
