@@ -52,15 +52,12 @@ def cold_and_cached(code, arguments, repeats):
 
 def report_lines(repeats):
     """The README's report, with and without the long run, in turn with the baseline's if any."""
-    ways = [(REPORT, None), ([*REPORT, "--no-long-run"], None)] + [(REPORT, BASELINE)] * bool(
-        BASELINE
-    )
+    ways = [(REPORT, None), ([*REPORT, "--no-long-run"], None)]
+    if BASELINE:
+        ways.append((REPORT, BASELINE))
     with tempfile.TemporaryDirectory() as parent:
-        folders = [tempfile.mkdtemp(dir=parent) for _ in ways]
-        runs = [
-            [run_once(COMMAND, way[0], x, way[1]) for way, x in zip(ways, folders, strict=True)]
-            for _ in range(1 + repeats)
-        ]
+        calls = [(arguments, tempfile.mkdtemp(dir=parent), source) for arguments, source in ways]
+        runs = [[run_once(COMMAND, *call) for call in calls] for _ in range(1 + repeats)]
     timings = []
     for (cold, _), *cached in zip(*runs, strict=True):
         seconds, peak = min(cached)

@@ -20,7 +20,8 @@ _TRUTH = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 class Readings(NamedTuple):
     """One entry for each cell that was read, in the order of the sources and then of the rows."""
 
-    series: Int[np.ndarray, " reading"]
+    names: tuple[str, ...]
+    series: Int[np.ndarray, " reading"]  # places in `names`
     replicate: list[str]
     time: Float[np.ndarray, " reading"]
     value: Float[np.ndarray, " reading"]
@@ -36,10 +37,9 @@ class Arranged(NamedTuple):
     lines: Int[np.ndarray, "row series"]  # as in `Lines`
 
 
-def arrange(
-    table: Table, readings: Readings, names: tuple[str, ...], repeats: str | None
-) -> Arranged:
+def arrange(table: Table, readings: Readings, repeats: str | None) -> Arranged:
     """A row for each replicate and time, and further rows for repeats that are kept."""
+    names = readings.names
     labels = sorted(set(readings.replicate), key=lambda label: (_natural_order(label), label))
     numbers = {label: number for number, label in enumerate(labels)}
     times, time = np.unique(readings.time, return_inverse=True)
@@ -53,13 +53,13 @@ def arrange(
     rank = np.arange(len(kept)) - np.searchsorted(slot, slot)
     if repeats is None and rank.any():
         second = int(np.flatnonzero(rank)[kept[rank > 0].argmin()])
-        raise _repeated(table, readings, names, int(kept[second - 1]), int(kept[second]))
+        raise _repeated(table, readings, int(kept[second - 1]), int(kept[second]))
     read_at = [row.line for row in readings.rows]
     entries = np.array([readings.value, readings.censored, read_at])[:, kept]
     if repeats == "mean":
         for first in np.flatnonzero(rank == 1) - 1:
             group = kept[first : np.searchsorted(slot, slot[first], "right")]
-            entries[:, first] = _mean(table, readings, names, group), 0, -entries[2, first]
+            entries[:, first] = _mean(table, readings, group), 0, -entries[2, first]
         entries, slot, rank = entries[:, rank == 0], slot[rank == 0], rank[rank == 0]
 
     (moment, series), heights = np.divmod(slot, len(names)), np.ones(len(moments), int)
@@ -79,11 +79,12 @@ def arrange(
     return Arranged(np.array(labels)[replicate], times[time], ys.copy(), *whole)
 
 
-def _mean(table: Table, readings: Readings, names: tuple[str, ...], group: np.ndarray) -> float:
+def _mean(table: Table, readings: Readings, group: np.ndarray) -> float:
     if len(limits := group[readings.censored[group] != 0]):
+        row, name = readings.rows[limits[0]], readings.names[readings.series[limits[0]]]
         raise InputError(
-            f"{table.place(readings.rows[limits[0]])} gives only a limit for "
-            f"{names[readings.series[limits[0]]]}, which cannot be averaged. Give repeats='keep'."
+            f"{table.place(row)} gives only a limit for {name}, which cannot be averaged. "
+            "Give repeats='keep'."
         )
     return math.fsum(readings.value[group]) / len(group)
 
@@ -132,10 +133,9 @@ def _natural_order(text: str) -> list[str]:
     return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", text)]
 
 
-def _repeated(
-    table: Table, readings: Readings, names: tuple[str, ...], first: int, second: int
-) -> InputError:
-    one, other, name = readings.rows[first], readings.rows[second], names[readings.series[first]]
+def _repeated(table: Table, readings: Readings, first: int, second: int) -> InputError:
+    one, other = readings.rows[first], readings.rows[second]
+    name = readings.names[readings.series[first]]
     return InputError(
         f"{table.place(one, other)} both give {name} at time {readings.time[first]:g}. "
         "If they belong to different runs or species, give replicate=, where= or long=. If they "

@@ -120,8 +120,8 @@ def read_series(
     keep = within(times, between)
     rows = [row for row, kept in zip(rows, keep, strict=True) if kept]
     sources = find_sources(rows)
-    names = tuple(dict.fromkeys(source.name for source in sources))
-    readings = _readings(reader, rows, times.values[keep], sources, names, by_columns)
+    readings = _readings(reader, rows, times.values[keep], sources, by_columns)
+    names = readings.names
     _check_percentages(table, rows, sources)
     if both := [name for name in treatments if name in names]:
         raise InputError(
@@ -129,7 +129,7 @@ def read_series(
             f"conditions={{'{both[0]}(0)': {treatments[both[0]]!r}}}."
         )
     levels = {name: condition(reader, readings, table.column(c)) for name, c in treatments.items()}
-    labels, ts, ys, censored, lines = arrange(table, readings, names, repeats)
+    labels, ts, ys, censored, lines = arrange(table, readings, repeats)
     return TimeSeries(
         ts=ts * time_scale,
         ys=ys,
@@ -195,13 +195,9 @@ def _runs(rows: Sequence[Row], by: Sequence[int]) -> list[np.ndarray]:
 
 
 def _readings(
-    reader: NumberReader,
-    rows: list[Row],
-    times: np.ndarray,
-    sources: list[Source],
-    names: tuple[str, ...],
-    by: list[int],
+    reader: NumberReader, rows: list[Row], times: np.ndarray, sources: list[Source], by: list[int]
 ) -> Readings:
+    names = tuple(dict.fromkeys(source.name for source in sources))
     table, parts, replicates, read = reader.table, [], [], []
     place_of = {row.line: place for place, row in enumerate(rows)}
     groups = replicate_labels(table, rows, by) if by else [""] * len(rows)
@@ -213,8 +209,8 @@ def _readings(
         labels = {x: "/".join(filter(None, (x, source.replicate))) for x in set(groups)}
         replicates += [labels[groups[place]] for place in places]
         read += own
-    series, *measured = map(np.concatenate, zip(*parts, strict=True))
-    return Readings(series, replicates, measured[0], measured[1], measured[2], read)
+    series, time, value, censored = map(np.concatenate, zip(*parts, strict=True))
+    return Readings(names, series, replicates, time, value, censored, read)
 
 
 def _check_percentages(table: Table, rows: Sequence[Row], sources: Sequence[Source]) -> None:

@@ -14,11 +14,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from .._support.kernel import updated_if
 from .control import tangent_of
 from .loop import Run
 from .problem import Problem, Values, stored_states
 from .ring import Time
-from .rows import get_row, put_row, take_rows, updated_if
+from .rows import get_row, put_row, take_rows
 
 WINDOWS = 16  # over which the growth is averaged; their scatter gives the error
 _BLOCKS = 8 * (WINDOWS + 1) + 1

@@ -4,8 +4,7 @@ JAX turns a batched `dynamic_update_slice` into a scatter even when the index is
 CPU kernel cannot hold a scatter. `put_row` stays a slice under the vmap over tangents.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,6 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Int
 
 Index = Int[Array, ""]
-T = TypeVar("T")
 
 
 def get_row(array: Array, index: Index, axis: int = 0) -> Array:
@@ -30,15 +28,6 @@ def put_row(array: Array, row: Array, index: Index, axis: int = 0) -> Array:
 def take_rows(values: Array, indices: list[int]) -> Array:
     """values[indices] as slices, which fuse where a gather does not."""
     return jnp.stack([values[i] for i in indices]) if indices else values[:0]
-
-
-def updated_if(condition: Bool[Array, ""], update: Callable[[T], T], values: T) -> T:
-    """As a loop of at most one turn, which works in place. A branch would copy all the `values`.
-
-    The constant False shows XLA that bound. Otherwise it would move the work out of the loop.
-    """
-    once = lambda carry: (np.False_, update(carry[1]))  # noqa: E731
-    return lax.while_loop(lambda carry: carry[0], once, (condition, values))[1]
 
 
 def first_true(flags: Bool[Array, "row *lane"]) -> Bool[Array, "row *lane"]:

@@ -14,10 +14,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._support.kernel import updated_if
 from . import landmarks
 from .landmarks import Linear, Log, Period
 from .problem import Problem, Values
-from .rows import Index, get_row, put_row, updated_if
+from .rows import Index, get_row, put_row
 from .step import Step, combine
 
 PARTS = 4

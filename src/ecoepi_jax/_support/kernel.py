@@ -102,6 +102,16 @@ def computed_once(values: T, platform: str | None = None) -> T:
     return call(lambda x: x, inlineable="false")(values)
 
 
+def updated_if(condition: jax.Array, update: Callable[[T], T], values: T) -> T:
+    """`update(values)` if the `condition` holds, in place. A branch would copy all the `values`."""
+
+    def turn(carry: tuple[Any, T]) -> tuple[Any, T]:
+        # The constant shows XLA that no second turn follows, so it leaves the work in the loop.
+        return np.False_, update(carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, values))[1]
+
+
 def equations(jaxpr: Any) -> Iterator[Any]:
     """Every equation of `jaxpr`, and of the loops and functions inside it."""
     for equation in jaxpr.eqns:
