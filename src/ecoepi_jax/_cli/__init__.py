@@ -1,5 +1,6 @@
 """The `ecoepi` command. Nothing that is imported here at the top may import JAX."""
 
+import functools
 import gc
 import importlib
 import os
@@ -51,7 +52,7 @@ def run(arguments: Sequence[str]) -> int:
     """Run one command line, and return its exit code: 2 for bad input, 1 for a failure."""
     with warnings.catch_warnings():
         warnings.simplefilter("default", ResultWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = functools.partial(_show_warning, set())
         try:
             _application(arguments)(list(arguments), prog_name="ecoepi")
         except SystemExit as stop:
@@ -98,6 +99,8 @@ def _ecoepi(
     """
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if not mend(str(message)):
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Python forgets what it has shown whenever a library changes its filters."""
+    if not mend(str(message)) and str(message) not in shown:
+        shown.add(str(message))
         note(f"Warning: {message}")

@@ -1,0 +1,80 @@
+"""A model's noise, in Itô's sense: dy = rates dt + the sum of coefficient dW over its processes."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._support.errors import InputError, ResultWarning, briefly
+from .base import Model, Past, Scalar, State, by_state
+from .structure import once_for_equations
+
+OWN = ""  # in place of a name: the Wiener process that belongs to one state
+
+
+class Entry(NamedTuple):
+    """The place of one coefficient."""
+
+    state: str
+    process: str
+
+
+def _method(model: Model) -> Callable[..., Any] | None:
+    """A field, a parameter or a helper that happens to be called noise is none."""
+    method = getattr(type(model), "_noise", None) or getattr(type(model), "noise", None)
+    if isinstance(method, Mapping) and method and set(method) <= set(model.states):
+        raise InputError(f"{model.name}.noise must be a method: def noise(self, t, y, past).")
+    return method if inspect.isfunction(method) and method.__code__.co_argcount == 4 else None
+
+
+def coefficients(model: Model, t: Scalar, y: State, past: Past) -> dict[Entry, Any]:
+    """The coefficients of the noise: by state, and within one by the name of the process."""
+    if (method := _method(model)) is None:
+        return {}
+    given, found = method(model, t, y, past), {}
+    if not isinstance(given, Mapping):
+        raise InputError(
+            f"{model.name}.noise gave {briefly(given)}. Return the coefficients by state: "
+            '{"N": self.sigma * N}, or {"N": {"W": self.sigma * N}} for a process with a name.'
+        )
+    given = by_state(model, given, f"{model.name}.noise")
+    for state in filter(given.__contains__, model.states):
+        named = given[state] if isinstance(given[state], Mapping) else {OWN: given[state]}
+        if not all(isinstance(name, str) and np.ndim(x) == 0 for name, x in named.items()):
+            raise InputError(
+                f"{model.name}.noise must give {state} one number, or one for each named process: "
+                f'{{"{state}": {{"W1": ..., "W2": ...}}}}.'
+            )
+        found |= {Entry(state, name): named[name] for name in sorted(named)}
+    return found
+
+
+@once_for_equations
+def entries(model: Model) -> tuple[Entry, ...]:
+    """The keys of `coefficients`."""
+    found: list[Entry] = []
+
+    def trace(y: State) -> None:
+        found.extend(coefficients(model, y[0], y, lambda state, delay: y[0]))
+
+    with np.errstate(all="ignore"):
+        jax.eval_shape(trace, np.ones(len(model.states)))
+    return tuple(found)
+
+
+def has_noise(model: Model) -> bool:
+    return _method(model) is not None and bool(entries(model))
+
+
+def say_noise_is_ignored(model: Model) -> None:
+    """Warn, if `model` has noise. One text from one line, so that Python shows it once."""
+    if has_noise(model):
+        warnings.warn(
+            f"{model.name} is analysed without its noise. For noisy paths, give simulate or sweep "
+            "seed= and dt= (--seed, --dt).",
+            ResultWarning,
+            stacklevel=1,
+        )
