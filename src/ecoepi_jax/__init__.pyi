@@ -45,6 +45,8 @@ from ._grid import sobol as sobol
 from ._grid import stability_map as stability_map
 from ._grid import sweep as sweep
 from ._model import Model as Model
+from ._model.distributed import gamma_delay as gamma_delay
+from ._model.distributed import integral as integral
 from ._model.events import Event as Event
 from ._model.inputs import Input as Input
 from ._model_file.saving import save_model as save_model

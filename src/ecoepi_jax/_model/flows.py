@@ -97,6 +97,8 @@ def _undelayed(algebra: Algebra, product: Product) -> tuple[Product, Fraction | 
     delays = [atom.arguments[0] for atom in atoms if atom.kind == "state"]
     if not any(delays) or len(delays) < len(atoms):  # no delay, or it depends on the time
         return product, 1, {}
+    if any(algebra.reads(term) for delay in delays for term in delay):
+        return product, 1, {}  # what returns after a delay that varies is not what left
 
     def moved(delay: Sum) -> tuple[Product, Fraction | int, Sum]:
         copy = algebra.with_states(

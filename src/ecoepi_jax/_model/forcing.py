@@ -23,6 +23,7 @@ from .surfaces import jumping_switches
 from .switches import source_of_timing, switched, timing
 from .terms import event_programs, rates_program
 from .tracing import trace_results
+from .windows import check_windows
 
 
 class Forcing(NamedTuple):
@@ -70,6 +71,7 @@ def periods(model: Model, columns: Mapping[str, Any]) -> Float[np.ndarray, " *me
 def require_autonomous(model: Model, what: str, varied: Collection[str] = ()) -> None:
     """Refuse to compute `what` under forcing or events, and name the tools that apply."""
     found = forcing(model, varied)
+    check_windows(model, varied)
     if found.triggers:
         raise InputError(
             f"{model.name} has an event that a condition fires, so its {what} cannot be found from "
@@ -102,6 +104,7 @@ def require_continuous(
     `pulses` says whether `what` knows events at given times.
     """
     found = forcing(model, varied)
+    check_windows(model, varied)
     if found.jumps:
         cause = f"a rate that jumps with {found.jumps[0]}"
     elif found.triggers or (found.pulses and not pulses):
@@ -111,6 +114,15 @@ def require_continuous(
     raise InputError(
         f"{model.name} has {cause}, which {what} cannot take into account. Use simulate or sweep."
     )
+
+
+def require_constant_delays(model: Model, what: str) -> None:
+    """Refuse `what` where a delay depends on the time or the state."""
+    if any((shape := structure(model)).varying):
+        raise InputError(
+            f"{model.name} has a delay that depends on {'the state' if shape.state_in_delays else 't'}"
+            f", which {what} cannot take into account. Use simulate or sweep."
+        )
 
 
 def _generic(model: Model, varied: Collection[str]) -> Model:

@@ -67,8 +67,12 @@ def _course(step: Step, inputs: list[Course], parameter: Callable[[Any], Any]) -
             return Course(parameter(step.detail))
         case "time":
             return Course(drift=1.0)
-        case "state" | "past":
+        case "state":
             return Course()
+        case "past":
+            return Course(period=inputs[0].repeats_after)
+        case "distributed":
+            return inputs[0]
     constant = ~functools.reduce(np.logical_or, (np.isnan(x.value) for x in inputs))
     value = np.nan if step.operation == "table" else apply(step, [x.value for x in inputs])
     period = functools.reduce(common_period, (x.period for x in inputs))

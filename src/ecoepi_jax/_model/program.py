@@ -1,6 +1,7 @@
 """Straight-line programs: what expressions become, and how they are evaluated."""
 
 import dataclasses
+import functools
 import operator
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .base import Past
+from .distributed import gamma_delay, integral
 
 MAX_OPERATIONS = 20_000
 MOST_INTEGER_POWER = 1024  # a higher one overflows for any base of 2 or more
@@ -38,6 +40,12 @@ COMPARISONS = {
 }
 LOGIC = {name: f"logical_{name}" for name in ("and", "or", "not")}
 TRUTHS = frozenset({*COMPARISONS.values(), *LOGIC.values()})
+
+
+# In a file's program these take the inputs (integrand, variable, two numbers), and bind the variable.
+DISTRIBUTED = ("integral", "gamma_delay")
+# In a traced program these mark a distributed delay's value and a gamma kernel's mean.
+MARKS = ("distributed", "spread")
 
 
 class Step(NamedTuple):
@@ -74,24 +82,58 @@ class Program:
         self, values: Mapping[str, Any], t: Any = None, past: Past | None = None
     ) -> dict[str, Any]:
         """The results, given the `values` of the parameters and states by name."""
-        done: list[Any] = []
-        for step in self.steps:
-            inputs = [done[i] for i in step.inputs]
-            match step.operation:
-                case "number":
-                    done.append(step.detail)
-                case "parameter" | "state":
-                    done.append(values[step.detail])
-                case "input":
-                    done.append(values[step.detail](*inputs))
-                case "time":
-                    done.append(t)
-                case "past":
-                    assert past is not None
-                    done.append(past(step.detail, *inputs))
-                case _:
-                    done.append(apply(step, inputs))
+
+        def run(positions: Iterable[int], done: dict[int, Any]) -> dict[int, Any]:
+            for position in positions:
+                step = self.steps[position]
+                if step.operation in DISTRIBUTED:
+                    done[position] = distributed(step, done)
+                    continue
+                inputs = [done[i] for i in step.inputs]
+                match step.operation:
+                    case "number":
+                        done[position] = step.detail
+                    case "parameter" | "state":
+                        done[position] = values[step.detail]
+                    case "input":
+                        done[position] = values[step.detail](*inputs)
+                    case "time":
+                        done[position] = t
+                    case "past":
+                        assert past is not None
+                        done[position] = past(step.detail, *inputs)
+                    case _:
+                        done[position] = apply(step, inputs)
+            return done
+
+        def distributed(step: Step, done: dict[int, Any]) -> Any:
+            body, variable, first, second = step.inputs
+
+            def integrand(s: Any) -> Any:
+                known = done | {variable: s}
+                needed = needed_for(self.steps, [body], known)
+                return run((i for i in needed if self._free[i] <= known.keys()), known)[body]
+
+            if step.operation == "gamma_delay":
+                return gamma_delay(integrand, done[first], done[second])
+            return integral(integrand, done[first], done[second], step.detail)
+
+        done = run((i for i, free in enumerate(self._free) if not free), {})
         return {name: done[position] for name, position in self.results}
+
+    @functools.cached_property
+    def _free(self) -> list[frozenset[int]]:
+        return free_variables(self.steps)
+
+
+def free_variables(steps: Sequence[Step]) -> list[frozenset[int]]:
+    """For each step, the variables of integration without which it has no value."""
+    found: list[frozenset[int]] = []
+    for position, step in enumerate(steps):
+        own = {position} if step.operation == "variable" else ()
+        bound = step.inputs[1:2] if step.operation in DISTRIBUTED else ()
+        found.append(frozenset(own).union(*(found[i] for i in step.inputs)).difference(bound))
+    return found
 
 
 def apply(step: Step, inputs: Sequence[Any]) -> Any:
@@ -115,6 +157,8 @@ def needed_for(
 
 
 def _apply_with(library: Any, step: Step, inputs: Sequence[Any]) -> Any:
+    if step.operation in MARKS:
+        return inputs[0]
     if step.operation == "integer power":
         return inputs[0] ** step.detail
     if step.operation in TRUTHS:

@@ -44,7 +44,11 @@ class Reduced(Model):
         return self._own(self.whole.history(t))
 
     def rates(self, t: Scalar, y: State, past: Past) -> Sequence[Scalar]:
-        shape, lags, names = structure(self.whole), list(delays(self.whole)), self.whole.states
+        shape, names = structure(self.whole), self.whole.states
+        if shape.is_live:  # the delays and the kernels must be those of the caller's own past
+            rates = self.whole.rates(t, jnp.stack(self.whole_readings(y)[0]), self._any_past(past))
+            return [rates[i] for i in kept(self)]
+        lags = list(delays(self.whole))
         pairs = zip(shape.lag_states, shape.lag_delays, strict=True)
         lagged = [past(names[i], lags[delay]) for i, delay in pairs if names[i] in self.states]
         now, lagged = self.whole_readings(y, lagged)
@@ -52,10 +56,11 @@ class Reduced(Model):
         return [rates[i] for i in kept(self)]
 
     def incidence(self, t: Scalar, y: State, past: Past) -> Mapping[str, Scalar]:
-        def any_past(state: str, delay: Scalar) -> Any:
-            return past(state, delay) if state in self.states else 1.0
+        now = jnp.stack(self.whole_readings(y)[0])
+        return self._own(self.whole.incidence(t, now, self._any_past(past)))
 
-        return self._own(self.whole.incidence(t, jnp.stack(self.whole_readings(y)[0]), any_past))
+    def _any_past(self, past: Past) -> Past:
+        return lambda state, delay: past(state, delay) if state in self.states else jnp.ones(())
 
     def replace(self, /, **changes: Scalar) -> Self:
         return type(self)(self.whole.replace(**changes), self.laws, self.starts)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._support.batches import concretely
 from .._support.errors import InputError, briefly, unknown_name
 from .base import Model, Scalar, State, evaluate_rates, is_traced
+from .distributed import Gamma, Integrand, Kernel, Rule, at_nodes, integrating
 from .events import changes, events
 
 T = TypeVar("T")
@@ -30,9 +32,43 @@ class Structure:
     autonomous: bool  # it neither reads t nor has events
     delay_parameters: tuple[str, ...]  # the parameters that the delays depend on
     rate_parameters: tuple[str, ...]  # ... and those that the rates depend on, delays apart
-    reads_time: bool = False  # the rates do
+    reads_time: bool = False  # the rates or their delays do
     event_parameters: tuple[str, ...] = ()  # those that the events' times depend on
     event_calls: tuple[tuple[int, ...], ...] = ()  # `calls` for each event's condition, and its set
+    varying: tuple[bool, ...] = ()  # for each delay, whether it depends on the time or the state
+    state_in_delays: bool = False
+    kernels: tuple[Literal["window", "gamma"], ...] = ()  # of the distributed delays, in order
+    gammas: tuple[int, ...] = ()  # for each delay, the gamma kernel that spreads it, or -1
+    outer_calls: tuple[int, ...] = ()  # the calls, events' too, that are in no distributed delay
+
+    @property
+    def has_gamma(self) -> bool:
+        return "gamma" in self.kernels
+
+    @property
+    def is_live(self) -> bool:
+        """Whether a run must evaluate the equations to learn where they read the past."""
+        return bool(self.kernels) or any(self.varying)
+
+    @property
+    def entry_count(self) -> int:
+        """The length of a run's `lagged`, which ends with the value of each distributed delay."""
+        return len(self.lag_states) + len(self.kernels)
+
+
+class Call(NamedTuple):
+    """One call of `past`."""
+
+    state: int
+    delay: Any
+    kernel: int  # the distributed delay that it is in, or -1
+
+
+class Recorded(NamedTuple):
+    results: list[Any]  # the rates, and then each event's condition and set
+    calls: list[Call]
+    counts: list[int]  # how many calls had been made after each of those parts
+    kernels: list[Kernel]
 
 
 class _Shaped(NamedTuple):
@@ -70,49 +106,84 @@ def _abstract(leaf: Any) -> Any:
     return _Shaped(leaf.shape, leaf.dtype) if eqx.is_array(leaf) else leaf
 
 
+_TIME, _STATE, _SPREAD, _PARAMETERS = range(4)  # places among the inputs of the trace
+
+
 @once_for_equations
 def structure(model: Model) -> Structure:
     """The structure of `model`, found by tracing its equations once."""
     arrays, rest = eqx.partition(model, eqx.is_array)
     names = list(model._parameter_values())
-    pairs: dict[tuple[int, int], int] = {}
-    calls, counts = [], []
+    records: list[Recorded] = []
 
-    def equations(t: Scalar, y: State, values: list[Scalar], arrays: Model) -> tuple[Any, list]:
+    def equations(t: Scalar, y: State, later: Scalar, values: list[Scalar], arrays: Model) -> Any:
         traced = eqx.combine(arrays, rest).replace(**dict(zip(names, values, strict=True)))
-        results, reads, made = record_calls(traced, t, y)
+        records.append(found := record_calls(traced, t, y, rule=_with_gammas_later(later)))
         times = [x for e in events(traced) for x in (*e.listed, e.every, e.start, e.until)]
-        counts.extend(made)
-        distinct: dict[Any, int] = {}
-        for state, delay in reads:
-            same = ("traced", id(delay)) if isinstance(delay, jax.Array) else float(delay)
-            pair = state, distinct.setdefault(same, len(distinct))
-            calls.append(pairs.setdefault(pair, len(pairs)))
-        parts: Any = results[:1], list(filter(is_traced, times)), results[1:]
-        return [jnp.hstack([0.0, *part]) for part in parts], [delay for _, delay in reads]
+        parts: Any = found.results[:1], list(filter(is_traced, times)), found.results[1:]
+        return [jnp.hstack([0.0, *part]) for part in parts], [call.delay for call in found.calls]
 
-    example = 0.0, np.ones(len(model.states)), [0.0] * len(names), arrays
-    in_rates, in_times, in_events, *in_each_delay = _dependencies(equations, example)
-    in_delays = set().union(*in_each_delay)
-    if in_delays & {0, 1}:
-        raise InputError(
-            f"{model.name} has a delay that depends on time or on the state, which is not "
-            'supported. past takes the delay itself: write past("I", self.tau) for I(t - tau).'
-        )
+    example = 0.0, np.ones(len(model.states)), 0.0, [0.0] * len(names), arrays
+    in_rates, in_times, in_events, *in_each_call = _dependencies(equations, example)
+    (_, made, counts, kernels), in_delays = records[0], set().union(*in_each_call)
+    distinct: dict[Any, tuple[int, set[int], int]] = {}
+    pairs: dict[tuple[int, int], int] = {}
+    calls = []
+    for (state, delay, kernel), sources in zip(made, in_each_call, strict=True):
+        same = ("traced", id(delay)) if isinstance(delay, jax.Array) else float(delay)
+        known = len(distinct), sources, kernel if _SPREAD in sources else -1
+        calls.append(pairs.setdefault((state, distinct.setdefault(same, known)[0]), len(pairs)))
+    if _SPREAD in in_rates | in_delays:
+        _check_gammas(model, in_rates, [_SPREAD in sources for sources in in_each_call])
+    reads_time = _TIME in in_rates | in_delays
+
+    def parameters(sources: set[int]) -> tuple[str, ...]:
+        return tuple(name for i, name in enumerate(names, _PARAMETERS) if i in sources)
+
     return Structure(
         lag_states=tuple(state for state, _ in pairs),
         lag_delays=tuple(delay for _, delay in pairs),
-        delay_count=len({delay for _, delay in pairs}),
+        delay_count=len(distinct),
         calls=tuple(calls[: counts[0]]),
         event_calls=tuple(tuple(calls[a:b]) for a, b in itertools.pairwise(counts)),
-        autonomous=0 not in in_rates and len(counts) == 1,
-        delay_parameters=tuple(name for i, name in enumerate(names, 2) if i in in_delays),
-        rate_parameters=tuple(
-            name for i, name in enumerate(names, 2) if i in in_rates | in_times | in_events
-        ),
-        reads_time=0 in in_rates,
-        event_parameters=tuple(name for i, name in enumerate(names, 2) if i in in_times),
+        autonomous=not reads_time and len(counts) == 1,
+        delay_parameters=parameters(in_delays),
+        rate_parameters=parameters(in_rates | in_times | in_events),
+        reads_time=reads_time,
+        event_parameters=parameters(in_times),
+        varying=tuple(bool(sources & {_TIME, _STATE}) for _, sources, _ in distinct.values()),
+        state_in_delays=_STATE in in_delays,
+        kernels=tuple("gamma" if isinstance(x, Gamma) else "window" for x in kernels),
+        gammas=tuple(kernel for _, _, kernel in distinct.values()),
+        outer_calls=tuple(k for k, call in zip(calls, made, strict=True) if call.kernel < 0),
     )
+
+
+def _with_gammas_later(later: Scalar) -> Rule:
+    """Whatever then depends on `later` is spread by a gamma kernel."""
+
+    def rule(integrand: Integrand, kernel: Kernel) -> Any:
+        is_gamma = isinstance(kernel, Gamma)
+        return at_nodes((lambda s: integrand(s + later)) if is_gamma else integrand, kernel)
+
+    return rule
+
+
+def _check_gammas(model: Model, in_rates: set[int], spread: list[bool]) -> None:
+    """The analyses know a gamma kernel only as a delay of something that does not depend on s."""
+    with concretely(), np.errstate(all="ignore"):
+        plain = model.replace(**dict.fromkeys(model._parameter_values(), 0.7))
+        y = jnp.ones(len(model.states))
+        before, after = (
+            record_calls(plain, 0.0, y, rule=_with_gammas_later(x)) for x in (0.0, 1.0)
+        )
+        moved = [float(b.delay - a.delay) for a, b in zip(before.calls, after.calls, strict=True)]
+    stretched = any(abs(x - 1) > 1e-9 for x in itertools.compress(moved, spread))
+    if stretched or (_SPREAD in in_rates and _TIME not in in_rates):
+        raise InputError(
+            f"{model.name}: the function in gamma_delay must give what something was s ago, so s "
+            "may only be added to delays and taken from t. For a weight in s, use integral."
+        )
 
 
 def _dependencies(function: Callable[..., Any], example: tuple[Any, ...]) -> list[set[int]]:
@@ -126,27 +197,44 @@ def _dependencies(function: Callable[..., Any], example: tuple[Any, ...]) -> lis
 
 
 def record_calls(
-    model: Model, t: Scalar, y: State
-) -> tuple[list[Any], list[tuple[int, Any]], list[int]]:
-    """Evaluate the rates, and then each event's condition and set, for a constant past.
-
-    Gives their results, the state and the delay of each call of `past`, and how many calls had
-    been made after each of those parts.
-    """
-    reads = []
+    model: Model,
+    t: Scalar,
+    y: State,
+    read: Callable[[Call], Any] | None = None,
+    rule: Rule = at_nodes,
+) -> Recorded:
+    """Evaluate the rates and the events. `read` answers each call; by default the past is at y."""
+    calls: list[Call] = []
+    kernels: list[Kernel] = []
+    counts: list[int] = []
+    inside = -1
 
     def past(state: str, delay: Scalar) -> Float[Array, ""]:
         if state not in model.states:
             raise InputError(f"{model.name}, past(): {unknown_name('state', state, model.states)}")
         if np.ndim(delay):
             raise InputError(f"{model.name}: past({state!r}, delay) takes one delay at a time.")
-        reads.append((model.states.index(state), delay))
-        return y[reads[-1][0]]
+        calls.append(Call(model.states.index(state), delay, inside))
+        return y[calls[-1].state] if read is None else read(calls[-1])
 
-    results, counts = [evaluate_rates(model, t, y, past)], [len(reads)]
-    for event in events(model):
-        results += [event.when(t, y, past)] if event.when else []
-        counts.append(len(reads))
-        results += changes(model, event, t, y, past).values()
-        counts.append(len(reads))
-    return results, reads, counts
+    def distribute(integrand: Integrand, kernel: Kernel) -> Any:
+        nonlocal inside
+        if inside >= 0 or counts:
+            raise InputError(
+                f"{model.name} has a distributed delay inside {'an event' if counts else 'another'}"
+                ", which is not supported. Let a state follow it, and use that."
+            )
+        inside = len(kernels)
+        kernels.append(kernel)
+        value, inside = rule(integrand, kernel), -1
+        return value
+
+    with integrating(distribute):
+        results = [evaluate_rates(model, t, y, past)]
+        counts.append(len(calls))
+        for event in events(model):
+            results += [event.when(t, y, past)] if event.when else []
+            counts.append(len(calls))
+            results += changes(model, event, t, y, past).values()
+            counts.append(len(calls))
+    return Recorded(results, calls, counts, kernels)

@@ -61,7 +61,7 @@ def _switch_times(model: Model, start: float, end: float) -> tuple[np.ndarray, n
     timed = [k for k, x in enumerate(read.switches) if not (read.of_state[k] or x.condition)]
     if not timed:
         return np.zeros(0), np.zeros(0, bool)
-    y, lagged = np.ones(len(model.states)), np.ones(len(structure(model).lag_states))
+    y, lagged = np.ones(len(model.states)), np.ones(structure(model).entry_count)
     places = [i for i, step in enumerate(read.steps) if step.operation == "mode"]
 
     def at(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -122,6 +122,7 @@ def _jumps(model: Model, read: Switched, k: int) -> bool:
         return True
     random, sources = np.random.default_rng(0), structure(model).lag_states
     signed = np.isin(model.states, model.signed)[[*range(len(model.states)), *sources], None]
+    signed = np.vstack([signed, np.ones((len(structure(model).kernels), 1), bool)])
     sides = random.choice([-1.0, 1.0], (len(read.switches), _TRIALS))
     t = random.uniform(0, 100, _TRIALS)
 

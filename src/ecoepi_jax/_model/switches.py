@@ -52,7 +52,12 @@ def _built(model: Model, found: Traced | None) -> Switched:
             entries = dict(zip(calls, shape.event_calls[2 * number], strict=True))
             (conditions[number],) = builder.add(program, entries, condition=True)
     if found is not None:
-        rates = builder.add(found.program, dict(zip(found.calls, shape.calls, strict=True)))
+        entries, steps = dict(zip(found.calls, shape.calls, strict=True)), list(found.program.steps)
+        for i, step in enumerate(steps):
+            if step.operation == "distributed":  # a run supplies its value, like that of a delay
+                entries[i] = len(shape.lag_states) + step.detail
+                steps[i] = Step("past", (), f"distributed delay {step.detail + 1}")
+        rates = builder.add(Program(tuple(steps), found.program.results), entries)
     elif shape.reads_time:
         builder.add(timing(model).program, {})
     steps, reads, switches = tuple(builder.steps), tuple(builder.reads), tuple(builder.switches)
@@ -118,6 +123,8 @@ class _Builder:
             [self._moved[i] for i in step.inputs],
             step.operation,
         )
+        if operation == "past" and inputs:
+            self._check_continuous(step.detail, inputs[0])
         if operation == "table":
             mode = self._mode("table", step, step.detail.kind != "lines")
             level, slope, start = (store("line", mode, detail=(step.detail, i)) for i in range(3))
@@ -144,6 +151,14 @@ class _Builder:
         if operation == "abs" or (operation == "maximum" and self._zero in inputs):
             self._never_negative.add(chosen)
         return chosen
+
+    def _check_continuous(self, state: str, delay: int) -> None:
+        for switch in (self.switches[k] for k in sorted(self.reads[delay].modes)):
+            if switch.jumps and switch.reads.solution:
+                raise InputError(
+                    f"A delay of {state} jumps with {switch.text}, which is not supported. Choose "
+                    f"between two readings instead: if(..., {state}(t - a), {state}(t - b))."
+                )
 
     def _is_floor_of_population(self, operation: str, inputs: list[int]) -> bool:
         """max(N, 0) is a common precaution, and no switch that a population crosses."""
@@ -211,7 +226,7 @@ class _Builder:
         if step not in self.steps:
             self.steps[step] = len(self.steps)
             self.reads.append(self._reads_of(step))
-            if operation in ("state", "past") and detail not in self._signed:
+            if operation in ("state", "past") and detail in {*self._states} - {*self._signed}:
                 self._populations.add(self.steps[step])
         return self.steps[step]
 

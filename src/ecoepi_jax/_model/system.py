@@ -1,11 +1,12 @@
-"""A model as the numerical tools see it: y' = field(t, y, lagged), with constant delays.
+"""A model as the numerical tools see it: y' = field(t, y, lagged).
 
 `lagged` has one entry for each distinct (state, delay) pair that the equations read, so no tool
-stores or differentiates a past that is not used.
+stores or differentiates a past that is not used. A run appends the value of each distributed
+delay. Without those, a distributed delay is the sum over its nodes, as `at_nodes` gives it.
 """
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import jax
@@ -13,13 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._support.batches import concretely
 from .._support.errors import InputError
 from .base import Model, Scalar, State, evaluate_rates
 from .base import by_state as by_state
+from .distributed import Gamma, Kernel, integrating
 from .events import changes, events
 from .forcing import require_autonomous as require_autonomous
 from .structure import Structure as Structure
-from .structure import once_for_equations, record_calls
+from .structure import Recorded, once_for_equations, record_calls
 from .structure import structure as structure
 from .terms import terms
 
@@ -34,7 +37,12 @@ def field(model: Model, t: Scalar, y: State, lagged: Lagged, form: Form = "repai
     The "collected" form also subtracts parameters first, as in (births - deaths) * N, which is
     then exactly zero where they are equal.
     """
-    entries, exact = iter(structure(model).calls), {}
+    shape = structure(model)
+    if len(lagged) > len(shape.lag_states):
+        outer, given = iter(shape.outer_calls), iter(lagged[len(shape.lag_states) :])
+        with integrating(lambda integrand, kernel: next(given)):
+            return evaluate_rates(model, t, y, lambda state, delay: lagged[next(outer)])
+    entries, exact = iter(shape.calls), {}
     if form != "written" and (read := terms(model)):
         rewritten = read.repaired | (read.opposed if form == "collected" else set())
         values = read.values(model, t, y, lagged)
@@ -47,25 +55,80 @@ def steady_field(model: Model, y: State) -> State:
     return field(model, 0.0, y, [y[state] for state in structure(model).lag_states])
 
 
-def delays(model: Model) -> Float[Array, " delay"]:
-    """The values of the distinct delays, differentiable in the parameters."""
+def delays(
+    model: Model, t: Scalar = 0.0, y: Any = None, lagged: Lagged | None = None
+) -> Float[Array, " delay"]:
+    """The values of the distinct delays; of a gamma kernel, its mean. They are differentiable.
+
+    The point matters only to those that vary. Without `lagged` the past is constant.
+    """
     shape = structure(model)
     if not shape.delay_count:
         return jnp.zeros(0)
-    _, reads, _ = record_calls(model, 0.0, jnp.ones(len(model.states)))
-    calls = itertools.chain(shape.calls, *shape.event_calls)
-    by_index = {shape.lag_delays[k]: read[1] for k, read in zip(calls, reads, strict=True)}
+    calls = zip(_all_calls(shape), _recorded(model, t, y, lagged).calls, strict=True)
+    by_index = {shape.lag_delays[k]: call.delay for k, call in calls}
     return jnp.asarray([by_index[index] for index in range(shape.delay_count)], dtype=float)
 
 
+def kernels(
+    model: Model, t: Scalar = 0.0, y: Any = None, lagged: Lagged | None = None
+) -> list[Kernel]:
+    """The kernel of each distributed delay."""
+    return _recorded(model, t, y, lagged).kernels if structure(model).kernels else []
+
+
+def spreads(
+    model: Model, t: Scalar = 0.0, y: Any = None, lagged: Lagged | None = None
+) -> Float[Array, "2 delay"]:
+    """The mean and the shape of the gamma kernel in each delay; 0 and 1 where there is none."""
+    found = kernels(model, t, y, lagged)
+    rows = [found[k][:2] if k >= 0 else (0.0, 1.0) for k in structure(model).gammas]
+    return jnp.asarray(rows, dtype=float).reshape(-1, 2).T
+
+
+def longest_delay(model: Model, y: Any = None, t: Scalar = 0.0) -> Float[Array, ""]:
+    """How far back the equations read, with the past constant at `y`."""
+    shape, lags, found = structure(model), delays(model, t, y), kernels(model, t, y)
+    ends = [jnp.abs(x.high - x.low) / x.nodes**2 for x in found if not isinstance(x, Gamma)]
+    if shape.has_gamma:
+        kernel = Gamma(*spreads(model, t, y))
+        lags += kernel.mean * jnp.expm1(kernel.log_range()[1])
+    # A window ends a little beyond its last node.
+    return lags.max(initial=0.0) + 1.5 * jnp.asarray(ends, float).max(initial=0.0)
+
+
+def _all_calls(shape: Structure) -> Iterator[int]:
+    return itertools.chain(shape.calls, *shape.event_calls)
+
+
+def _recorded(model: Model, t: Scalar, y: Any, lagged: Lagged | None) -> Recorded:
+    y = jnp.ones(len(model.states)) if y is None else jnp.asarray(y, float)
+    entries = _all_calls(structure(model))
+    return record_calls(model, t, y, None if lagged is None else lambda _: lagged[next(entries)])
+
+
 def check_delays(model: Model, values: Float[np.ndarray, " delay"]) -> None:
-    """Refuse delays that are negative or not finite."""
+    """Refuse delays that are negative or not finite. Those that vary are left to the run."""
+    shape = structure(model)
+
+    def cause() -> str:
+        given = ", ".join(f"{n} = {model.parameters[n]}" for n in shape.delay_parameters)
+        return f" ({given})" if given else ""
+
+    if shape.is_live:
+        with concretely():
+            values, shapes = np.asarray(delays(model)), np.asarray(spreads(model))[1]
+        constant = ~np.array(shape.varying, bool)
+        if (shapes[constant] <= 0).any():
+            raise InputError(
+                f"{model.name} has a gamma_delay of shape {shapes[constant].min():g}{cause()}. "
+                "Give a shape above zero."
+            )
+        values = values[constant & (values != np.inf)]
     for value in values:
         if not 0 <= value < np.inf:
-            given = model.parameters
-            cause = ", ".join(f"{n} = {given[n]}" for n in structure(model).delay_parameters)
             raise InputError(
-                f"{model.name} has a delay of {value:g}{f' ({cause})' if cause else ''}. "
+                f"{model.name} has a delay of {value:g}{cause()}. "
                 "A delay must be zero or positive: the equations cannot read the future."
             )
 

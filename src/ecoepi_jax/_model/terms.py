@@ -222,6 +222,9 @@ def step_sum(algebra: Algebra, step: Step, inputs: list[Sum]) -> Sum:
             raise InputError(f"It holds the number {step.detail}.")
         case "parameter" | "time":
             return algebra.atom(step.operation, name=step.detail)
+        case "distributed":
+            algebra.repairs += 1  # as terms, a window over its own width has a limit at zero
+            return inputs[0]
         case "table":
             return algebra.atom("table", *inputs, name=step.detail)
         case "state" | "past":

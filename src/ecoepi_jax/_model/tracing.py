@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 import string
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from .._support.batches import concretely
 from .._support.errors import InputError
 from .base import Model, Past, Scalar, State, by_state, evaluate_rates, is_traced
 from .discrete import Symbols, Whole, is_symbolic, known_function, read_discrete
+from .distributed import Gamma, Integrand, Kernel, integrating
 from .events import Event, changes, events, stated_period
 from .program import FUNCTIONS, MAX_OPERATIONS, Program, Step
 
@@ -80,8 +82,19 @@ def trace_sections(model: Model, sections: Sequence[str]) -> tuple[list[Step], d
             "period": stated_period(traced),
         }
 
-    reader, positions = _trace(model, results, lambda leaf: False)
+    with integrating(_as_written):
+        reader, positions = _trace(model, results, lambda leaf: False)
     return list(reader.steps), positions
+
+
+def _as_written(integrand: Integrand, kernel: Kernel) -> Any:
+    """A distributed delay as one step, as a model file has it."""
+    variable = _AS_STEP.bind(operation="variable", detail=object())
+    operation, nodes = (
+        ("gamma_delay", None) if isinstance(kernel, Gamma) else ("integral", kernel[2])
+    )
+    inputs = (jnp.asarray(x, float) for x in (integrand(variable), variable, *kernel[:2]))
+    return _AS_STEP.bind(*inputs, operation=operation, detail=nodes)
 
 
 def _parts_of(model: Model, event: Event, t: Scalar, y: State, past: Past) -> dict[str, Any]:
@@ -155,12 +168,15 @@ def _trace(
 
 _PAST = Primitive("past")
 _PAST.def_abstract_eval(lambda delay, state: delay)
+_AS_STEP = Primitive("step")
+_AS_STEP.def_abstract_eval(lambda *_, **__: jax.typeof(np.float64(0)))
 
 
 class _Reader:
     def __init__(self) -> None:
         self.steps: dict[Step, int] = {}
         self.calls: list[int] = []
+        self._distributed = itertools.count()
         self._entries: dict[str, np.ndarray] = {}
 
     def states(self, names: Sequence[str]) -> Any:
@@ -207,6 +223,12 @@ class _Reader:
 
     def equation(self, equation: Any, inputs: list[Any]) -> Any:
         name, options = equation.primitive.name, equation.params
+        if equation.primitive is _AS_STEP:
+            return self.each(options["operation"], *inputs, detail=options["detail"])
+        if name == "jit" and options["name"] == "_spread":
+            return [self.each("spread", *inputs)]
+        if name == "jit" and options["name"] == "_distributed":
+            return [self.each("distributed", *inputs, detail=next(self._distributed))]
         if name in _CALLS:
             return known_function(self, equation, inputs) or self.run(options[_CALLS[name]], inputs)
         if equation.primitive is _PAST:

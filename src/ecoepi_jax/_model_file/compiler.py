@@ -4,8 +4,10 @@ import functools
 import math
 from collections.abc import Iterable, Mapping
 
+from .._model.distributed import NODES, checked_nodes
 from .._model.program import (
     COMPARISONS,
+    DISTRIBUTED,
     FUNCTIONS,
     LOGIC,
     MAX_OPERATIONS,
@@ -17,7 +19,19 @@ from .._model.program import (
     needed_for,
 )
 from .._support.errors import InputError, unknown_name
-from .expression import LOOSE, Call, Chain, Expression, Name, Negative, Number, Power, to_text
+from .expression import (
+    LOOSE,
+    SUM,
+    Call,
+    Chain,
+    Expression,
+    Name,
+    Negative,
+    Number,
+    Power,
+    binding,
+    to_text,
+)
 from .names import declared_as, spelled_out
 
 MAX_DELAYS = 32
@@ -26,6 +40,8 @@ _MAX_DELAY_TERMS = 16
 SWITCHES = {
     **{"if": "if(t < 30, a, b)", "heaviside": "heaviside(t - 30)", "mod": "mod(t, 365)"},
     **{name: f"{name}(x)" for name in ("sign", "floor", "ceil")},
+    "integral": "integral(exp(-mu*s)*A(t - s), s, 0, tau)",
+    "gamma_delay": "gamma_delay(A, mean, shape)",
 }
 
 # A sum of steps, by position, with numbers as coefficients. `t - a - b` and `t - (b + a)` have
@@ -46,6 +62,7 @@ class Compiler:
         self._positions: dict[Step, int] = {}
         self._reads: list[frozenset[str]] = []
         self._linear: list[Linear] = []
+        self._variables: dict[str, int] = {}  # of the integral in hand
         self._one = self._number(1.0)
         self._time = self._store(Step("time"))
         self._timed = {name: self._store(Step("state", (), name)) for name in states}
@@ -79,7 +96,7 @@ class Compiler:
                 return position
 
     def reads(self, position: int) -> frozenset[str]:
-        """Which of "time", "state" and "parameter" the step depends on."""
+        """Which of "time", "state", "parameter" and "variable" the step depends on."""
         return self._reads[position]
 
     def program(self, results: Mapping[str, int]) -> Program:
@@ -91,6 +108,8 @@ class Compiler:
         return declared_as(name, [*self._timed, *self._parameters])
 
     def _lookup(self, text: str) -> int:
+        if text in self._variables:
+            return self._variables[text]
         if (name := self._declared(text)) is not None:
             return self._timed[name] if name in self._timed else self._parameters[name]
         if spelled_out(text) == "t":
@@ -110,7 +129,7 @@ class Compiler:
     def _call(self, call: Call) -> int:
         if call.name in LOOSE:
             return self._logic(call.name.strip(), list(map(self.add, call.arguments)))
-        name = self._declared(call.name)
+        name = None if call.name in self._variables else self._declared(call.name)
         if name is not None and name in self._timed:
             step = self.steps[self._timed[name]]
             if step.operation == "input" and step.detail == name and len(call.arguments) == 1:
@@ -118,9 +137,11 @@ class Compiler:
             return self._delayed(self._timed[name], self._delay_of(call))
         if call.name in FUNCTIONS:
             return self._function(call.name, [self.add(argument) for argument in call.arguments])
+        if call.name in DISTRIBUTED and name is None:
+            return self._distributed(call)
         if call.name in SWITCHES and name is None:
             return self._switch(call.name, list(map(self.add, call.arguments)))
-        if name is not None or call.name == "t":
+        if name is not None or call.name in ("t", *self._variables):
             raise InputError(
                 f"{call.name} is not a function, a state or a definition. "
                 f"For a product write {call.name}*({to_text(call.arguments[0])})."
@@ -176,24 +197,66 @@ class Compiler:
             )
         return self._combine(operation, *arguments)
 
+    def _distributed(self, call: Call) -> int:
+        variable = self._store(Step("variable", (), len(self.steps)))
+        match call.name, call.arguments:
+            case "gamma_delay", [value, mean, shape]:
+                body = self._delayed(self.add(value), {variable: 1.0})
+                numbers, nodes = [self.add(mean), self.add(shape)], None
+                if (known := self._value(numbers[1])) is not None and known <= 0:
+                    raise InputError(f"The shape of gamma_delay is {known:g}. Give one above zero.")
+            case "integral", [integrand, Name(name), low, high, *more] if len(more) < 2:
+                if spelled_out(name) == "t":
+                    raise InputError("t is time. Integrate over another name, such as s.")
+                nodes = checked_nodes(self._value(self.add(more[0])) if more else NODES)
+                numbers, s = [self.add(low), self.add(high)], variable
+                # Over times, from t - tau to t, it is rewritten over ages, which hold no t.
+                if all(self._linear[end].get(self._time) == 1 for end in numbers):
+                    numbers = [self._total(self._age(end)) for end in reversed(numbers)]
+                    s = self._combine("-", self._time, variable)
+                outside, self._variables = self._variables, self._variables | {name: s}
+                body, self._variables = self.add(integrand), outside
+            case _:
+                raise InputError(
+                    f"{to_text(call)[:80]} has the wrong arguments. Write it as in "
+                    f"{SWITCHES[call.name]}."
+                )
+        return self._store(Step(call.name, (body, variable, *numbers), nodes))
+
+    def _age(self, moment: int) -> Linear:
+        return _added({self._time: 1.0}, _scaled(self._linear[moment], -1.0))
+
     def _delay_of(self, call: Call) -> Linear:
         argument, *others = call.arguments
-        moment = dict(self._linear[self.add(argument)])
-        if others or moment.pop(self._time, 0.0) != 1.0:
+        moment = self.add(argument)
+        if others or not self._is_time(argument, moment):
             raise InputError(
                 f"In {to_text(call)} the time must be t, or t minus a delay: {call.name}(t - tau). "
                 f"For a product write {call.name}*({to_text(argument)})."
             )
-        if any(self._reads[term] - {"parameter"} for term in moment):
-            raise InputError(
-                f"The delay in {to_text(call)} depends on time or on a state, which is not "
-                "supported. Write it with parameters and numbers only."
-            )
-        if moment and all(coefficient > 0 for coefficient in moment.values()):
+        delay = self._age(moment)
+        constant = all(self._reads[term] <= {"parameter"} for term in delay)
+        if delay and constant and all(coefficient < 0 for coefficient in delay.values()):
             raise InputError(
                 f"{to_text(call)} reads the future. Subtract the delay: {call.name}(t - tau)."
             )
-        return _scaled(moment, -1.0)
+        return delay
+
+    def _is_time(self, tree: Expression, position: int) -> bool:
+        """N(t/2) and y(log(y)) read the past, but N(1 - N/K) and S(beta*I) only lack a *."""
+        reads = self._reads[position]
+        if self._time in self._linear[position] or "variable" in reads:
+            return True
+        match tree:
+            case Chain(first, rest) if binding(tree) == SUM:
+                terms = first, *(term for operator, term in rest if operator == "+")
+                return any(self._is_time(term, self.add(term)) for term in terms)
+            case Chain(first, rest):
+                return Name("t") in (first, *(term for operator, term in rest if operator == "*"))
+            case Call(name, _):
+                never = ("sin", "cos", "tanh", *LOOSE, *self._timed)
+                return name not in never and bool(reads & {"time", "state"})
+        return isinstance(tree, Power) and "time" in reads
 
     def _delayed(self, position: int, delay: Linear) -> int:
         """A copy of the steps behind `position`, with every time in them moved back."""
@@ -205,7 +268,7 @@ class Compiler:
             if step.operation == "time":
                 moved[old] = self._combine("-", old, self._total(delay))
             elif step.operation in ("state", "past"):
-                earlier = self._linear[step.inputs[0]] if step.inputs else {}
+                earlier = self._linear[moved[step.inputs[0]]] if step.inputs else {}
                 moved[old] = self._past(step.detail, _added(earlier, delay))
             else:
                 moved[old] = self._store(step._replace(inputs=tuple(moved[i] for i in step.inputs)))
@@ -215,7 +278,8 @@ class Compiler:
         total = self._total(delay)
         if total not in self._delays:
             self._delays.add(total)
-            self.unchecked_delays.append(total)
+            if self._reads[total] <= {"parameter"}:
+                self.unchecked_delays.append(total)
         if len(self._delays) > MAX_DELAYS:
             raise InputError(f"The model has more than {MAX_DELAYS} different delays. Use fewer.")
         return self._store(Step("past", (total,), state))
@@ -252,7 +316,12 @@ class Compiler:
         whole = last is not None and last.is_integer() and abs(last) <= MOST_INTEGER_POWER
         if operation == "power" and whole:
             step = Step("integer power", inputs[:1], int(last or 0))
-        return self._store(step)
+        position = self._store(step)
+        if self._variables and operation in ("+", "-") and "time" in self._reads[position]:
+            form = self._linear[position]  # in an integral over times, t - s is free of t
+            if not any("time" in self._reads[term] for term in form):
+                return self._total(form)
+        return position
 
     def _store(self, step: Step) -> int:
         if step in self._positions:
@@ -264,10 +333,11 @@ class Compiler:
                 "or write it as a subclass of Model."
             )
         kind = "state" if step.operation == "past" else step.operation
-        own = frozenset({kind} & {"time", "state", "parameter"})
+        own = frozenset({kind} & {"time", "state", "parameter", "variable"})
         self._positions[step] = position
         self.steps.append(step)
-        self._reads.append(own.union(*(self._reads[i] for i in step.inputs)))
+        bound = {"variable"} if step.operation in DISTRIBUTED else set()
+        self._reads.append(own.union(*(self._reads[i] for i in step.inputs)) - bound)
         linear = self._linear_form(step) if position else None
         short = linear is not None and len(linear) <= _MAX_DELAY_TERMS
         self._linear.append(linear if linear is not None and short else {position: 1.0})

@@ -14,7 +14,7 @@ import numpy as np
 from .._model.base import Model, Past, Scalar, State
 from .._model.events import Event
 from .._model.inputs import Input
-from .._model.program import FUNCTIONS, Program
+from .._model.program import DISTRIBUTED, FUNCTIONS, Program
 from .._support.errors import InputError, unknown_name
 from .compiler import SWITCHES, Compiler
 from .expression import Expression, names_in
@@ -99,9 +99,10 @@ class FileModel(Model):
         )
 
     def _program(self) -> tuple[Program, list[int]] | None:
-        if self._inputs:  # a trace finds where each table is among the model's arrays
-            return None
         program = self._equations.programs["equations"]
+        # A trace finds each table among the model's arrays, and the nodes of each integral.
+        if self._inputs or any(step.operation in DISTRIBUTED for step in program.steps):
+            return None
         return program, [i for i, step in enumerate(program.steps) if step.operation == "past"]
 
     def _scope(self, y: State) -> dict[str, Any]:

@@ -14,9 +14,10 @@ import jax
 import numpy as np
 
 from .._model.base import Model, is_traced
+from .._model.distributed import NODES
 from .._model.events import events
 from .._model.inputs import Input
-from .._model.program import COMPARISONS, LOGIC, Step, needed_for
+from .._model.program import COMPARISONS, LOGIC, Step, free_variables, needed_for
 from .._model.system import structure
 from .._model.tables import FOR_EVER, Lookup, Table
 from .._model.tracing import trace_sections
@@ -156,14 +157,19 @@ def _trees(
     uses = collections.Counter([*wanted, *(i for step in needed for i in steps[step].inputs)])
     infections = set(results.get("incidence", {}).values())
     trees, sizes, definitions = {}, {}, {}
+    free, ages = free_variables(steps), {x.inputs[1] for x in steps if x.operation == "gamma_delay"}
     for position in needed:
         step = steps[position]
+        if step.operation == "variable":  # gamma_delay takes the present value, of age zero
+            name = _free_name("s", set(taken))
+            trees[position], sizes[position] = Number(0.0) if position in ages else Name(name), 0
+            continue
         trees[position] = _tree(step, [trees[i] for i in step.inputs])
         sizes[position] = sum(sizes[i] for i in step.inputs) + bool(step.inputs)
         shared = uses[position] > 1 and sizes[position] >= (
             1 if position in infections else _WORTH_A_NAME
         )
-        if shared or sizes[position] >= _LONGEST:
+        if (shared or sizes[position] >= _LONGEST) and not free[position]:
             name = _free_name("F" if position in infections else "G", {*taken, *definitions})
             definitions[name], trees[position], sizes[position] = trees[position], Name(name), 0
     return trees, definitions
@@ -182,6 +188,12 @@ def _tree(step: Step, inputs: list[Expression]) -> Expression:
             return Name(step.detail)
         case "time", _:
             return Name("t")
+        case "past", [Number(0.0)]:
+            return Name(step.detail)
+        case "gamma_delay", [value, _, mean, shape]:
+            return Call("gamma_delay", (value, mean, shape))
+        case "integral", _:
+            return Call("integral", (*inputs, *[Number(step.detail)] * (step.detail != NODES)))
         case "past", [delay]:
             return Call(step.detail, (Chain(Name("t"), (("-", delay),)),))
         case "table", [x]:
