@@ -21,8 +21,8 @@ from .base import by_state as by_state
 from .distributed import Gamma, Kernel, integrating
 from .events import changes, events
 from .forcing import require_autonomous as require_autonomous
-from .structure import Structure as Structure
 from .structure import Recorded, once_for_equations, record_calls
+from .structure import Structure as Structure
 from .structure import structure as structure
 from .terms import terms
 

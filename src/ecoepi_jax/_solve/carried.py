@@ -32,7 +32,7 @@ def begin_carrying(problem: Problem) -> Carried | None:
     memory, count = problem.memory, problem.shape.delay_count
     # Bends come back too smooth to be worth keeping members of other delays out of a lane.
     jumps = memory.marks is not None or (problem.held is not None and has_jumps(problem.held.model))
-    if not count or (problem.mixed and not jumps):
+    if not count or problem.live or (problem.mixed and not jumps):
         return None
     marks = jnp.zeros(memory.ring.size, jnp.int32) if memory.marks is None else memory.marks
     ring, since = memory.ring, problem.times[0] - problem.delays + problem.slack(problem.times[0])
@@ -47,9 +47,8 @@ def _mark(carried: Carried, piece: Index) -> Index:
     return get_row(carried.marks, piece & (len(carried.marks) - 1))
 
 
-def _kept(problem: Problem, level: Index) -> Index:
+def kept_level(count: int, level: Index) -> Index:
     """With many delays each mark breeds too many, and the smoother are left to error control."""
-    count = problem.shape.delay_count
     return jnp.where(level > (count > 2) + (count > 4), level, 0)
 
 
@@ -78,7 +77,8 @@ def caught_up(problem: Problem, carried: Carried, ring: Ring, t: Time, count: In
 def with_level(problem: Problem, carried: Carried, count: Index) -> Carried:
     """With the mark of the piece in hand written down."""
     slot = count & (len(carried.marks) - 1)
-    return carried._replace(marks=put_row(carried.marks, _kept(problem, carried.level), slot))
+    level = kept_level(problem.shape.delay_count, carried.level)
+    return carried._replace(marks=put_row(carried.marks, level, slot))
 
 
 def arrivals(

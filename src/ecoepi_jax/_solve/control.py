@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .past import View
 from .problem import Problem, Values
-from .ring import Time
+from .ring import Index, Time
 from .step import Step, combine
 
 Mask = Bool[Array, "state *lane"]
@@ -84,10 +84,13 @@ def worst(ratios: Array) -> Float[Array, ""]:
 
 
 def break_point_ratio(
-    problem: Problem, view: View, step: Step, alive: Bool[Array, "*lane"]
+    problem: Problem, view: View, step: Step, alive: Bool[Array, "*lane"], level: Index | None
 ) -> Float[Array, ""] | float:
-    """A bound on the error ratio where a step may cross some member's break point; else zero."""
-    if not (problem.mixed and problem.method.mixes_delays):
+    """A bound on the error ratio where a step may cross some member's break point; else zero.
+
+    `level` is the highest mark that live delays have read across.
+    """
+    if not ((problem.mixed or problem.live) and problem.method.mixes_delays):
         return 0.0
 
     def bound() -> Float[Array, ""]:
@@ -95,8 +98,8 @@ def break_point_ratio(
         errors = tuple(width * combine(row, step.k) for row in problem.method.roughness)
         return worst(jnp.where(alive, error_ratios(problem, view, step, errors), 0))
 
-    near = problem.stops.may_cross(step.t, step.t + step.h) & ~is_shortest(problem, step)
-    return lax.cond(near, bound, lambda: jnp.zeros((), step.y0.dtype))
+    near = problem.stops.may_cross(step.t, step.t + step.h) if level is None else level > 0
+    return lax.cond(near & ~is_shortest(problem, step), bound, lambda: jnp.zeros((), step.y0.dtype))
 
 
 def growth(problem: Problem, ratio: Float[Array, ""]) -> Float[Array, ""]:

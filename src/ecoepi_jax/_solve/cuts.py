@@ -16,7 +16,7 @@ from .problem import Problem, Values
 from .ring import Time, inverse
 from .rows import take_rows
 from .sliding import filippov, slidable
-from .step import Step, with_overlap
+from .step import Step, lagged_at, with_overlap
 from .transitions import Switching
 from .wide import Wide
 
@@ -61,6 +61,8 @@ def _crossing_one(crossing: Crossing, reading: Reading) -> Array:
 
 def past_at(problem: Problem, view: View, t: Time, h: Time, share: Any, y: Values) -> list[Array]:
     """The true sizes of `lagged` at a `share` of the step, where the mantissas are `y`."""
+    if problem.live:
+        return [x.astype(float) for x in lagged_at(problem, view, t, h, share)(y)]
     past = read_past(problem, view, t, h, share)
     return true_past(Wide(with_overlap(problem, view, past, y), [x.scale for x in past]))
 

@@ -66,7 +66,7 @@ def run_members(
     check_run(ts, options, discard, dtype)
     device = device or jax.local_devices()[0]
     mixed = any(name in values for name in structure(model).delay_parameters)
-    crowded = mixed and structure(model).delay_count > 1
+    crowded = (mixed and structure(model).delay_count > 1) or structure(model).is_live
     ring_size = ring_sizes(options.ring_size or (_CROWDED_RING_SIZE if crowded else _RING_SIZE))[0]
     plan = Plan(
         method(options.solver), ring_size, trajectories, dtype, device.platform, summaries, mixed
@@ -175,6 +175,10 @@ def _packed(
         timing = np.arange(count)[None]
         # The time of such a switch is perturbed with the state, and a lane has only one time.
         widest = 1 if plan.detail.close_look else widest
+    if shape.is_live:  # each member reads its own place anyway, and only its own run locates a jump
+        alone = has_jumps(model) or not plan.method.mixes_delays
+        widest = 1 if alone else min(widest, _NARROW_WIDTH) if timing.size else widest
+        return pack(columns(shape.delay_parameters), float(np.ptp(inputs.ts)), widest, exact)
     if has_jumps(model) or (earlier is not None and earlier.memory.marks is not None):
         return pack_by_timing(columns(shape.delay_parameters), timing, widest, exact)
     if np.ptp(timing, axis=1).any():

@@ -17,6 +17,7 @@ from .._model.terms import terms, why_unread
 from .._support.errors import InputError, NumericalError, ResultWarning
 from .history import Points
 from .methods import method
+from .misreading import misread_error
 from .options import Options
 from .posing import Inputs
 from .roles import roles
@@ -52,15 +53,28 @@ def explain(
     if status == Status.BAD_INPUT and report.outside is not None and report.outside >= 0:
         how = f"outside those from t = {ending.origin + report.changed_at:.8g} on"
         raise InputError(beyond_input(model, int(report.outside), how))
+    if report.misread is not None and (np.asarray(report.misread) != -np.inf).any():
+        check_delays(model, np.zeros(0))
+        if status in (Status.BAD_INPUT, Status.RING_FULL):
+            raise misread_error(status, inputs, t, np.asarray(report.misread))
     if status == Status.BAD_INPUT:
         raise InputError(_bad_input(inputs, y))
     where = ", ".join(f"{state} = {x:.6g}" for state, x in zip(model.states, y, strict=True))
     cause = _cause(status, model, options, t, y, int(solution.steps), float(report.step))
-    if status == Status.PILE_UP:
+    if status == Status.PILE_UP and _is_of_delay(report):
+        cause = (
+            "a delay that depends on the state sticks at a jump in the past, and the equations have "
+            "no solution beyond. Make the history meet the initial values."
+        )
+    elif status == Status.PILE_UP:
         t, cause = float(ending.origin + report.changed_at), _pile_up(model, report.culprit)
     elif status == Status.STEP_LIMIT and _is_recent(report, ending.t):
         cause += f" One of the last steps ended at {_culprit(model, report.culprit)}."
     raise NumericalError(f"{model.name} stopped at t = {t:.8g}, with {where}: {cause}")
+
+
+def _is_of_delay(report: Report) -> bool:
+    return report.misread is not None and (report.culprit is None or bool(report.culprit < 0))
 
 
 def _is_recent(report: Report, t: Any) -> bool:
@@ -137,6 +151,11 @@ def _bad_input(inputs: Inputs, y0: np.ndarray) -> str:
     )
 
 
+def _why_plain(model: Model) -> str:
+    live = structure(model).is_live
+    return "They have a varying or distributed delay." if live else "They have too many terms."
+
+
 def _cause(
     status: Status, model: Model, options: Options, t: float, y: np.ndarray, steps: int, h: float
 ) -> str:
@@ -158,7 +177,7 @@ def _cause(
         return (
             f"{lowest} is growing back from below 1e-150, where its size cannot be trusted, "
             "because the equations could not be read term by term. "
-            f"{why_unread(model) or 'They have too many terms.'} "
+            f"{why_unread(model) or _why_plain(model)} "
             f"End the run earlier, or write the equation for log({lowest}) as a signed state."
         )
     if status == Status.BLOW_UP:

@@ -14,7 +14,7 @@ from .._model.algebra import Algebra
 from .._model.events import events
 from .._model.modes import Switched
 from .._model.program import Program, Step, needed_for
-from .._model.structure import Structure, once_for_equations
+from .._model.structure import Structure, once_for_equations, structure
 from .._model.sums import Values
 from .._model.switches import source_of_timing, switched
 from .._model.system import field, jump, populations, states_set
@@ -63,7 +63,7 @@ def _held_terms(model: Model) -> _HeldTerms:
         for position, step in enumerate(read.steps)
     ]
     kept = needed_for(steps, read.rates)
-    if not kept:
+    if not kept or structure(model).kernels:
         return _HeldTerms(None, ())
     program = Program.extracted(steps, dict(zip(model.states, read.rates, strict=True)))
     entries = {new: read.entries[old] for new, old in enumerate(kept) if old in read.entries}
@@ -83,6 +83,10 @@ def _is_given(read: Switched, position: int) -> bool:
 @once_for_equations
 def roles_in_a_run(model: Model) -> Roles:
     """The roles of the populations in the rates that the loop evaluates."""
+    if structure(model).is_live:  # `lookup` knows no scales, so there is no careful run
+        found, nobody = roles(model), np.zeros(len(model.states), bool)
+        unguarded = found.unguarded | (found.population & states_set(model).any(axis=0))
+        return Roles(None, found.population, unguarded, nobody, found.stock, (), 2)
     if not needs_holding(model):
         return roles(model)
     read, (terms, given) = switched(model), _held_terms(model)
@@ -271,4 +275,4 @@ def true_past(lagged: Wide) -> list[Array]:
 def any_solution(like: Array, shape: Structure) -> tuple[Array, list[Array]]:
     """A state and a past, for what depends on neither."""
     ones = jnp.ones(like.shape)
-    return ones, [ones[0]] * len(shape.lag_states)
+    return ones, [ones[0]] * shape.entry_count

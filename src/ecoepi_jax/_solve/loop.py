@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from . import carried, control, faint, pacing, switching
+from . import carried, control, faint, live, pacing, switching
 from .cuts import up_to_state_switch
 from .past import View
 from .problem import Problem, Values, stored_states
+from .reach import begin_reach
 from .ring import Index, Time
 from .rows import put_row, take_rows
 from .run import Run as Run
@@ -80,6 +81,7 @@ def _begin(problem: Problem, record: Any) -> Run:
         record=record,
         switching=begin_switching(problem, held) if held and stops else None,
         carried=carried.begin_carrying(problem) if stops else None,
+        reach=begin_reach(problem) if problem.live else None,
     )
 
 
@@ -94,11 +96,14 @@ def _with_scales(problem: Problem, rows: Any, number: Index, watch: faint.Watch)
 def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     """One attempt at a step, accepted or not."""
     stop, held, target, crossed = problem.stops.time(run.stop), problem.held, None, None
+    if held and run.switching:
+        run = between_steps(problem, held, run)
+    if problem.live:
+        run = live.before_step(problem, run)
     if held is None or run.switching is None:
         final = stop >= problem.times[-1]
         end, lands = step_end(problem, run, jnp.where(final, problem.times[-1], stop))
     else:
-        run = between_steps(problem, held, run)
         run, target, end, lands, crossed = aim(problem, held, run, stop)
         final = switching.is_final(problem, target, stop)
     # Written before the step reads them: XLA would copy a buffer whose old version is still read.
@@ -118,12 +123,19 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
             crossed = jnp.where(cut, cuts, crossed)
     lost = faint.gives_up(problem, run.watch, taken)
     refused = overflowed | lost | faint.oversteps(problem, run.watch, taken)
+    seen = passes = None
+    if problem.live:
+        seen = live.review(problem, run, view, step)
+        view, refused = view._replace(overlaps=seen.overlaps), refused | seen.refused
+        taken, passes = live.up_to_mark(problem, run, view, taken, seen, ~overflowed)
+        cut = (passes != 0).any()
+        end, lands = jnp.where(cut, run.t + taken.h, end), lands & ~cut
+        crossed = None if crossed is None else jnp.where(cut, 0, crossed)
     ratios = jnp.where(refused, jnp.inf, control.error_ratios(problem, view, step, step.errors))
     ratios = jnp.where(alive, control.by_member(problem, problem.once(ratios)), 0)
     ratios = problem.once(ratios)
-    ratio = jnp.maximum(
-        control.worst(ratios), control.break_point_ratio(problem, view, step, alive)
-    )
+    rough = control.break_point_ratio(problem, view, step, alive, seen and seen.level)
+    ratio = jnp.maximum(control.worst(ratios), rough)
     settled, again, last_pass = _settling(problem, view, run, step, ratio)
     accepted = (ratio <= 1) & settled
     ring = view.ring
@@ -131,7 +143,7 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
         ring = ring.fill(run.count, step.piece(method, stored_states(problem.shape)).coefficients)
     run = run._replace(pace=pacing.with_step(run.pace, ratios))
     status, running, pace = _status(
-        problem, run, taken, ratios, ratio, view, accepted & lands & final
+        problem, run, taken, ratios, ratio, view, seen, accepted & lands & final
     )
     (y, watch), slope = lax.cond(  # a branch copies a block of memory; `where` goes one by one
         accepted,
@@ -158,7 +170,7 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
         ring=ring,
         ring_scales=run.ring_scales,
         count=run.count + accepted.astype(jnp.int32),
-        cursors=view.first,
+        cursors=run.cursors if problem.live else view.first,
         steps=run.steps + 1,
         running=running,
         status=status,
@@ -167,9 +179,11 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
             run.record, faint.in_true_sizes(run.watch, taken), recorded, accepted, alive
         ),
     )
-    if target is None or crossed is None:
-        return after
-    return arrive(problem, run, after, target, crossed, accepted, lands)
+    if target is not None and crossed is not None:
+        after = arrive(problem, run, after, target, crossed, accepted, lands)
+    if seen is not None and passes is not None:
+        after = live.after_step(problem, run, after, seen, passes, accepted)
+    return after
 
 
 def _guarded_attempt(problem: Problem, view: View, run: Run, h: Time) -> tuple[Step, Array]:
@@ -216,20 +230,31 @@ def _next_wanted(problem: Problem, run: Run, step: Step, ratio: Array, accepted:
 
 
 def _status(
-    problem: Problem, run: Run, step: Step, ratios: Array, worst: Array, view: View, finished: Array
+    problem: Problem,
+    run: Run,
+    step: Step,
+    ratios: Array,
+    worst: Array,
+    view: View,
+    seen: live.Seen | None,
+    finished: Array,
 ) -> tuple[Array, Array, pacing.Pace | None]:
     """Each member's status, and whether to go on. One that fails the shortest step drops out."""
     shortest = control.is_shortest(problem, step)
     limit = problem.limits.max_steps
     limit = jnp.minimum(limit, REVERSIBLE_STEPS) if problem.reversible else limit
     exhausted = run.steps + 1 >= limit
-    needed = jnp.where(problem.delays < problem.times[-1], view.first, run.count)
-    full = (run.count + 1 - needed >= run.ring.size).any()
+    if seen is None:
+        needed = jnp.where(problem.delays < problem.times[-1], view.first, run.count)
+        full = (run.count + 1 - needed >= run.ring.size).any()
+    else:
+        full = seen.lost.any()
 
     def examine() -> tuple[Array, Array, pacing.Pace | None]:
         slow, pace = pacing.review(problem, run.pace, run.steps, run.t, run.status == Status.OK)
         status = jnp.where(exhausted | slow, Status.STEP_LIMIT.value, Status.OK.value)
         cause = jnp.where(jnp.isfinite(ratios), Status.BLOW_UP.value, Status.NOT_FINITE.value)
+        cause = cause if seen is None else jnp.where(seen.refused, Status.BAD_INPUT.value, cause)
         status = jnp.where(shortest & (ratios > 1), cause, status)
         lost = jnp.broadcast_to(faint.gives_up(problem, run.watch, step), run.y.shape)
         status = jnp.where(lost.any(axis=0), Status.UNDERFLOW.value, status)

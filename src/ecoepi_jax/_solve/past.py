@@ -1,6 +1,7 @@
 """What a stage reads of the past: the ring, the history, or the step's own estimate."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,8 @@ class View(NamedTuple):
     overlaps: Bool[Array, " delay"]  # the delay is shorter than the step
     scales: Scales | None  # only in a careful run
     ring_scales: Float[Array, "slot 2 stored *lane"] | None
+    oldest: Any = None  # these two only where the delays are found live; see `Reach`
+    breaks: Int[Array, " slot"] | None = None
 
 
 def read_past(problem: Problem, view: View, start: Time, h: Time, share: Any) -> list[Wide]:
@@ -134,14 +137,23 @@ class _Reader:
         problem, history = self.problem, self.problem.history
         if not callable(history):
             return take_rows(history, self.states)
-        # Strictly before the start, where the history and its slope are sure to be defined.
-        latest = -jnp.finfo(then.dtype).eps * (self.lag + jnp.abs(problem.origin))
-        beyond = lax.stop_gradient(jnp.maximum(then - latest, 0))
-        if problem.method.c.max() <= 1:
-            return take_rows(history(then - beyond), self.states)
-        # A stage past the end of the step continues the history by a cubic.
-        samples = jax.vmap(lambda back: history(then - beyond * back))(jnp.arange(1, 5))
-        return take_rows(combine(np.array([4, -6, 4, -1]), samples), self.states)
+        overshoots = problem.method.c.max() > 1
+        return take_rows(
+            before_start(history, then, self.lag, problem.origin, overshoots), self.states
+        )
+
+
+def before_start(
+    history: Callable[[Time], Array], then: Array, lag: Array, origin: Time, continued: bool
+) -> Array:
+    """The history at `then`. Past the start it is constant, or else `continued` by a cubic."""
+    # Strictly before the start, where the history and its slope are sure to be defined.
+    latest = -jnp.finfo(then.dtype).eps * (lag + jnp.abs(origin))
+    beyond = lax.stop_gradient(jnp.maximum(then - latest, 0))
+    if not continued:
+        return history(then - beyond)
+    samples = jax.vmap(lambda back: history(then - beyond * back))(jnp.arange(1, 5))
+    return combine(np.array([4, -6, 4, -1]), samples)
 
 
 def _where(condition: Array, chosen: Wide, otherwise: Wide) -> Wide:

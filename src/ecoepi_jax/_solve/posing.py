@@ -19,7 +19,7 @@ from .held import hold, needs_holding, roles_in_a_run
 from .history import History, Points, is_constant, read_history, read_state, resolve
 from .hoisting import hoisted
 from .methods import Method
-from .problem import Limits, Memory, Problem, Values, blank_memory, stored_states
+from .problem import Limits, Live, Memory, Problem, Values, blank_memory, stored_states
 from .ring import Time
 from .solution import Ending, Solution
 from .stops import plan_stops
@@ -123,8 +123,14 @@ def pose(
     origin, elapsed = (ts[0], 0.0) if earlier is None else (earlier.origin, earlier.t)
     careful = (plan.careful or earlier is not None) and known.terms is not None
     y0 = jnp.stack(each(lambda run: run.beginning()[1])).astype(dtype)
-    mixed = plan.mixed and structure(model).delay_count > 0
-    lags = jnp.stack(each(lambda run: delays(run.model))) if mixed else delays(model)
+    shape, live, lags = structure(model), None, jnp.zeros(0)
+    mixed = plan.mixed and shape.delay_count > 0 and not shape.is_live
+    if shape.is_live:
+        first = history if earlier is None else earlier.history
+        since = first.times[0] - origin if isinstance(first, Points) else -jnp.inf
+        live = Live(each, lax.stop_gradient(since * (1 + 1e-9)))
+    else:
+        lags = jnp.stack(each(lambda run: delays(run.model))) if mixed else delays(model)
     valid = _is_valid(inputs, lags) & (members.active if members else True)
     memory = blank_memory(model, plan.method, plan.ring_size, y0)
     if earlier is not None:
@@ -155,7 +161,7 @@ def pose(
         found = held.careful_rates(t, *precise, *modes) if held else each(of, *precise)
         return jnp.stack(once(found)).astype(dtype)
 
-    example = jnp.zeros(()), y0, [y0[0]] * len(structure(model).lag_states)
+    example = jnp.zeros(()), y0, [y0[0]] * shape.entry_count
     held = None
     if needs_holding(model) or memory.marks is not None:
         held = hold(model, each, origin, y0.shape[1:], resumed=earlier is not None)
@@ -173,7 +179,7 @@ def pose(
     junctions, order = memory.junction_times, plan.method.order
     return Problem(
         method=plan.method,
-        shape=structure(model),
+        shape=shape,
         field=fast_rates,
         wide_field=careful_rates if careful else None,
         history=before(jnp.zeros(())) if constant else before,
@@ -190,6 +196,7 @@ def pose(
         valid=valid,
         once=once,
         held=held,
+        live=live,
     )
 
 

@@ -103,6 +103,13 @@ def blank_memory(model: Model, method: Method, size: int, y0: Values) -> Memory:
     return Memory(ring, zero, zero, jnp.zeros(1), zero[None], *scales, jnp.zeros_like(y0))
 
 
+class Live(NamedTuple):
+    """For delays that vary or are distributed. The problem's own `delays` are then none."""
+
+    each: Callable[..., list[Any]]  # as in `Held`
+    known_since: Time | float  # the first of a measured history's points
+
+
 @dataclasses.dataclass(frozen=True)
 class Problem:
     """An initial value problem. Times count from the start of the first run."""
@@ -128,6 +135,7 @@ class Problem:
     tangent_axis: str | tuple[()] | None = None
     reversible: bool = False  # whether reverse mode must pass through the loop
     held: Held | None = None  # if there is one, both fields also take its modes
+    live: Live | None = None
 
     def slack(self, t: Time) -> Time:
         return slack(jnp.abs(self.origin) + t)

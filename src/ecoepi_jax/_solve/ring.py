@@ -77,6 +77,18 @@ class Ring(NamedTuple):
             first,
         )
 
+    def search(self, t: Time, first: Index, last: Index) -> Index:
+        """As `find`, by bisection, for a piece that may be anywhere."""
+        times, t = lax.stop_gradient((self.times, t))
+
+        def halve(turn: Index, number: Index) -> Index:
+            later = number + (jnp.int32(self.size // 2) >> turn.astype(jnp.int32))
+            corner = later & (self.size - 1), jnp.int32(0)
+            start = lax.dynamic_slice(times, corner, (1, 1), allow_negative_indices=False)[0, 0]
+            return jnp.where((later <= last) & (start <= t), later, number)
+
+        return lax.fori_loop(0, self.size.bit_length() - 1, halve, first)
+
     def enlarged(self, size: int, powers: int) -> "Ring":
         """The same pieces, in a ring with at least `size` slots and `powers` rows."""
         slots = jnp.arange(max(size, self.size)) % self.size

@@ -10,6 +10,7 @@ from . import carried, control, faint, pacing, switching
 from .carried import Carried
 from .past import View
 from .problem import Problem, Values
+from .reach import Reach, last_readable, oldest_piece
 from .ring import Index, Ring, Time
 from .status import Status
 from .transitions import Switching
@@ -17,6 +18,7 @@ from .transitions import Switching
 # A step longer than a delay is repeated until it agrees with itself, so it pays only when it
 # is this many times longer.
 _OVERLAP_GAIN = 3.0
+_SHRINKAGE = 0.9  # a delay that varies is taken to keep this share through a step
 
 
 class Run(NamedTuple):
@@ -40,6 +42,7 @@ class Run(NamedTuple):
     record: Any
     switching: Switching | None = None
     carried: Carried | None = None
+    reach: Reach | None = None
 
 
 def step_end(problem: Problem, run: Run, stop: Time) -> tuple[Time, Array]:
@@ -48,7 +51,10 @@ def step_end(problem: Problem, run: Run, stop: Time) -> tuple[Time, Array]:
     if problem.reversible:  # no tangent's error is watched, and the solution may be at rest
         h = jnp.minimum(h, problem.span / 100)
     if problem.shape.delay_count:
-        clear = problem.delays.min() / problem.method.c.max()
+        lags = problem.delays
+        if run.reach is not None:
+            lags = _SHRINKAGE * jnp.where(run.status == Status.OK, run.reach.lags, jnp.inf)
+        clear = lags.min() / problem.method.c.max()
         h = jnp.where(h < _OVERLAP_GAIN * clear, jnp.minimum(h, clear), h)
     if held := problem.held:
         modes = run.switching.modes if run.switching else held.rows([])
@@ -62,6 +68,10 @@ def step_end(problem: Problem, run: Run, stop: Time) -> tuple[Time, Array]:
 def view_of(problem: Problem, run: Run, ring: Ring, h: Time) -> View:
     """Which side of a junction a delay reads follows from the stops passed, not from rounding."""
     newest = run.count - (run.passes == 0).astype(jnp.int32)
+    if (reach := run.reach) is not None:  # only the step itself can show whether it overlaps
+        oldest, unknown = oldest_piece(problem, ring, run.count), jnp.zeros(1, bool)
+        first, last = jnp.maximum(reach.passed, oldest), last_readable(reach, run.count, newest)
+        return View(ring, first, last, unknown, newest, unknown, None, None, oldest, reach.breaks)
     count, pieces = problem.shape.delay_count, problem.memory.junction_pieces[:, None]
     crossed = problem.stops.crossed(run.stop)
     by_some, by_all = crossed[:, :count], crossed[:, crossed.shape[1] - count :]

@@ -40,6 +40,7 @@ class Report(NamedTuple):
     outside: Array | None = None  # these three as in `Switching`
     culprit: Array | None = None
     changed_at: Any = None
+    misread: Array | None = None  # as in `Reach`
 
 
 def solve_single(inputs: Inputs, plan: Plan) -> tuple[Solution, Report]:
@@ -104,6 +105,11 @@ def _solve(problem: Problem) -> tuple[Any, Any]:
     report = Report(crossing, run.wanted)
     if state := run.switching:
         report = Report(crossing, run.wanted, state.outside, state.culprit, state.changed_at)
+    if run.reach is not None:
+        memory, report = (
+            memory._replace(marks=run.reach.marks),
+            report._replace(misread=run.reach.misread),
+        )
     ys, y = (without_undershoot(problem, undershoot, x) for x in (outputs.ys, run.y))
     ran_out = jnp.full(y.shape, jnp.inf) if ran_out is None else ran_out
     return (

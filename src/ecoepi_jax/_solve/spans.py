@@ -40,7 +40,7 @@ def check_span(
             and not varied & parameters_of(model, [k])
         ):
             with concretely():
-                y, lagged = np.ones(len(model.states)), np.ones(len(shape.lag_states))
+                y, lagged = np.ones(len(model.states)), np.ones(shape.entry_count)
                 read_at = np.broadcast_to(
                     read.argument(k, read.evaluate(source, ends, y, lagged)), 2
                 )

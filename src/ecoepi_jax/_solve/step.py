@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from .lookup import look_back
 from .methods import Method
 from .past import View, read_past
 from .problem import Problem, Rows, Values
@@ -62,10 +63,8 @@ def attempt(
         k, unsettled = carry
         base = problem.once(y + width * combine(get_row(lower, i), k))
         if y.ndim > 1 and solver is None and view.scales is None:
-            past = read_past(problem, view, t, h, get_row(nodes, i))
-            rates = problem.field(
-                t + get_row(nodes, i) * h, base, with_overlap(problem, view, past, base)
-            )
+            lagged = lagged_at(problem, view, t, h, get_row(nodes, i))(base)
+            rates = problem.field(t + get_row(nodes, i) * h, base, lagged)
             return _put_each(k, rates, i), unsettled
         field = _field_at(problem, view, t, h, get_row(nodes, i))
         if solver is None:
@@ -96,6 +95,25 @@ def _put_each(k: Slopes, rates: Rows, stage: Index) -> Slopes:
     return k
 
 
+def inside_step(problem: Problem, t: Time, h: Time, time: Time) -> Time:
+    """`time`, kept off the step's ends, where whatever has no mode may switch by itself."""
+    if problem.held is None:
+        return time
+    inwards = jnp.minimum(h / 2, problem.slack(t + h))
+    within = jnp.clip(time, t + inwards, t + h - inwards)
+    return time + lax.stop_gradient(jnp.where(time <= t + h + inwards, within - time, 0))
+
+
+def lagged_at(
+    problem: Problem, view: View, start: Time, h: Time, share: Any
+) -> Callable[[Values], Rows]:
+    """`lagged` at a `share` of a step that has no scales, as a function of the state there."""
+    if problem.live:
+        t = inside_step(problem, start, h, start + share * h)
+        return lambda y: problem.once(look_back(problem, view, t, y).lagged)
+    return functools.partial(with_overlap, problem, view, read_past(problem, view, start, h, share))
+
+
 def with_overlap(problem: Problem, view: View, past: list[Wide], y: Values) -> Rows:
     """The mantissas of `lagged`, completed as `read_past` asks."""
     entries = zip(past, problem.shape.lag_states, problem.shape.lag_delays, strict=True)
@@ -107,13 +125,13 @@ def _field_at(
 ) -> Callable[[Values], Values]:
     """The field at a `share` of the step, as a function of the state alone."""
     scales, t = view.scales, start + share * h
+    if scales is None:
+        lagged = lagged_at(problem, view, start, h, share)
+        return lambda y: jnp.stack(problem.field(t, y, lagged(y)))
     past = read_past(problem, view, start, h, share)
 
     def plain(y: Values) -> Values:
         return jnp.stack(problem.field(t, y, with_overlap(problem, view, past, y)))
-
-    if scales is None:
-        return plain
 
     def wide(y: Values) -> Values:
         assert problem.wide_field is not None

@@ -8,6 +8,7 @@ from . import carried, faint, switching
 from .cuts import past_at, up_to_time_switch
 from .held import Held, Modes, any_solution
 from .problem import Problem, Values
+from .reach import marked
 from .ring import Index, Time
 from .run import Run, step_end, view_of
 from .status import Status
@@ -23,6 +24,9 @@ def between_steps(problem: Problem, held: Held, run: Run) -> Run:
     if marks is not None:
         marks = carried.caught_up(problem, marks, run.ring, run.t, run.count)
         run = run._replace(carried=carried.with_level(problem, marks, run.count))
+
+    if run.reach is not None:  # its slot still has the mark of an overwritten piece
+        run = run._replace(reach=marked(problem, run.reach, run.count, jnp.int32(0)))
 
     def change() -> tuple[Switching, Values, faint.Watch, Index]:
         zero = jnp.zeros_like(run.t)
@@ -40,6 +44,8 @@ def between_steps(problem: Problem, held: Held, run: Run) -> Run:
     if (marks := run.carried) is not None:
         marks = marks._replace(level=jnp.maximum(marks.level, level))
         marks = carried.with_level(problem, marks, run.count)
+    if run.reach is not None:
+        run = run._replace(reach=marked(problem, run.reach, run.count, level))
     return run._replace(
         y=y, watch=watch, stale=run.stale | state.pending, switching=new, carried=marks
     )

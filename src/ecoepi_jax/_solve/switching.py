@@ -19,6 +19,7 @@ from .ring import Time
 from .rows import first_true
 from .sliding import filippov, slidable
 from .status import Status
+from .step import inside_step
 from .transitions import Switching
 from .wide import Wide
 
@@ -107,11 +108,7 @@ def in_modes(problem: Problem, held: Held, state: Switching | None, t: Time, h: 
 
     def inside(time: Time) -> Time:
         """Rates without modes switch by themselves, so they are kept off the step's ends."""
-        if held.read.rates:
-            return time
-        inwards = jnp.minimum(h / 2, problem.slack(t + h))
-        within = jnp.clip(time, t + inwards, t + h - inwards)
-        return time + lax.stop_gradient(jnp.where(time <= t + h + inwards, within - time, 0))
+        return time if held.read.rates else inside_step(problem, t, h, time)
 
     def field(time: Time, y: Values, lagged: list[Array]) -> list[Array]:
         rates = functools.partial(problem.field, inside(time), y, lagged)
