@@ -137,3 +137,8 @@ def test_vmap_steps_in_lanes_and_repeats_the_members_that_stop():
     assert_allclose(
         np.column_stack([ys, later])[good], kicked(np.arange(4) + taus, taus), atol=1e-8
     )
+
+
+def test_packing_delays_that_are_just_twice_apart():
+    lanes = pack(np.array([[0.01, 0.02, 0.03, 0.25]]), 10.0, 64)
+    assert sorted(lanes[lanes >= 0]) == [0, 1, 2, 3]

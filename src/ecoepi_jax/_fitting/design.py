@@ -96,7 +96,8 @@ def check_range(model: Model, name: str, lowest: float, remedy: str) -> None:
     starts = initial_names(model)
     if lowest < 0 and name in starts and starts[name] not in model.signed:
         raise InputError(f"{name} is a population, and cannot be {lowest:g}. {remedy}")
-    if lowest < 0 and name in structure(model).delay_parameters:
+    shape = structure(model)  # in a delay that varies, a parameter may well be negative
+    if lowest < 0 and name in shape.delay_parameters and not any(shape.varying):
         raise InputError(f"{name} sets a delay, and cannot be {lowest:g}. {remedy}")
 
 

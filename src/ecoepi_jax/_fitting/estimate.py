@@ -27,7 +27,7 @@ from .observations import Observations, checked_data
 from .predictor import RING_SIZE, Predictor
 from .restarts import fitted_pasts, guessed, segmented
 from .result import Fit
-from .runs import check_continuation
+from .runs import check_runs
 from .search import MOST_ROUNDS, search
 from .timing import doubts_about_the_start
 from .unknowns import FREE, Unknowns, checked_free
@@ -117,7 +117,7 @@ def fit(
     errors = choose_noise(observed, noise, sigma=sigma, dispersion=dispersion, **choices)
     unknowns = Unknowns.of_design(model, design, free, data.replicates, each, shared)
     beginning = read_start(model, y0, history)
-    check_continuation(beginning, errors)
+    check_runs(model, beginning, errors)
     model = model.replace(**{f"{state}(0)": value for state, value in beginning.y0.items()})
     predictor = Predictor(
         model, beginning, unknowns.free, unknowns.fixed, unknowns.partial, measures

@@ -22,7 +22,7 @@ from .observations import Observations, checked_data
 from .origins import doubts_about_carrying_on, remembered_start
 from .pasts import interpolated
 from .restarts import restart_names
-from .runs import check_continuation, run_all
+from .runs import check_runs, run_all
 from .timing import doubts_about_the_start
 
 
@@ -76,7 +76,7 @@ def log_likelihood(
     )
     if any(part.name == "negative-binomial" and part.estimated for _, part in errors.parts):
         raise InputError("Negative binomial noise needs dispersion=, such as a fit's dispersion.")
-    check_continuation(beginning, errors)
+    check_runs(model, beginning, errors)
     restarts = _take_restarts(model, errors, values)
     design = read_design(model, data, measures.extras, {GIVEN: given, "parameters": values})
     _check_keys(design, each, shared)

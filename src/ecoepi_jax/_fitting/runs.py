@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from .._model import Model
 from .._model.base import is_traced, without_derivative
-from .._model.system import populations
+from .._model.noise import say_noise_is_ignored
+from .._model.system import populations, structure
 from .._solve.history import read_history
 from .._solve.posing import Inputs, Start, starts_among
 from .._support.errors import InputError
@@ -76,8 +77,17 @@ def begin_run(
     return Begun(model, {name: changes[name] for name in measures.extras}, y0, history)
 
 
-def check_continuation(start: Start, noise: Noise) -> None:
+def check_runs(model: Model, start: Start, noise: Noise) -> None:
+    """Refuse what cannot be begun or restarted, and say if the model's own noise is left out."""
     observed = noise.observed
+    shape = structure(observed.measures.counting(model))
+    if not observed.is_first.all() and (any(shape.varying) or shape.has_gamma):
+        raise InputError(
+            f"segment= keeps the past of one fixed delay at each restart, and {model.name} has "
+            f"{'a gamma_delay' if shape.has_gamma else 'a delay that varies'}. Fit without "
+            "segments, or fit a shorter span."
+        )
+    say_noise_is_ignored(model)
     if start.earlier is not None and (
         observed.measures.accumulated.any() or not observed.is_first.all()
     ):

@@ -15,6 +15,7 @@ from .._support.errors import InputError, ResultWarning
 from .algebra import Algebra
 from .base import Model, is_traced, without_derivative
 from .events import events, stated_period
+from .noise import say_noise_is_ignored
 from .periods import common_period, courses, repeats_after
 from .program import Program
 from .structure import once_for_equations, structure
@@ -72,6 +73,7 @@ def require_autonomous(model: Model, what: str, varied: Collection[str] = ()) ->
     """Refuse to compute `what` under forcing or events, and name the tools that apply."""
     found = forcing(model, varied)
     check_windows(model, varied)
+    say_noise_is_ignored(model)
     if found.triggers:
         raise InputError(
             f"{model.name} has an event that a condition fires, so its {what} cannot be found from "
@@ -105,6 +107,7 @@ def require_continuous(
     """
     found = forcing(model, varied)
     check_windows(model, varied)
+    say_noise_is_ignored(model)
     if found.jumps:
         cause = f"a rate that jumps with {found.jumps[0]}"
     elif found.triggers or (found.pulses and not pulses):
@@ -119,9 +122,10 @@ def require_continuous(
 def require_constant_delays(model: Model, what: str) -> None:
     """Refuse `what` where a delay depends on the time or the state."""
     if any((shape := structure(model)).varying):
+        cause = "the state" if shape.state_in_delays else "t"
         raise InputError(
-            f"{model.name} has a delay that depends on {'the state' if shape.state_in_delays else 't'}"
-            f", which {what} cannot take into account. Use simulate or sweep."
+            f"{model.name} has a delay that depends on {cause}, which {what} cannot take into "
+            "account. Use simulate or sweep."
         )
 
 

@@ -42,7 +42,7 @@ LOGIC = {name: f"logical_{name}" for name in ("and", "or", "not")}
 TRUTHS = frozenset({*COMPARISONS.values(), *LOGIC.values()})
 
 
-# In a file's program these take the inputs (integrand, variable, two numbers), and bind the variable.
+# In a file's program their inputs are the integrand, the variable that they bind, and two numbers.
 DISTRIBUTED = ("integral", "gamma_delay")
 # In a traced program these mark a distributed delay's value and a gamma kernel's mean.
 MARKS = ("distributed", "spread")

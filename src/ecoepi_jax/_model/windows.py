@@ -21,7 +21,7 @@ _MOST_CORNERS = 32
 
 
 def check_windows(model: Model, varied: Collection[str] = ()) -> None:
-    """Refuse an integrand with a corner or a narrow peak. `varied` may map names to their values."""
+    """Refuse an integrand with a corner or a narrow peak. `varied` may map names to values."""
     if "window" not in structure(model).kernels:
         return
     model = jax.tree.map(without_derivative, model)

@@ -63,8 +63,8 @@ def explain(
     cause = _cause(status, model, options, t, y, int(solution.steps), float(report.step))
     if status == Status.PILE_UP and _is_of_delay(report):
         cause = (
-            "a delay that depends on the state sticks at a jump in the past, and the equations have "
-            "no solution beyond. Make the history meet the initial values."
+            "a delay that depends on the state sticks at a jump in the past, and the equations "
+            "have no solution beyond. Make the history meet the initial values."
         )
     elif status == Status.PILE_UP:
         t, cause = float(ending.origin + report.changed_at), _pile_up(model, report.culprit)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -68,8 +67,7 @@ def review(problem: Problem, run: Run, view: View, step: Step) -> Seen:
     )
 
     count = len(outer_delays(problem.shape))
-    is_edge = problem.of_states(np.arange(len(lags)) >= count)
-    overwritten = (view.oldest > 0) & (is_edge | (late >= 0))
+    overwritten = view.oldest > 0
     slack = problem.slack(t + jnp.abs(lags))
     wrong = ~(shortest >= -_FUTURE_RTOLS * problem.limits.rtol * reach.longest - slack)
     wrong |= (early < live.known_since - slack) | (

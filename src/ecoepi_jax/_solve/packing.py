@@ -87,5 +87,6 @@ def _neighbourhoods(keys: np.ndarray, members: np.ndarray, width: int) -> list[n
     cut = width * -(-len(members) // (2 * width))
     if len(members) <= width:
         cut = np.searchsorted(key[order], key.min() + math.log(_WIDEST_SPREAD), side="right")
+        cut = min(cut, len(members) - 1)  # rounding may put a spread of just that on either side
     halves = members[order[:cut]], members[order[cut:]]
     return [group for half in halves for group in _neighbourhoods(keys, half, width)]

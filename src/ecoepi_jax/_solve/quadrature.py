@@ -25,14 +25,19 @@ _PROBES = np.array([0.41, 0.63, 0.87])  # shares of the range, for the integrand
 
 
 def _kronrod() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """On 0 to 1: fifteen nodes, their weights, and those less the weights of Gauss's seven."""
+    """On 0 to 1: the nodes, their weights, and three estimates of the error.
+
+    The first is the difference from Gauss's seven nodes. The others compare the fifteen's curve
+    with a node beside each end, for a jump between the last of them and the end would go unseen.
+    """
     gauss, of_gauss = np.polynomial.legendre.leggauss(7)
-    added = np.array(
-        [0.2077849550078985, 0.5860872354676911, 0.8648644233597691, 0.9914553711208126]
-    )
-    nodes = np.concatenate([gauss, added, -added])
-    weights = np.linalg.solve(np.polynomial.legendre.legvander(nodes, 14).T, np.eye(15)[0])
-    return (nodes + 1) / 2, weights, weights - np.pad(of_gauss / 2, (0, 8))
+    added = [0.2077849550078985, 0.5860872354676911, 0.8648644233597691, 0.9914553711208126]
+    nodes = np.concatenate([gauss, added, np.negative(added), [1e-9 - 1, 1 - 1e-9]])
+    values = np.polynomial.legendre.legvander(nodes, 14)
+    coefficients = np.pad(np.linalg.inv(values[:15]), ((0, 0), (0, 2)))
+    at_ends = (np.eye(17) - values @ coefficients)[15:] * (1 - added[-1]) / 2
+    errors = np.vstack([coefficients[0] - np.pad(of_gauss / 2, (0, 10)), at_ends])
+    return (nodes + 1) / 2, coefficients[0], errors
 
 
 _NODES, _WEIGHTS, _ERRORS = _kronrod()
@@ -96,8 +101,8 @@ def mean_over(
         weights = width * weight(places)
         values = weights * jax.vmap(lambda x: integrand(to_share(x), 1.0))(places)
         size = at.size + (_WEIGHTS * jnp.abs(values)).sum()
-        ratio = jnp.abs((_ERRORS * values).sum()) / (tolerance * size + floor + 1e-300)
-        ratio = jnp.maximum(ratio, jnp.abs((_ERRORS * weights).sum()) / (tolerance * mass))
+        ratio = jnp.abs((_ERRORS * values).sum(axis=1)).sum() / (tolerance * size + floor + 1e-300)
+        ratio = jnp.maximum(ratio, jnp.abs((_ERRORS[0] * weights).sum()) / (tolerance * mass))
         ratio, tried, size = lax.stop_gradient((ratio, width, size))
         good = ~(ratio > 1) | (tried <= _NARROWEST * span)  # NaN goes on into the result
         growth = jnp.clip(0.85 * ratio ** (-1 / 14), 0.1, jnp.where(good, 4.0, 0.5))
