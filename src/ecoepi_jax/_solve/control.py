@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .past import View
 from .problem import Problem, Values
 from .ring import Index, Time
+from .rows import by_bits
 from .step import Step, combine
 
 Mask = Bool[Array, "state *lane"]
@@ -78,9 +79,7 @@ def by_member(problem: Problem, ratios: Values) -> Float[Array, "*lane"]:
 
 
 def worst(ratios: Array) -> Float[Array, ""]:
-    """The largest ratio. Positive floats are ordered like their bits, and those vectorise."""
-    bits = lax.bitcast_convert_type(ratios, jnp.dtype(f"int{8 * ratios.dtype.itemsize}"))
-    return lax.bitcast_convert_type(bits.max(), ratios.dtype)
+    return by_bits(jnp.max, ratios)
 
 
 def break_point_ratio(

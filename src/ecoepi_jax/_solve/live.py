@@ -19,6 +19,7 @@ from .past import View
 from .problem import Problem
 from .reach import Lags
 from .ring import Index, Time
+from .rows import by_bits
 from .run import Run, view_of
 from .status import Status
 from .step import Step, inside_step
@@ -81,10 +82,9 @@ def review(problem: Problem, run: Run, view: View, step: Step) -> Seen:
 
     level = jnp.int32(0)
     for reader in range(count * passes_marks(problem), len(lags)):
-        span = (
-            jnp.where(alive, early[reader], jnp.inf).min(),
-            jnp.where(alive, late[reader], -1).max(),
-        )
+        reads = alive & (late[reader] >= 0)
+        first = by_bits(jnp.min, jnp.where(reads, jnp.maximum(early[reader], 0), jnp.inf))
+        span = jnp.where(first > 0, first, -1), by_bits(jnp.max, jnp.where(reads, late[reader], 0))
         level = jnp.maximum(level, marks.roughest(reach, ring, view.oldest, run.count, *span))
     overlaps = (alive & (shortest < h * problem.method.c.max())).any()
     return Seen(lags, overlaps[None], level, misread, lost)

@@ -12,10 +12,10 @@ from jaxtyping import Array, Float
 from .._model.distributed import Gamma, Integrand, Kernel
 from .._model.structure import Call, Structure, record_calls
 from .past import View, before_start
-from .problem import Problem, Rows, Values, stored_states
+from .problem import LANE, Problem, Rows, Values, stored_states
 from .quadrature import ends_of, mean_over
 from .ring import Index, Piece, Time
-from .rows import get_row
+from .rows import by_bits, get_row
 
 _SHARE_OF_RTOL = 0.1  # that a distributed delay's error may take
 
@@ -40,11 +40,11 @@ def look_back(problem: Problem, view: View, t: Time, y: Values) -> Looked:
     assert problem.live is not None
     constant = y if callable(problem.history) else problem.history
 
-    def of(run: Any, y: Array, constant: Array, *member: Index) -> tuple[Rows, Rows]:
-        return _Member(problem, view, run, t, constant, member).evaluate(y)
+    def of(run: Any, y: Array, constant: Array, ring: Array, *place: Index) -> tuple[Rows, Rows]:
+        return _Member(problem, view, run, t, constant, ring, place).evaluate(y)
 
     members = [jnp.arange(size, dtype=jnp.int32) for size in y.shape[1:]]
-    lagged, lags = problem.live.each(of, y, constant, *members)
+    lagged, lags = problem.live.each(of, y, constant, view.ring.coefficients, *members)
     return Looked([x.astype(y.dtype) for x in lagged], jnp.stack(lags))
 
 
@@ -52,10 +52,18 @@ class _Member:
     """One member's view of the past at the time `t`."""
 
     def __init__(
-        self, problem: Problem, view: View, run: Any, t: Time, constant: Array, place: Any
+        self,
+        problem: Problem,
+        view: View,
+        run: Any,
+        t: Time,
+        constant: Array,
+        ring: Array,
+        place: Any,
     ) -> None:
         self.problem, self.view, self.model, self.t = problem, view, run.model, t
         self.constant, self.place = constant, place
+        self.own_ring = view.ring._replace(coefficients=ring)
         self.history = run.beginning()[2] if callable(problem.history) else None
         self.edges: Rows = []
         self.values: Rows = []
@@ -70,31 +78,66 @@ class _Member:
                 return self.inner_read(call)
             if (entry := next(entries)) not in lagged:
                 reader = readers.index(shape.lag_delays[entry])
-                if reader not in lags:
-                    lag = jnp.asarray(call.delay, float)
-                    lags[reader] = lag, self._locate(lag, reader)
-                lagged[entry] = self._value(call.state, lags[reader][0], *lags[reader][1])
+                lags[reader] = lag = jnp.asarray(call.delay, float)
+                lagged[entry] = self._outer(call.state, lag, reader)
             return lagged[entry]
 
         record_calls(self.model, self.problem.origin + self.t, y, read, self._distributed)
         rows = [lagged.get(entry, y[state]) for entry, state in enumerate(shape.lag_states)]
-        return rows + self.values, [lags[reader][0] for reader in sorted(lags)] + self.edges
+        return rows + self.values, [lags[reader] for reader in sorted(lags)] + self.edges
 
-    def _locate(self, lag: Time, reader: int | None = None) -> tuple[Index, Array, bool]:
-        """The piece, whether the history is meant instead, and whether that may be continued."""
+    def _outer(self, state: int, lag: Time, reader: int) -> Array:
         view, then = self.view, self.t - lag
-        if reader is None or not passes_marks(self.problem):
-            return view.ring.search(then, view.oldest, view.newest), then < 0, False
-        last = view.last[reader]
-        return view.ring.search(then, jnp.minimum(view.first[reader], last), last), last < 0, True
+        if passes_marks(self.problem):
+            last = view.last[reader]
+            piece = view.ring.search(then, jnp.minimum(view.first[reader], last), last)
+            return self._or_history(self._in_piece(state, piece, then), state, lag, last < 0, True)
+        return self._or_history(self._side_by_side(state, then), state, lag, then < 0, False)
 
-    def _value(self, state: int, lag: Time, piece: Index, before: Array, continued: bool) -> Array:
-        ring, then = self.view.ring, self.t - lag
+    def _inner(self, call: Call) -> Array:
+        view, lag = self.view, jnp.asarray(call.delay, float)
+        then = self.t - lag
+        value = self._in_piece(call.state, view.ring.search(then, view.oldest, view.newest), then)
+        return self._or_history(value, call.state, lag, then < 0, False)
+
+    def _in_piece(self, state: int, piece: Index, then: Time) -> Array:
+        ring = self.view.ring
         slot, row = piece & (ring.size - 1), stored_states(self.problem.shape).index(state)
         corner = slot, *jnp.array([0, row], slot.dtype), *self.place
         sizes = 1, ring.coefficients.shape[1], *[1] * (len(corner) - 2)
         powers = lax.dynamic_slice(ring.coefficients, corner, sizes, allow_negative_indices=False)
-        value = Piece(*get_row(ring.times, slot), powers.ravel())(then)
+        return Piece(*get_row(ring.times, slot), powers.ravel())(then)
+
+    def _side_by_side(self, state: int, then: Time) -> Array:
+        """The members read neighbouring pieces. Trying each for all is quicker than picking."""
+        view, ring = self.view, self.own_ring
+        row = stored_states(self.problem.shape).index(state)
+        known = lax.stop_gradient(then)
+        early, late = (
+            by_bits(
+                functools.partial(pick, axis_name=LANE),
+                jnp.where(known >= 0, jnp.abs(known), otherwise),
+            )
+            for pick, otherwise in ((lax.pmin, np.inf), (lax.pmax, 0.0))
+        )
+
+        def read(carry: tuple[Index, Array]) -> tuple[Index, Array]:
+            piece = ring.read(carry[0])
+            value = piece._replace(coefficients=piece.coefficients[:, row])(then)
+            return carry[0] + 1, jnp.where(then >= piece.start, value, carry[1])
+
+        def is_read(carry: tuple[Index, Array]) -> Array:
+            return (carry[0] <= view.newest) & (view.ring.read(carry[0]).start <= late)
+
+        first = view.ring.search(jnp.minimum(early, late), view.oldest, view.newest)
+        return lax.while_loop(
+            is_read, read, (first, jnp.zeros_like(then, ring.coefficients.dtype))
+        )[1]
+
+    def _or_history(
+        self, value: Array, state: int, lag: Time, before: Array, continued: bool
+    ) -> Array:
+        then = self.t - lag
         if (history := self.history) is None:
             return jnp.where(before, self.constant[state], value)
 
@@ -117,7 +160,7 @@ class _Member:
         )
 
         def at(share: Array, factor: Any) -> Array:
-            self.inner_read = lambda call: factor * self._at_any_delay(call)
+            self.inner_read = lambda call: factor * self._inner(call)
             return jnp.asarray(integrand(near + share * (far - near)), float)
 
         problem = self.problem
@@ -127,16 +170,12 @@ class _Member:
         self.values.append(mean if isinstance(kernel, Gamma) else (ends[1] - ends[0]) * mean)
         return self.values[-1]
 
-    def _at_any_delay(self, call: Call) -> Array:
-        lag = jnp.asarray(call.delay, float)
-        return self._value(call.state, lag, *self._locate(lag))
-
     def _lags_in(self, integrand: Integrand, s: Any) -> Float[Array, " read"]:
         lags = {}
 
         def read(call: Call) -> Array:
             lags[id(call.delay)] = call.delay
-            return self._at_any_delay(call)
+            return self._inner(call)
 
         self.inner_read = read
         integrand(s)

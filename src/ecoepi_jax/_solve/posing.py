@@ -19,7 +19,7 @@ from .held import hold, needs_holding, roles_in_a_run
 from .history import History, Points, is_constant, read_history, read_state, resolve
 from .hoisting import hoisted
 from .methods import Method
-from .problem import Limits, Live, Memory, Problem, Values, blank_memory, stored_states
+from .problem import LANE, Limits, Live, Memory, Problem, Values, blank_memory, stored_states
 from .ring import Time
 from .solution import Ending, Solution
 from .stops import plan_stops
@@ -214,7 +214,9 @@ def _for_each(
     def one(changes: Any, *arguments: Any) -> list[Array]:
         return list(function(member(changes), *arguments))
 
-    together = jax.vmap(one, (0, *[-1] * len(arguments)), axis_size=len(members.active))
+    together = jax.vmap(
+        one, (0, *[-1] * len(arguments)), axis_name=LANE, axis_size=len(members.active)
+    )
     return together(members.changes, *arguments)
 
 

@@ -24,6 +24,7 @@ from .stops import Stops
 # A state vector; in a sweep it has a last axis, the lane, of members that share their steps.
 Values = Float[Array, "state *lane"]
 Rows = list[Float[Array, "*lane"]]  # the same, with each state apart
+LANE = "ecoepi_lane"  # the axis of the vmap over its members
 
 
 class Limits(NamedTuple):

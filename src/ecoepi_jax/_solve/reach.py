@@ -148,7 +148,7 @@ def roughest(
     first, last = (ring.search(t, oldest, count) for t in (early, late))
     return lax.fori_loop(
         first,
-        jnp.where(late >= 0, last + 1, first),
+        last + 1,
         lambda piece, level: jnp.maximum(level, _get(reach.marks, piece)),
         jnp.int32(0),
     )

@@ -4,6 +4,7 @@ JAX turns a batched `dynamic_update_slice` into a scatter even when the index is
 CPU kernel cannot hold a scatter. `put_row` stays a slice under the vmap over tangents.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -36,6 +37,15 @@ def first_true(flags: Bool[Array, "row *lane"]) -> Bool[Array, "row *lane"]:
         return flags
     rows = np.arange(len(flags), dtype=np.int32).reshape(-1, *[1] * (flags.ndim - 1))
     return rows == jnp.where(flags, rows, len(flags)).min(axis=0)
+
+
+def by_bits(reduction: Callable[[Array], Array], values: Array) -> Array:
+    """The least or the largest of floats that are not negative.
+
+    They are ordered like their bits, and a reduction of those vectorises.
+    """
+    bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
+    return lax.bitcast_convert_type(reduction(bits), values.dtype)
 
 
 def combine(weights: Array | np.ndarray, k: Array | list[Array]) -> Array:

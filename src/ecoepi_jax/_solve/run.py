@@ -12,6 +12,7 @@ from .past import View
 from .problem import Problem, Values
 from .reach import Reach, last_readable, oldest_piece
 from .ring import Index, Ring, Time
+from .rows import by_bits
 from .status import Status
 from .transitions import Switching
 
@@ -51,10 +52,12 @@ def step_end(problem: Problem, run: Run, stop: Time) -> tuple[Time, Array]:
     if problem.reversible:  # no tangent's error is watched, and the solution may be at rest
         h = jnp.minimum(h, problem.span / 100)
     if problem.shape.delay_count:
-        lags = problem.delays
-        if run.reach is not None:
-            lags = _SHRINKAGE * jnp.where(run.status == Status.OK, run.reach.lags, jnp.inf)
-        clear = lags.min() / problem.method.c.max()
+        if run.reach is None:
+            shortest = problem.delays.min()
+        else:
+            lags = jnp.where(run.status == Status.OK, jnp.abs(run.reach.lags), jnp.inf)
+            shortest = _SHRINKAGE * by_bits(jnp.min, lags)
+        clear = shortest / problem.method.c.max()
         h = jnp.where(h < _OVERLAP_GAIN * clear, jnp.minimum(h, clear), h)
     if held := problem.held:
         modes = run.switching.modes if run.switching else held.rows([])
