@@ -8,12 +8,15 @@ import numpy as np
 from .._roots.blocks import split
 from .._roots.circles import CLEARANCE, root_slopes
 from .._roots.linear import Linearisation, magnitudes, neighbourhood, restrict
-from .._roots.rightmost import Memory, rightmost_roots
+from .._roots.rightmost import Memory, UnresolvedError, rightmost_roots
 from .._roots.totals import total_count
 from .._support.errors import NumericalError
 from .._support.newton import solve_linear
 from .continuation import Point
 from .taylor import Taylor
+
+UNRESOLVED = "an integral has too few nodes for these frequencies (raise its fifth argument)"
+_UNVERIFIED = "the roots could not be verified"
 
 _STABLE_ROOTS = 4  # how many roots to the left of the axis a delay equation has watched
 _MOST_ROOTS = 400
@@ -39,7 +42,7 @@ class Sample:
     slopes: np.ndarray
     noise: float  # the rounding error of a small root
     verified: bool = True
-    failed: bool = False
+    failed: str = ""  # and why
     memory: Memory = dataclasses.field(default_factory=dict)  # for its neighbours
 
     @property
@@ -98,8 +101,9 @@ def sample(point: Point, neighbour: Sample | None = None) -> Sample:
     else:
         try:
             roots = _watched_roots(linear, neighbour.unstable if neighbour else 0, memory)
-        except NumericalError:
-            return Sample(point, expansion, nothing, nothing, 0.0, verified=False, failed=True)
+        except NumericalError as error:
+            why = UNRESOLVED if isinstance(error, UnresolvedError) else _UNVERIFIED
+            return Sample(point, expansion, nothing, nothing, 0.0, verified=False, failed=why)
         slopes = _slopes(linear, change, roots, size)
     found = Sample(point, expansion, roots, slopes, _NOISE * size, memory=memory)
     return found.without(point.problem.critical_root(point))
@@ -127,8 +131,9 @@ def _watched_roots(linear: Linearisation, expected: int, memory: Memory) -> np.n
     delayed = linear.delays.any()
     count = expected + _STABLE_ROOTS if delayed else len(linear.A0)
     while count <= _MOST_ROOTS:
-        roots = rightmost_roots(linear, count, memory)
-        clearly_stable = np.count_nonzero(np.real(roots) < -_CLEARLY_STABLE * np.abs(roots).max())
+        roots = rightmost_roots(linear, count, memory, beyond=0.0)
+        margin = _CLEARLY_STABLE * np.abs(roots).max(initial=0)
+        clearly_stable = np.count_nonzero(np.real(roots) < -margin)
         if not delayed or len(roots) < count or clearly_stable >= 2:
             return roots[np.imag(roots) >= 0]
         count = 2 * count
@@ -141,7 +146,7 @@ def _slopes(
     """Each root's derivative along `change`; zero where it has none."""
     least = _TOGETHER * np.abs(roots) + _ROOT_NOISE * size + 1e-200
     gaps = np.abs(roots[:, None] - np.concatenate([roots, roots.conj()]))
-    gap = np.where(gaps > least[:, None], gaps, np.inf).min(axis=1)
+    gap = np.where(gaps > least[:, None], gaps, np.inf).min(axis=1, initial=np.inf)
     # The roots beyond those watched are unknown, so a circle is small beside its neighbourhood.
     radius = CLEARANCE * np.minimum(gap, CLEARANCE * neighbourhood(linear, roots) + least)
     parts = [] if linear.conserved is None else split(linear)[0]

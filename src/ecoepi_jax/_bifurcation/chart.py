@@ -24,6 +24,7 @@ from .taylor import Family, Taylor
 from .tied import tied
 
 RANGE_END = "the range ends"
+DELAY_END = "a delay falls to zero"
 
 _FAR = 9.0  # a state this many e-folds from its typical size may be on its way to zero or infinity
 _FARTHEST = 230.0  # a factor of 1e100: second derivatives still fit in a float
@@ -132,16 +133,23 @@ class Chart:
     def steady(self, u: Vector, expansion: Taylor) -> tuple[np.ndarray, np.ndarray]:
         """The rates, per head for populations, and their Jacobian in coordinates and parameters.
 
-        They are NaN where an absent population is fed, so that a branch stops where that begins.
+        They are NaN where an absent population is fed, so that a branch stops where that begins,
+        and likewise where a delay is negative.
         """
         present, logarithmic = self.present, self.logarithmic
         per = np.where(logarithmic, expansion.state[present], self.typical[present])
         rates, own = expansion.rates[present] / per, expansion.free.rates[present] / per
         by_state = expansion.jacobian[present] @ self.stretch(u) / per[:, None]
         by_value = expansion.forcing[present] / per[:, None]
-        if not self._is_closed and self._feeds(expansion.free.rates):
+        if self.reads_future(expansion) or (
+            not self._is_closed and self._feeds(expansion.free.rates)
+        ):
             rates = np.full(len(rates), np.nan)
         return rates, np.hstack([by_state - np.diag(own * logarithmic), by_value])
+
+    def reads_future(self, expansion: Taylor) -> bool:
+        """Whether a delay that depends on the state is negative."""
+        return self.family.shape.state_in_delays and bool((expansion.delays < 0).any())
 
     def state_units(self, u: Vector) -> np.ndarray:
         """Steps lengthen as a state leaves its typical size."""

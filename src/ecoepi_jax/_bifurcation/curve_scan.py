@@ -8,6 +8,7 @@ import numpy as np
 
 from .._support.errors import NumericalError
 from . import continuation as core
+from .axis_roots import UNRESOLVED
 from .conditions import PARTING, ZERO_FREQUENCY, CrossingCurve, ImaginaryPair, cofactors
 from .continuation import Point
 from .crossings import Step, resolve
@@ -62,7 +63,9 @@ def _rows(path: Trace) -> tuple[list[_Row], list[str]]:
             rows += sorted(_within(step), key=lambda row: step.fraction(row.point.u))
         except NumericalError:
             doubts.append("a special point could not be located")
-        if not step.resolved or step.after.failed:
+        if step.after.failed == UNRESOLVED:
+            doubts.append(UNRESOLVED)
+        elif not step.resolved or step.after.failed:
             doubts.append("the other roots could not be followed everywhere")
     rows.append(_sampled(steps[-1], -1))
     events = {event.point.u.tobytes(): event.name for event in path.events}

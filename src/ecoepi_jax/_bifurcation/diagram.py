@@ -152,6 +152,8 @@ class _Search:
             return
         if not (chart.is_wanted or chart.expand(guess.u).smooth):
             return  # without a linearisation it cannot show where larger communities begin
+        if chart.family.shape.state_in_delays and chart.reads_future(chart.expand(guess.u)):
+            return
         if len(self.found) >= MOST_BRANCHES:
             self.notes.append(("", f"Only the first {MOST_BRANCHES} branches are followed."))
             return

@@ -70,27 +70,67 @@ def mode(chart: Chart, expansion: Taylor, root: complex, transverse: bool) -> Mo
 
 def first_lyapunov(chart: Chart, expansion: Taylor, omega: float, pair: Mode) -> tuple[float, str]:
     """l1, and the criticality that it implies, for a `pair` of the model's own rates."""
+    if not is_resolved(expansion, 2 * omega):
+        return np.nan, "degenerate"
+    shape = chart.family.shape
+    resonance = _along_the_past if shape.state_in_delays or shape.has_gamma else _in_the_readings
+    total, size = resonance(chart, expansion, omega, pair)
+    l1 = float(total.real / (2 * omega))
+    if not abs(total.real) > _L1_CANCELLED * size:
+        return l1, "degenerate"
+    return l1, "supercritical" if l1 < 0 else "subcritical"
+
+
+def is_resolved(expansion: Taylor, omega: float) -> bool:
+    """Whether the nodes of every integral can follow the frequency `omega`."""
+    return expansion.spreads is None or omega * expansion.spreads[2].max() <= 1
+
+
+def _response(equations: Taylor, root: complex, forcing: np.ndarray, moved: Mask) -> np.ndarray:
+    shape = np.zeros(len(moved), dtype=complex)
+    shape[moved] = _solve(block(equations.matrix(root), moved), forcing[moved])
+    return shape
+
+
+def _in_the_readings(
+    chart: Chart, expansion: Taylor, omega: float, pair: Mode
+) -> tuple[complex, float]:
+    """Twice the normal form's cubic coefficient, and the size of its terms."""
     free, moved = expansion.free, pair.moved
     hessian, cubic = free.hessian, chart.family.cubic(expansion, ~chart.present)[: len(moved)]
     wave = expansion.readings(1j * omega) @ pair.right
 
     def response(equations: Taylor, root: complex, other: np.ndarray) -> np.ndarray:
-        shape, forcing = np.zeros(len(moved), dtype=complex), equations.hessian @ wave @ other
-        shape[moved] = _solve(block(equations.matrix(root), moved), forcing[moved])
-        return equations.readings(root) @ shape
+        forcing = equations.hessian @ wave @ other
+        return equations.readings(root) @ _response(equations, root, forcing, moved)
 
     # The rates alone leave the cycle's mean open where there is a total: it must keep that too.
     doubled, mean = response(free, 2j * omega, wave), response(expansion, 0j, wave.conj())
-    total, size = _contract(
+    return _contract(
         pair.left,
         (hessian, wave.conj(), doubled),
         (2 * hessian, wave, mean),
         (cubic, wave, wave, wave.conj()),
     )
-    l1 = float(total.real / (2 * omega))
-    if not abs(total.real) > _L1_CANCELLED * size:
-        return l1, "degenerate"
-    return l1, "supercritical" if l1 < 0 else "subcritical"
+
+
+def _along_the_past(
+    chart: Chart, expansion: Taylor, omega: float, pair: Mode
+) -> tuple[complex, float]:
+    """`_in_the_readings`, for rates that are no function of readings at fixed delays."""
+    free, moved, waves = expansion.free, pair.moved, np.zeros((2, 3, len(pair.moved)), complex)
+    waves[0, 1] = 2 * pair.right
+    (mean, _, doubled), (_, alone, _) = chart.family.resonant(
+        expansion, ~chart.present, omega, waves
+    )
+    # A total's mean is a function of the readings, so its part of the tied hessian holds.
+    wave = expansion.readings(1j * omega) @ pair.right
+    mean = mean + (expansion.hessian - free.hessian) @ wave @ wave.conj()
+    waves[1, 0] = _response(expansion, 0j, mean, moved)
+    waves[1, 2] = _response(free, 2j * omega, doubled, moved)
+    cubic = chart.family.resonant(expansion, ~chart.present, omega, waves)[1, 1]
+    _, size = _contract(pair.left, (free.hessian, wave, expansion.lift @ np.abs(waves[1]).sum(0)))
+    return pair.left @ cubic, size + np.abs(pair.left) @ (np.abs(alone) + np.abs(cubic - alone))
 
 
 def hopf_point(chart: Chart, expansion: Taylor, omega: float, unstable_roots: int) -> HopfPoint:

@@ -10,7 +10,7 @@ import numpy as np
 from .._support.errors import NumericalError
 from . import continuation as core
 from . import normal_form
-from .axis_roots import Sample, sample
+from .axis_roots import UNRESOLVED, Sample, sample
 from .branch_points import locate_crossing
 from .chart import Chart
 from .continuation import Point, Vector
@@ -38,6 +38,9 @@ def scan(points: list[Point]) -> tuple[list[Row], list[str]]:
         try:
             specials = sorted(_bifurcations(step), key=lambda row: step.fraction(row.u))
             rows += _separated(step, specials)
+            omegas = [getattr(row.special, "omega", 0.0) for row in specials]
+            if not normal_form.is_resolved(step.after.expansion, 2 * max(omegas, default=0)):
+                doubts.append((f"l1 is unknown, as {UNRESOLVED}", step.after))
         except NumericalError:
             doubts.append(("a bifurcation could not be located", step.after))
         if not step.resolved:
@@ -45,7 +48,7 @@ def scan(points: list[Point]) -> tuple[list[Row], list[str]]:
         rows.append(_ordinary(step.after))
     for each in (row.sample for row in rows if row.sample):
         if each.failed:
-            doubts.append(("the roots could not be verified", each))
+            doubts.append((each.failed, each))
     doubts += _centres(steps)
     rows, unexplained = _reconcile(rows)
     return rows, _in_words(doubts + unexplained)

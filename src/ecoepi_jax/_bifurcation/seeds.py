@@ -35,8 +35,12 @@ class Seeds(NamedTuple):
 
 
 def moves_equilibria(model: Model, name: str) -> bool:
-    """False for a parameter that only sets delays, and no total."""
-    return name in structure(model).rate_parameters or bool(totals(model))
+    """False for a parameter that only sets delays, and no total.
+
+    If they depend on the state, it decides where they are positive, and so which equilibria count.
+    """
+    shape = structure(model)
+    return name in shape.rate_parameters or bool(totals(model)) or shape.state_in_delays
 
 
 def find_seeds(

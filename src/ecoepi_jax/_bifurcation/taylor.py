@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._model.base import Model
-from .._model.derivatives import second_order, sources, third_order, with_limits
+from .._model.derivatives import resonant_terms, second_order, sources, third_order, with_limits
 from .._model.reduced import conserved
+from .._model.system import structure
+from .._roots.factors import delay_change, factor, local_delay
 from .._roots.linear import Linearisation, restrict
 from .._support.batches import concretely
 from .._support.skeleton import split
@@ -33,8 +35,9 @@ class Taylor:
     forcing: Float[np.ndarray, "state varied"]
     hessian: Float[np.ndarray, "state reading reading"]
     mixed: Float[np.ndarray, "state varied reading"]
-    delays: Float[np.ndarray, " reading"]
-    delay_slopes: Float[np.ndarray, "reading varied"]
+    timing: Float[np.ndarray, "row reading"]  # the delays, and then any `spreads`
+    timing_slopes: Float[np.ndarray, "row reading varied"]
+    timing_gradient: Float[np.ndarray, "row reading state"]
     lift: Float[np.ndarray, "reading state"]  # which state each reading is of
     smooth: bool
 
@@ -42,6 +45,14 @@ class Taylor:
     def jacobian(self) -> Float[np.ndarray, "state state"]:
         """The derivative of the rates in a state that is constant in time."""
         return self.gradient @ self.lift
+
+    @property
+    def delays(self) -> Float[np.ndarray, " reading"]:
+        return self.timing[0]
+
+    @property
+    def spreads(self) -> Float[np.ndarray, "3 reading"] | None:
+        return self.timing[1:] if len(self.timing) > 1 else None
 
     @property
     def free(self) -> "Taylor":
@@ -54,8 +65,8 @@ class Taylor:
 
     def without_delays(self) -> "Taylor":
         """The expansion of the same equations with every delay at zero."""
-        delays, slopes = np.zeros_like(self.delays), np.zeros_like(self.delay_slopes)
-        return dataclasses.replace(self, delays=delays, delay_slopes=slopes)
+        names = "timing", "timing_slopes", "timing_gradient"
+        return dataclasses.replace(self, **{x: np.zeros_like(getattr(self, x)[:1]) for x in names})
 
     def with_rows(self, combine: Callable[[np.ndarray], np.ndarray]) -> "Taylor":
         """The expansion of other equations, which `combine` makes of the rows of these."""
@@ -64,12 +75,12 @@ class Taylor:
 
     def readings(self, root: complex) -> np.ndarray:
         """The matrix that takes v to the readings of v exp(root t) at t = 0."""
-        return np.exp(-root * self.delays)[:, None] * self.lift
+        return factor(self.delays, self.spreads, root)[:, None] * self.lift
 
     @functools.cached_property
     def linear(self) -> Linearisation:
         """The linearised equations, with a matrix for each lagged reading."""
-        return self._by_delay(self.gradient, self.delays)
+        return self._by_delay(self.gradient, self.timing)
 
     def block(self, kept: Bool[np.ndarray, " state"]) -> Linearisation:
         """The linearised equations of the present states or the absent ones, by themselves."""
@@ -78,11 +89,16 @@ class Taylor:
     def change(self, state: np.ndarray, values: np.ndarray) -> Linearisation:
         """The derivative of `linear` as the state and the parameters move."""
         (gradient,) = self.gradient_changes(state[None], values[None])
-        return self._by_delay(gradient, self.delay_slopes @ values)
+        return self._by_delay(gradient, self.timing_slopes @ values + self.timing_gradient @ state)
 
     def gradient_changes(self, state: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(move, state, reading): the gradient's change along each row of `state`, `values`."""
         return (state @ self.lift.T @ self.hessian + values @ self.mixed).swapaxes(0, 1)
+
+    def delay_changes(self, root: complex, state: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """(move, 1, reading): how the effective delays at `root` change, as `gradient_changes`."""
+        moved = (self.timing_slopes @ values.T + self.timing_gradient @ state.T).swapaxes(1, 2)
+        return delay_change(self.spreads, root, moved[0], moved[1:])[:, None]
 
     def matrix(self, root: complex) -> np.ndarray:
         """The characteristic matrix."""
@@ -90,17 +106,19 @@ class Taylor:
 
     def matrix_slope(self, root: complex) -> np.ndarray:
         """The derivative of the characteristic matrix in the root."""
-        return self.lift[: len(self.state)] + (self.gradient * self.delays) @ self.readings(root)
+        lengths = local_delay(self.delays, self.spreads, root)
+        return self.lift[: len(self.state)] + (self.gradient * lengths) @ self.readings(root)
 
     def matrix_changes(self, root: complex, state: np.ndarray, values: np.ndarray) -> np.ndarray:
         """(move, state, state): how the characteristic matrix changes, as `gradient_changes`."""
-        by_delays = root * self.gradient * (values @ self.delay_slopes.T)[:, None]
+        by_delays = root * self.gradient * self.delay_changes(root, state, values)
         return (by_delays - self.gradient_changes(state, values)) @ self.readings(root)
 
-    def _by_delay(self, gradient: np.ndarray, delays: np.ndarray) -> Linearisation:
+    def _by_delay(self, gradient: np.ndarray, timing: np.ndarray) -> Linearisation:
         n = len(self.state)
         delayed = np.where(self.lift[n:, None], gradient.T[n:, :, None], 0.0)
-        return Linearisation(gradient[:, :n], delayed, delays[n:])
+        spreads = timing[1:, n:] if len(timing) > 1 else None
+        return Linearisation(gradient[:, :n], delayed, timing[0, n:], spreads=spreads)
 
 
 class Family:
@@ -114,7 +132,7 @@ class Family:
         self._skeleton, arrays = split(model)
         with concretely():
             self._arrays = jax.device_put(arrays)
-        self._read = sources(model)
+        self.shape, self._read = structure(model), sources(model)
         self._lift = np.eye(len(model.states))[self._read]
 
     def at(self, values: Sequence[float] | np.ndarray) -> Model:
@@ -129,7 +147,8 @@ class Family:
         self, state: np.ndarray, values: np.ndarray, absent: Bool[np.ndarray, " state"]
     ) -> Taylor:
         """The expansion to second order, of the rates and then of each total's excess."""
-        derive, readings = self._deriver(second_order, values), state[self._read]
+        derive = functools.partial(self._deriver(second_order, values), shape=self.shape)
+        readings = state[self._read]
         with concretely():
             found = derive(readings)
             finite = all(np.isfinite(part).all() for part in found[:5])
@@ -144,8 +163,9 @@ class Family:
             forcing=found.forcing[:, self._varied],
             hessian=found.hessian,
             mixed=found.mixed[:, self._varied],
-            delays=found.delays,
-            delay_slopes=found.delay_slopes[:, self._varied],
+            timing=found.timing,
+            timing_slopes=found.timing_slopes[..., self._varied],
+            timing_gradient=found.timing_gradient,
             lift=self._lift,
             smooth=smooth,
         )
@@ -161,7 +181,19 @@ class Family:
                 return cubic
             return with_limits(cubic, derive, readings, absent[self._read])
 
-    def _deriver(self, order: Callable[..., T], values: np.ndarray) -> Callable[[np.ndarray], T]:
+    def resonant(
+        self, expansion: Taylor, absent: Bool[np.ndarray, " state"], omega: float, waves: np.ndarray
+    ) -> np.ndarray:
+        """The `resonant_terms` about the state of `expansion`."""
+        derive = self._deriver(resonant_terms, expansion.values)
+        derive = functools.partial(derive, omega=omega, waves=waves)
+        with concretely():
+            terms = derive(expansion.state)
+            if np.isfinite(terms).all():
+                return terms
+            return with_limits(terms, derive, expansion.state, absent)
+
+    def _deriver(self, order: Callable[..., T], values: np.ndarray) -> Callable[..., T]:
         vector = self._vector.copy()
         vector[self._varied] = values
         return functools.partial(order, self._skeleton, self._arrays, vector)

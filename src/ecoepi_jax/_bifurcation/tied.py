@@ -16,8 +16,8 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._roots.factors import factor, held
 from .._roots.linear import Linearisation
-from .._roots.totals import mean_decay
 from .taylor import Family, Taylor
 
 Mask = Bool[np.ndarray, " state"]
@@ -60,23 +60,24 @@ class Tied(Taylor):
         return self.untied.matrix(root) + self.pull @ self.weights @ self._held(root)
 
     def matrix_slope(self, root: complex) -> np.ndarray:
-        _, slope = mean_decay(root * self.delays)
-        held = self.untied.gradient * (slope * self.delays**2) @ self.lift
-        return self.untied.matrix_slope(root) + self.pull @ self.weights @ held
+        _, slope = held(self.delays, self.spreads, root)
+        change = self.untied.gradient * slope @ self.lift
+        return self.untied.matrix_slope(root) + self.pull @ self.weights @ change
 
     def matrix_changes(self, root: complex, state: np.ndarray, values: np.ndarray) -> np.ndarray:
-        free, (mean, _) = self.untied, mean_decay(root * self.delays)
-        lengthened = (values @ self.delay_slopes.T * np.exp(-root * self.delays))[:, None]
-        held = free.gradient_changes(state, values) * (mean * self.delays)
-        held = (held + free.gradient * lengthened) @ self.lift
+        free, (amount, _) = self.untied, held(self.delays, self.spreads, root)
+        longer = self.delay_changes(root, state, values) * factor(self.delays, self.spreads, root)
+        change = (
+            free.gradient_changes(state, values) * amount + free.gradient * longer
+        ) @ self.lift
         reweighted = np.tensordot(values, self._weight_slopes(), 1) @ self._held(root)
-        totals = self.weights @ held + reweighted
+        totals = self.weights @ change + reweighted
         return free.matrix_changes(root, state, values) + self.pull @ totals
 
     def _held(self, root: complex) -> np.ndarray:
         """What v exp(root t) puts in each state and on the way to it, so that weights sum it."""
-        mean, _ = mean_decay(root * self.delays)
-        return np.eye(len(self.state)) + self.untied.gradient * (mean * self.delays) @ self.lift
+        amount, _ = held(self.delays, self.spreads, root)
+        return np.eye(len(self.state)) + self.untied.gradient * amount @ self.lift
 
     def _weight_slopes(self) -> Float[np.ndarray, "varied total state"]:
         shifts = np.diag(_DIFFERENCE * np.where(self.values, np.abs(self.values), 1))

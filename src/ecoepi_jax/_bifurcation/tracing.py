@@ -7,11 +7,12 @@ from collections.abc import Callable
 import numpy as np
 
 from . import continuation as core
-from .chart import RANGE_END
+from .chart import DELAY_END, RANGE_END
 from .continuation import Curve, Event, Point, Steps
 
 # The first step is no round number, since bifurcations favour those.
 _STEPS = Steps(first=0.0731, count=3000, skew=1e-3, corner=1e-7)
+_JUST_BEYOND = 1e-6  # a step that is far longer than the last one that failed
 _UPRIGHT = 1e-4  # a tangent with less than this share in the parameters leaves them where they are
 
 
@@ -91,6 +92,8 @@ def _ending(curve: Curve) -> tuple[str, bool]:
         return curve.reason, curve.complete
     if chart.is_at_edge(end.u):
         return RANGE_END, True
+    if chart.reads_future(chart.expand(end.u + _JUST_BEYOND * end.tangent)):
+        return DELAY_END, True
     settled = np.all(np.abs(chart.values(end.tangent)) < _UPRIGHT * chart.value_units(end.u))
     reason = chart.runaway_reason(end) if settled else ""
     return reason or curve.reason, bool(reason)

@@ -26,7 +26,7 @@ from .newton import Examined
 from .parameter_sets import CAUTIOUS, ParameterSets
 from .possible import is_idle
 from .search import MAX_EQUILIBRIA, Found, Problems
-from .steady import is_traced, locate
+from .steady import is_traced, locate, no_solution
 
 NOT_READ = (
     "The equations could not be read as sums of terms, so conserved totals, counters and terms "
@@ -142,6 +142,9 @@ def equilibria(
     for i, problem in enumerate(found.problem):
         name, state = names[problem], lift(model, found.state[:, i] + 0.0)  # zero clears -0.0
         one = Examined(*(part[..., i] for part in examined))
+        if not one.causal.all():
+            warnings.warn(no_solution(model, found.state[:, i] + 0.0), ResultWarning, stacklevel=2)
+            continue
         verdict = _verdict(model, name, one, found.error[i], found.continuum[i])
         own: dict[str, Any] = {"states": whole(model).states, "growing": _growing(model, state)}
         points.append(Equilibrium(name, state, *verdict, **own, **facts))

@@ -13,7 +13,7 @@ from .._model.system import by_state, populations
 from .._roots.blocks import groups
 from .._roots.circles import attach, circles
 from .._roots.linear import Linearisation, on_host, restrict
-from .._roots.rightmost import rightmost_roots
+from .._roots.rightmost import abscissa
 from .._support.batches import concretely, namespace
 from .._support.errors import InputError, NumericalError
 from .following import follow
@@ -43,8 +43,11 @@ def invasion_rates(model: Model, state: Guess) -> dict[str, Any]:
         if is_traced(model):
             moving = restrict(linearise(model, follow(model, point)), absent[group])
             rate = attach(moving, circles(linear, 1))[0].real
+            if rate == -np.inf and moving.spreads is not None:  # a kernel's tail sets the rate
+                felt = linear.As.any(axis=(1, 2))
+                rate = -1 / (moving.spreads[0] / moving.spreads[1])[felt].max()
         else:
-            rate = float(rightmost_roots(linear, 1)[0].real)
+            rate = abscissa(linear)
         rates.update(dict.fromkeys(absent[group], rate))
     return {model.states[i]: rates[i] for i in absent}
 

@@ -38,7 +38,8 @@ def roots(model: Model, state: Guess, count: int = 6) -> Complex[Array, " root"]
     They are sorted by real part, a root with Im > 0 before its conjugate, and repeated by
     multiplicity. An equation with fewer roots gives those that it has. Derivatives are total:
     the equilibrium moves with the parameters. The zero roots of conserved totals and of counters
-    are left out.
+    are left out. A `gamma_delay` whose shape is no whole number has only the roots right of
+    -shape/mean, which may be none.
 
     Args:
         model: Autonomous equations. Their roots solve det(z I - A0 - sum A_k exp(-z tau_k)) = 0.
@@ -84,6 +85,11 @@ def sensitivities(model: Model, state: Guess) -> dict[str, Any]:
     found = circles(examined_linearisation(model, examined), 1)
     if is_traced(model, point):
         return dict(zip(model.parameters, _slopes(model, follow(model, point), found), strict=True))
+    if structure(model).has_gamma and found.root[0].real == -np.inf:
+        raise NumericalError(
+            "No root lies right of -shape/mean of a gamma_delay, whose tail therefore sets the "
+            "rate of return. That rate depends only on the mean and the shape."
+        )
     if 0 < examined.conditioning < 1e-12:
         raise NumericalError(_UNDETERMINED)
     try:
@@ -123,14 +129,21 @@ def _slopes(model: Model, state: Any, found: Circles) -> Any:
     """
     xp, shape, read = jnp if is_traced(model, state) else np, structure(model), sources(model)
     values, readings = xp.array(list(model.parameters.values()), dtype=float), state[read]
-    derive = functools.partial(second_order, *split(model), values)
+    derive = functools.partial(second_order, *split(model), values, shape=shape)
     at = with_limits(derive(readings), derive, readings, readings == 0, infinite=True)
     each_delay = len(state) + np.unique(np.array(shape.lag_delays, int), return_index=True)[1]
-    linear = assemble(shape, at.gradient, at.delays[each_delay])
+    times = at.timing[:, each_delay]
+    linear = assemble(shape, at.gradient, times[0], times[1:])
     moves = -response(model, state, at.gradient) @ at.forcing
     by_parameter = at.mixed.swapaxes(1, 2) + at.hessian @ moves[read]
-    total, root = assemble(shape, by_parameter, at.delay_slopes[each_delay]), found.root[0]
+    times = at.timing_slopes[:, each_delay]
+    if shape.state_in_delays:
+        times = times + at.timing_gradient[:, each_delay] @ moves
+    total, root = assemble(shape, by_parameter, times[0], times[1:]), found.root[0]
     changes = [in_lanes(total, parameter) for parameter in range(len(values))]
     slopes = root_slopes(near(linear, found, root), changes, root, found.radius[0], found.totals)
     special = np.isin(list(model.parameters), special_parameters(whole(model)))
+    if shape.has_gamma:  # left of a whole shape's pole, any other shape leaves no such root
+        lost = root.real * linear.spreads[0] < -linear.spreads[1]
+        special = special | ((times[2] != 0) & lost[:, None]).any(axis=0) | (root.real == -np.inf)
     return namespace(slopes).where(special, np.nan, slopes)

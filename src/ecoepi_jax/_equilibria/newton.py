@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._model.base import Model
-from .._model.derivatives import TRACE, Rows, first_order, sources
+from .._model.derivatives import TRACE, Rows, first_order, first_order_timed, sources
 from .._model.reduced import conserved
+from .._model.system import structure
 from .._support.batches import namespace, stored
 from .._support.newton import newton_in_lanes
 from .least_squares import least_squares, smallest_pivot
@@ -46,6 +47,13 @@ class Examined(NamedTuple):
     size: Any  # like the Jacobian: the size of the terms that each entry is made of
     delays: Any  # (delay, lane)
     conserved: Any  # (total, state, lane): the weights of the totals
+    spreads: Any  # (row, delay, lane): the rest of the `timing`, for distributed delays
+
+    @property
+    def causal(self) -> Any:
+        """(delay, lane): whether each delay has a meaning, and reads only the past."""
+        shaped = (self.spreads[1] > 0) & (self.spreads[0] >= 0) if len(self.spreads) else True
+        return (self.delays >= 0) & (self.delays < np.inf) & shaped
 
 
 def seek(
@@ -113,7 +121,8 @@ def examine(model: Model, parameters: Lanes, state: Lanes, floor: Lanes) -> tupl
     xp, n, read = namespace(state), len(state), sources(model)
     absent = (state == 0) & (floor == 0)
     unit = xp.abs(state) + floor
-    *three_ways, lags = stored(first_order(model, *_three_ways(parameters, state, absent, read)))
+    arguments, count = _three_ways(parameters, state, absent, read), structure(model).delay_count
+    *three_ways, times = stored(first_order_timed(model, *arguments))
     residual, rates, jacobian, sizes, scaled = 0, [], [], [], []
     for i, (rate, slopes) in enumerate(zip(*three_ways, strict=True)):
         usable = _finite(slopes[:, 0], _finite(slopes[:, 2], 0))
@@ -127,10 +136,12 @@ def examine(model: Model, parameters: Lanes, state: Lanes, floor: Lanes) -> tupl
         sizes.append(size)
         ignored = i < n and absent[i] & ~xp.isfinite(sum(slopes[:, 0]))
         scaled.append(xp.where(ignored, 0, _by_state(usable, read, n) * unit * weight))
-    tables = rates[:n], jacobian[:n], sizes[:n], [lag[0] for lag in lags]
-    stacked = (xp.stack(rows) if rows else state[:0] for rows in tables)
+    times = [time[0] for time in times]
+    tables = rates[:n], jacobian[:n], sizes[:n], times[:count], times[count:]
+    *stacked, spreads = (xp.stack(rows) if rows else state[:0] for rows in tables)
+    spreads = spreads.reshape(3 if len(spreads) else 0, count, state.shape[1])
     weights = conserved(model, dict(zip(model.parameters, parameters, strict=True)), state[0])
-    return residual, smallest_pivot(stored(scaled), absent), *stacked, weights
+    return residual, smallest_pivot(stored(scaled), absent), *stacked, weights, spreads
 
 
 def _three_ways(

@@ -83,9 +83,20 @@ def _locate_concrete(model: Model, given: np.ndarray) -> tuple[np.ndarray, Exami
     # Huge terms can hide a rate that is far from zero, but only where the Jacobian is singular.
     if (doubtful := examined.conditioning < DEGENERATE).any():
         examined.residual[doubtful & ~combinations_vanish(sets, cell, ends)] = np.inf
+    acausal = (examined.residual < ACCEPTED) & ~examined.causal.all(axis=0)
     state, examined = _nearest(guess, ends, examined)
+    if acausal.any() and not np.isfinite(state).all():
+        raise NumericalError(no_solution(model, ends[:, acausal.argmax()]))
     _report(sets, given, state)
     return state, examined
+
+
+def no_solution(model: Model, state: np.ndarray) -> str:
+    """A sentence on a `state` at which the rates vanish, but a delay has no meaning."""
+    return (
+        f"The rates of {model.name} vanish at {lift(model, state).tolist()}, but there a delay is "
+        "negative or undefined, so it is no solution. To keep a delay at zero, use max(0, ...)."
+    )
 
 
 def _as_state(model: Model, guess: Guess) -> Any:
@@ -123,9 +134,7 @@ def _attempts(guess: Any, signed: np.ndarray) -> tuple[Any, Any]:
 def _nearest(guess: Any, ends: Any, examined: Examined) -> tuple[Any, Examined]:
     xp, guess = namespace(ends), guess[:, None]
     distance = (xp.abs(ends - guess) / (xp.abs(ends) + xp.abs(guess) + 1e-300)).sum(axis=0)
-    good = (
-        (examined.residual < ACCEPTED) & xp.isfinite(distance) & (examined.delays >= 0).all(axis=0)
-    )
+    good = (examined.residual < ACCEPTED) & xp.isfinite(distance) & examined.causal.all(axis=0)
     best = xp.where(good, distance + _TIE * np.arange(len(_CAUTIONS)), xp.inf).argmin()
     state = xp.where(good.any(), ends[:, best], xp.nan)
     return state, Examined(*(xp.where(good.any(), part[..., best], xp.nan) for part in examined))

@@ -16,7 +16,7 @@ from .._equilibria.search import MAX_EQUILIBRIA, Found, Problems
 from .._model.base import Model
 from .._model.laws import laws_by_cell
 from .._model.reduced import reduced
-from .._model.system import require_autonomous
+from .._model.system import require_autonomous, structure
 from .._roots.verdict import Verdict
 from .._support.batches import where
 from .stability_layout import Layout, layout
@@ -123,12 +123,9 @@ def _invalid(sets: ParameterSets, index: np.ndarray) -> np.ndarray:
         states = np.broadcast_to(factor * sets.typical[:, None], (len(sets.typical), len(index)))
         if len(index):
             examined = sets.examine(index, states)
-            index = index[~(np.isfinite(examined.rates).all(axis=0) & _causal(examined))]
+            causal = examined.causal[~np.array(structure(sets.model).varying, bool)].all(axis=0)
+            index = index[~(np.isfinite(examined.rates).all(axis=0) & causal)]
     return index
-
-
-def _causal(examined: Examined) -> np.ndarray:
-    return ((examined.delays >= 0) & (examined.delays < np.inf)).all(axis=0)
 
 
 def _describe(
@@ -140,7 +137,7 @@ def _describe(
     status = result["status"]
     if not len(found.problem):
         return result
-    smooth, causal = np.isfinite(examined.jacobian).all(axis=(0, 1)), _causal(examined)
+    smooth, causal = np.isfinite(examined.jacobian).all(axis=(0, 1)), examined.causal.all(axis=0)
     status[found.problem[~smooth]] = MapStatus.SINGULAR
     status[found.problem[smooth & found.continuum]] = MapStatus.CONTINUUM
     invalid = found.problem[~causal]
@@ -152,6 +149,8 @@ def _describe(
         )
         _record_most_stable(result, found.problem, verdicts)
     status[invalid] = MapStatus.INVALID
+    if structure(sets.model).state_in_delays:  # with a negative delay it is no solution
+        np.subtract.at(result["equilibria"], invalid, 1)
     return result
 
 

@@ -4,6 +4,7 @@ The rates are a function of the *readings*: the present states, then each lagged
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,9 +16,11 @@ from jaxtyping import Array, Float, Int
 from .._support.batches import namespace, run_lanes
 from .._support.kernel import one_kernel
 from .._support.skeleton import Skeleton, join
-from .base import Model, Scalar, State, is_traced
+from .base import Model, Scalar, State, evaluate_rates, is_traced
+from .distributed import Integrand, Kernel, Window, at_nodes, integrating
 from .reduced import excesses
-from .system import delays, field, structure
+from .structure import record_calls
+from .system import Structure, delays, field, spreads, structure
 
 Rows = list[Any]  # XLA vectorises arithmetic on separate rows, but not on rows that it must stack
 Readings = Float[Array, " reading"]
@@ -25,6 +28,8 @@ Readings = Float[Array, " reading"]
 # Stands for an absent population, so that 0/0 or 0 * inf takes its limit from inside. Its fourth
 # power, which the third derivative of a quotient holds, still fits in a float.
 TRACE = 1e-60
+_RESOLVED = 1.8  # n Gauss-Legendre nodes integrate exp(z s) while |z| width is below this times n
+_PHASES = 2 * np.pi * np.arange(7) / 7  # they tell three harmonics apart
 
 
 class Derivatives(NamedTuple):
@@ -35,8 +40,9 @@ class Derivatives(NamedTuple):
     forcing: Any  # (state, parameter)
     hessian: Any  # (state, reading, reading)
     mixed: Any  # (state, parameter, reading)
-    delays: Any  # (reading,), zero for the present states
-    delay_slopes: Any  # (reading, parameter)
+    timing: Any  # (row, reading): the `timing` of each reading; the present states have no delay
+    timing_slopes: Any  # (row, reading, parameter)
+    timing_gradient: Any  # (row, reading, state)
 
 
 def sources(model: Model) -> Int[np.ndarray, " reading"]:
@@ -60,8 +66,36 @@ def gradient(model: Model, readings: Readings, t: Scalar = 0.0) -> Float[Array, 
     return jax.jacfwd(lambda readings: rates_at(model, readings, t))(readings)
 
 
+def timing(model: Model, y: State) -> Float[Array, "row delay"]:
+    """The delays at the constant state `y`, as one row.
+
+    With distributed delays three more follow: the mean and the shape of each one's gamma kernel,
+    and its grain, which is one over the fastest root that the nodes of its integral resolve.
+    """
+    shape, lags = structure(model), delays(model, 0.0, y)[None]
+    if not shape.kernels:
+        return lags
+    found, grain = record_calls(model, 0.0, y), [jnp.zeros(())] * shape.delay_count
+    for number, kernel in enumerate(found.kernels):
+        own = [i for i, call in enumerate(found.calls) if call.kernel == number]
+        if isinstance(kernel, Window) and own:
+            span = np.polynomial.legendre.leggauss(kernel.nodes)[0][-1]
+            for series in np.reshape(own, (kernel.nodes, -1)).T:  # one reading, at every node
+                width = abs(found.calls[series[-1]].delay - found.calls[series[0]].delay) / span
+                for call in series:
+                    grain[shape.lag_delays[shape.calls[call]]] = width / (_RESOLVED * kernel.nodes)
+    grains = jax.lax.stop_gradient(jnp.asarray(grain, float))
+    return jnp.vstack([lags, spreads(model, 0.0, y), grains])
+
+
 def first_order(model: Model, parameters: Rows, readings: Rows) -> tuple[Rows, Rows, Rows]:
-    """The rates, their slopes (reading, ...) and the delays, at many points: rows of one shape.
+    """`first_order_timed`, with only the delays."""
+    rates, slopes, times = first_order_timed(model, parameters, readings)
+    return rates, slopes, times[: structure(model).delay_count]
+
+
+def first_order_timed(model: Model, parameters: Rows, readings: Rows) -> tuple[Rows, Rows, Rows]:
+    """The rates, their slopes (reading, ...) and the flat `timing`, at many points of one shape.
 
     For NumPy rows this is the only compiled step, so one compilation serves every tool.
     """
@@ -79,15 +113,18 @@ def parameter_slopes(model: Model, name: str, readings: np.ndarray) -> list[np.n
     return run_lanes(_parameter_slopes, (model, name), readings)
 
 
-def second_order(skeleton: Skeleton, arrays: list[Any], values: Any, readings: Any) -> Derivatives:
+def second_order(
+    skeleton: Skeleton, arrays: list[Any], values: Any, readings: Any, shape: Structure
+) -> Derivatives:
     """The derivatives at one point of a model, `split` in two, whose parameters are `values`.
 
     They are taken in all parameters at once, so one compilation serves whichever are varied.
     """
     n, width = len(readings), len(readings) + len(values)
     table = _at_point(_second_order, skeleton, arrays, values, readings)
-    lags, table = table[: n * (1 + len(values))], table[n * (1 + len(values)) :]
-    lags, table = lags.reshape(n, -1), table.reshape(-1, 1 + width * (1 + n))
+    layout = 4 if shape.kernels else 1, n, 1 + width - len(shape.lag_states)
+    times, table = table[: math.prod(layout)], table[math.prod(layout) :]
+    times, table = times.reshape(layout), table.reshape(-1, 1 + width * (1 + n))
     first, second = table[:, 1 : 1 + width], table[:, 1 + width :].reshape(-1, width, n)
     return Derivatives(
         table[:, 0],
@@ -95,14 +132,27 @@ def second_order(skeleton: Skeleton, arrays: list[Any], values: Any, readings: A
         first[:, n:],
         second[:, :n],
         second[:, n:],
-        lags[:, 0],
-        lags[:, 1:],
+        times[..., 0],
+        times[..., 1 : 1 + len(values)],
+        times[..., 1 + len(values) :],
     )
 
 
 def third_order(skeleton: Skeleton, arrays: list[Any], values: Any, readings: Any) -> Any:
     """The third derivatives (state, reading, reading, reading), with `second_order`'s arguments."""
     return _at_point(_third_order, skeleton, arrays, values, readings)
+
+
+def resonant_terms(
+    skeleton: Skeleton, arrays: list[Any], values: Any, state: Any, omega: float, waves: Any
+) -> np.ndarray:
+    """(order, harmonic, state): the rates' Fourier coefficients at the orders e^2 and e^3.
+
+    The past is `state` + e waves[0] + e^2 waves[1], whose parts like the result are
+    Re sum c[n] exp(i n omega t), n = 0, 1, 2. Unlike the derivatives in the readings,
+    this holds the motion of the delays, and a gamma kernel's mean of a nonlinear function.
+    """
+    return np.asarray(_resonant_terms(skeleton, arrays, values, state, omega, waves))
 
 
 def with_limits(
@@ -154,7 +204,8 @@ def _first_order_table(model: Model, table: Any) -> list[Any]:
 def _first_order(model: Model, parameters: Rows, readings: Rows) -> tuple[Rows, Rows, Rows]:
     def function(values: Rows, point: Rows) -> tuple[Rows, Rows]:
         changed = _with_parameters(model, values)
-        return list(rates_at(changed, jnp.stack(point))), list(delays(changed))
+        times = timing(changed, jnp.stack(point[: len(model.states)]))
+        return list(rates_at(changed, jnp.stack(point))), list(times.ravel())
 
     for _ in readings[0].shape:
         function = jax.vmap(function)
@@ -191,16 +242,56 @@ def _second_order(model: Model, values: Array, readings: Readings) -> Array:
             parts, value = jax.jacfwd(rates, (0, 1), has_aux=True)(readings, values)
         return jnp.hstack(parts), jnp.column_stack([value, *parts])
 
-    def lags(values: Array) -> Array:
-        each = list(delays(_with_parameters(model, values)))
-        return jnp.array([0.0] * len(model.states) + [each[k] for k in structure(model).lag_delays])
+    def times(point: Array) -> tuple[Array, Array]:
+        each = timing(_with_parameters(model, point[: len(values)]), point[len(values) :])
+        now = np.tile(np.array([[0.0], [0], [1], [0]])[: len(each)], len(model.states))
+        each = jnp.hstack([now, each[:, np.array(structure(model).lag_delays, int)]])
+        return each, each
 
+    point = jnp.append(values, readings[: len(model.states)])
+    moved, lags = jax.jacrev(times, has_aux=True)(point)
     second, first = jax.jacfwd(slopes, has_aux=True)(readings)
     table = jnp.hstack([first, second.reshape(len(first), -1)])
-    return jnp.append(jnp.column_stack([lags(values), jax.jacrev(lags)(values)]), table)
+    return jnp.append(jnp.dstack([lags, moved]), table)
 
 
 @_compiled_at_point
 def _third_order(model: Model, values: Array, readings: Readings) -> Array:
     model = _with_parameters(model, values)
     return jax.jacfwd(jax.jacfwd(functools.partial(gradient, model)))(readings)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _resonant_terms(
+    skeleton: Skeleton, arrays: list[Array], values: Array, state: State, omega: Array, waves: Array
+) -> Array:
+    model, harmonics = _with_parameters(join(skeleton, arrays), values), np.arange(3)
+
+    def rule(integrand: Integrand, kernel: Kernel) -> Array:
+        if isinstance(kernel, Window):
+            return at_nodes(integrand, kernel)
+        # The integrand has the wave's period, and only a few harmonics: this sum is exact.
+        turns = np.arange(1, 4)
+        size = 1j * turns * omega * kernel.mean / kernel.shape
+        parts = jnp.exp(1j * np.outer(_PHASES, turns) - kernel.shape * jnp.log1p(size))
+        return (
+            (1 + 2 * parts.real.sum(axis=1)) @ jax.vmap(integrand)(_PHASES / omega) / len(_PHASES)
+        )
+
+    def rates(size: Array, phase: Array) -> State:
+        def before(delay: Scalar) -> State:
+            angles, both = harmonics * (phase - omega * delay), waves[0] + size * waves[1]
+            return state + size * (jnp.cos(angles) @ both.real - jnp.sin(angles) @ both.imag)
+
+        with integrating(rule):
+            return evaluate_rates(
+                model, 0.0, before(0.0), lambda name, delay: before(delay)[model.states.index(name)]
+            )
+
+    def orders(phase: Array) -> tuple[State, State]:
+        second = jax.jacfwd(jax.jacfwd(lambda size: rates(size, phase)))
+        value, slope = jax.jvp(second, (0.0,), (1.0,))
+        return value / 2, slope / 6
+
+    transform = np.exp(-1j * np.outer(harmonics, _PHASES)) * np.array([[1], [2], [2]])
+    return transform / len(_PHASES) @ jnp.stack(jax.vmap(orders)(_PHASES))

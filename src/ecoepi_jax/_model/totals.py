@@ -7,14 +7,18 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from .._support.errors import InputError
 from .algebra import ONE, Sum
 from .base import Model, Scalar, without_derivative
+from .distributed import Gamma, fine_nodes
 from .sums import ROUNDING, earlier, joined, text
 from .system import by_state, delays, initial_values, structure
 from .terms import Terms
 
 # Gauss-Legendre panels for a history that varies: exact to rounding unless it has a corner.
 _PANELS, _NODES = 128, 8
+_GAP_NODES = 4  # between two of a gamma kernel's own nodes
+_MOST_WRITTEN = 3  # integrals of one flow; more are the nodes of a distributed delay
 
 
 class Integral(NamedTuple):
@@ -52,7 +56,11 @@ class Total:
         given = initial_values(model)
         start = [given[state] for state in model.states]
         if self.integrals and model.history(0.0):
-            flows = [self._mean_flow(model, start, integral) for integral in self.integrals]
+            means = {}
+            for group in self._by_flow():
+                found = self._mean_flows(model, start, [self.integrals[i] for i in group])
+                means.update(zip(group, found, strict=True))
+            flows = [means[i] for i in range(len(means))]
         else:
             flows = [self.read.values(model, y=start).of(each.flow) for each in self.integrals]
         parts = self._parts(model, start, flows)
@@ -66,9 +74,16 @@ class Total:
         for state, weight in sorted(self.weights.items()):
             is_one = values.rounded(algebra.minus(weight, ONE)) == 0
             parts.append(self._weighted(ONE if is_one else weight, self.read.states[state]))
-        for weight, flow, length in self.integrals:
-            integral = f"integral of {text(algebra, flow)} from {earlier(algebra, length)} to t"
-            parts.append(self._weighted(weight, f"({integral})"))
+        groups = self._by_flow() if "window" in structure(model).kernels else []
+        nodes = [group for group in groups if len(group) > _MOST_WRITTEN]
+        for i, (weight, flow, length) in enumerate(self.integrals):
+            if not any(i in group for group in nodes):
+                integral = f"integral of {text(algebra, flow)} from {earlier(algebra, length)} to t"
+                parts.append(self._weighted(weight, f"({integral})"))
+        for group in nodes:
+            parts.append(
+                f"(what past {text(algebra, self.integrals[group[0]].flow)} has under way)"
+            )
         return joined(parts)
 
     def _weighted(self, weight: Sum, quantity: str) -> str:
@@ -84,7 +99,22 @@ class Total:
         present = [values.of(weight) * y[state] for state, weight in self.weights.items()]
         return present + [values.of(i.weight) * values.of(i.length) * flow for i, flow in stored]
 
-    def _mean_flow(self, model: Model, start: Any, integral: Integral) -> Any:
+    def _by_flow(self) -> list[list[int]]:
+        """The places of the integrals that share a flow, and have no gamma delay; else alone."""
+        groups: dict[Any, list[int]] = {}
+        for i, (_, flow, length) in enumerate(self.integrals):
+            groups.setdefault(i if self._gammas(length) else frozenset(flow), []).append(i)
+        return list(groups.values())
+
+    def _gammas(self, value: Sum) -> list[int]:
+        """The atoms of the gamma delays in `value`, those by which it reads states included."""
+        atoms = {i: self.read.algebra.atoms[i] for product in value for i, _ in product}
+        inner = [i for atom in atoms.values() for x in atom.arguments for i in self._gammas(x)]
+        return [i for i, atom in atoms.items() if atom.kind == "spread"] + inner
+
+    def _mean_flows(self, model: Model, start: Any, group: list[Integral]) -> Any:
+        """The mean of one flow in the history, over the length of each integral of `group`."""
+
         def before(t: Scalar) -> Any:
             given = by_state(model, model.history(t), f"{model.name}.history")
             return jnp.asarray([given.get(s, start[i]) for i, s in enumerate(model.states)], float)
@@ -93,9 +123,29 @@ class Total:
             shape, lags = structure(model), delays(model)
             pairs = zip(shape.lag_states, shape.lag_delays, strict=True)
             lagged = [before(t - lags[delay])[state] for state, delay in pairs]
-            return self.read.values(model, t, before(t), lagged).of(integral.flow)
+            return self.read.values(model, t, before(t), lagged).of(group[0].flow)
 
-        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-        shares = ((np.arange(_PANELS)[:, None] + (nodes + 1) / 2) / _PANELS).ravel()
-        flows = jnp.vectorize(flow)(-shares * self.read.values(model).of(integral.length))
-        return (flows * np.tile(weights, _PANELS)).sum() / (2 * _PANELS)
+        def means(low: Any, high: Any, panels: int = _PANELS, count: int = _NODES) -> Any:
+            nodes, weights = np.polynomial.legendre.leggauss(count)
+            shares = ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels).ravel()
+            flows = jnp.vectorize(flow)(-(low + shares[:, None] * (high - low)))
+            return np.tile(weights, panels) @ flows / (2 * panels)
+
+        values, gammas = self.read.values(model), self._gammas(group[0].length)
+        lengths = jnp.asarray([values.of(each.length) for each in group], float)
+        alone = not gammas or (len(gammas) == 1 and group[0].length.get(((gammas[0], 1),)) == 1)
+        if not alone or self._gammas(group[0].flow):
+            raise InputError(
+                f"{model.name} conserves a total, but its history's share of that is not known "
+                "for a flow that lies between two distributed delays. Leave the history out, so "
+                "that the past is constant, or use simulate."
+            )
+        if not gammas:
+            return means(0.0, lengths)
+        # The integral back to each of the kernel's nodes, and then the kernel's mean of those.
+        kernel = Gamma(*map(values.of, self.read.algebra.atoms[gammas[0]].arguments))
+        places, weights = fine_nodes(kernel, _PANELS)
+        ends = lengths + places - kernel.mean
+        gaps = jnp.diff(ends) * means(ends[:-1], ends[1:], 1, _GAP_NODES)
+        amount = weights @ jnp.cumsum(jnp.append(ends[:1] * means(0.0, ends[:1]), gaps))
+        return amount / jnp.where(lengths == 0, 1, lengths)

@@ -1,10 +1,11 @@
 """Splitting a linearisation into blocks: small equations whose roots together are its own."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
-from .linear import Linearisation, in_lanes, magnitudes, rate_scale, restrict
+from .linear import Linearisation, in_lanes, magnitudes, rate_scale, restrict, with_delays
 from .totals import share_out, total_count
 
 _CANCELLED = 1e-14  # a sum this small beside its terms is rounding error
@@ -73,13 +74,27 @@ def simplified(block: Linearisation) -> Linearisation:
     units, lags, rows = _balancing_units(magnitudes(block)), block.delays, block.conserved
     A0, As = (matrix * (units / units[:, None]) for matrix in (block.A0, block.As))
     rows = None if rows is None else rows * units / units[: len(rows), None]
-    distinct = np.unique(lags[lags > 0])
-    merged = np.tensordot(distinct[:, None] == lags, As, 1)
-    block = Linearisation(A0 + As[lags == 0].sum(axis=0), merged, distinct, rows)
+    distinct, spreads, same = _distinct_delays(block)
+    merged = np.tensordot(same, As, 1)
+    block = Linearisation(A0 + As[lags == 0].sum(axis=0), merged, distinct, rows, spreads)
     keep = _felt_delays(block)
     if total_count(block):  # a delay that is not felt may as well be zero, which keeps the totals
         block = block._replace(A0=block.A0 + merged[~keep].sum(axis=0))
-    return block._replace(As=merged[keep], delays=distinct[keep])
+    return with_delays(block, keep)
+
+
+def _distinct_delays(block: Linearisation) -> tuple[np.ndarray, Any, np.ndarray]:
+    """The distinct positive delays, their spreads, and which of the block's each stands for."""
+    lags = block.delays
+    if block.spreads is None:
+        distinct = np.unique(lags[lags > 0])
+        return distinct, None, distinct[:, None] == lags
+    mean, shape, grain = block.spreads
+    table = np.array([lags, mean, np.where(mean > 0, shape, 1)])
+    same = (table[:, :, None] == table[:, None]).all(axis=0)
+    first = (lags > 0) & ~np.tril(same, -1).any(axis=1)
+    grain = (same * grain).max(axis=1, initial=0)
+    return lags[first], np.array([mean, table[2], grain])[:, first], same[first]
 
 
 def _balancing_units(size: np.ndarray) -> np.ndarray:

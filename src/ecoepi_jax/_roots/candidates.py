@@ -6,6 +6,7 @@ from .._support.errors import NumericalError
 from .._support.newton import Stopping, newton, solve_linear
 from .blocks import split
 from .counting import log_slope
+from .gammas import edge
 from .linear import Linearisation, Points, neighbourhood
 from .totals import divided, total_count
 
@@ -86,17 +87,25 @@ def _newton(
 ) -> tuple[Points, np.ndarray]:
     """The points reached, and the length of each one's last step. None takes a `longest` step."""
     points, steps = guesses.astype(complex), np.full(len(guesses), np.inf)
-    moving = np.arange(len(points))
+    moving, centre = np.arange(len(points)), edge(block)
     with np.errstate(all="ignore"):
         for _ in range(iterations):
             step = 1 / log_slope(block, points[moving])[0]
             step = np.where(np.imag(points[moving]) == 0, np.real(step), step)
             steps[moving] = np.abs(step)
+            if centre > -np.inf:
+                step = _in_logarithm(step, points[moving] - centre)
             points[moving] -= np.where(np.abs(step) < longest, step, 0)
             moving = moving[np.abs(step) > _RESOLUTION * np.abs(points[moving])]
             if not len(moving):
                 break
     return points, steps
+
+
+def _in_logarithm(step: Points, distance: Points) -> Points:
+    """A step taken in the logarithm of the `distance` from a singular point, so never past it."""
+    share = step / distance
+    return -distance * np.expm1(-share / np.maximum(np.abs(share) / 2, 1))
 
 
 def nearest_root(linear: Linearisation, guess: complex) -> complex:

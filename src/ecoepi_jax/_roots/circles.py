@@ -17,6 +17,7 @@ from .._support.batches import namespace
 from .._support.errors import NumericalError
 from .blocks import blocks, groups
 from .counting import log_slope
+from .factors import effective_delay
 from .linear import (
     Linearisation,
     characteristic_change,
@@ -131,6 +132,7 @@ def root_slopes(
 
 def near(linear: Linearisation, found: Circles, root: Any) -> Linearisation:
     """`linear` without the delayed terms that the determinant lacks, if they are huge at `root`."""
-    far = -root.real * linear.delays[:, None, None] > _FAR_LEFT
+    exponents = -root * effective_delay(linear.delays, linear.spreads, root)
+    far = ~(exponents.real <= _FAR_LEFT)[:, None, None]
     unfelt = far & (found.group[:, None] != found.group)
     return linear._replace(As=namespace(linear.As, unfelt).where(unfelt, 0, linear.As))

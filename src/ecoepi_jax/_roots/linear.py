@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._support.batches import namespace
+from .factors import delay_change, factor, local_delay
 
 Points = NDArray[np.complexfloating]
-
-LARGEST_EXPONENT = 600.0  # beyond it, a delayed term that is zero would become 0 * inf
 
 
 class Linearisation(NamedTuple):
@@ -21,12 +20,15 @@ class Linearisation(NamedTuple):
     `conserved` (total, state[, lane]) holds a row w with w Delta(0) = 0 for each conserved total,
     whose root at zero then does not count. A weight that vanishes must be exactly zero. A row of
     zeros, or one that depends on the others, is no total.
+
+    `spreads` (3, delay[, lane]) tells which delays are distributed: see `factors`.
     """
 
     A0: Any
     As: Any
     delays: Any
     conserved: Any = None
+    spreads: Any = None
 
 
 def on_host(linear: Linearisation) -> Linearisation:
@@ -44,7 +46,19 @@ def restrict(linear: Linearisation, states: np.ndarray) -> Linearisation:
     if np.array_equal(states, range(len(linear.A0))):  # lanes are costly to copy
         return linear._replace(conserved=None)
     rows = states[:, None]
-    return Linearisation(linear.A0[rows, states], linear.As[:, rows, states], linear.delays)
+    A0, As = linear.A0[rows, states], linear.As[:, rows, states]
+    return linear._replace(A0=A0, As=As, conserved=None)
+
+
+def with_delays(linear: Linearisation, kept: np.ndarray) -> Linearisation:
+    """`linear` with only the `kept` delays, a mask."""
+    spreads = None if linear.spreads is None else linear.spreads[:, kept]
+    return linear._replace(As=linear.As[kept], delays=linear.delays[kept], spreads=spreads)
+
+
+def grain(linear: Linearisation) -> Any:
+    """One over the largest modulus of a root that the nodes of its integrals resolve."""
+    return 0.0 if linear.spreads is None else linear.spreads[2].max(axis=0, initial=0)
 
 
 def magnitudes(linear: Linearisation) -> np.ndarray:
@@ -60,7 +74,14 @@ def rate_scale(linear: Linearisation) -> float:
 def neighbourhood(linear: Linearisation, points: Any) -> np.ndarray:
     """The distance over which the determinant changes its character near each point."""
     size = rate_scale(linear) + np.abs(points)
-    return np.minimum(size, 1 / linear.delays.max()) if linear.delays.any() else size
+    if not linear.delays.any():
+        return size
+    if linear.spreads is None:
+        return np.minimum(size, 1 / linear.delays.max())
+    mean, shape, _ = linear.spreads
+    with np.errstate(divide="ignore"):  # it vanishes where a gamma's factor is singular
+        spread = np.maximum(shape, 1) * mean / np.abs(shape + np.multiply.outer(points, mean))
+    return np.minimum(size, 1 / (linear.delays - mean + spread).max(axis=-1))
 
 
 def characteristic_matrix(linear: Linearisation, root: Any) -> Any:
@@ -71,23 +92,23 @@ def characteristic_matrix(linear: Linearisation, root: Any) -> Any:
 
 def characteristic_slope(linear: Linearisation, root: Any) -> Any:
     """The derivative of `characteristic_matrix` in `root`."""
-    _, factors = _with_delay_factors(linear, root)
-    return np.eye(len(linear.A0)) + _weighted(factors * linear.delays, linear.As)
+    root, factors = _with_delay_factors(linear, root)
+    lengths = local_delay(linear.delays, linear.spreads, root)
+    return np.eye(len(linear.A0)) + _weighted(factors * lengths, linear.As)
 
 
 def characteristic_change(linear: Linearisation, change: Linearisation, root: Any) -> Any:
     """The derivative of `characteristic_matrix` as the arrays of `linear` move by `change`."""
     root, factors = _with_delay_factors(linear, root)
-    by_delays = _weighted(root * factors * change.delays, linear.As)
+    longer = delay_change(linear.spreads, root, change.delays, change.spreads)
+    by_delays = _weighted(root * factors * longer, linear.As)
     return by_delays - change.A0 - _weighted(factors, change.As)
 
 
 def _with_delay_factors(linear: Linearisation, root: Any) -> tuple[Any, Any]:
-    """`root` and exp(-root delays), both with a new last axis for the delays."""
-    xp = namespace(linear.delays, root)
-    root = xp.asarray(root)[..., None]
-    exponent = -root * linear.delays
-    return root, xp.exp(xp.where(exponent.real > LARGEST_EXPONENT, LARGEST_EXPONENT, exponent))
+    """`root` and each delay's factor, both with a new last axis for the delays."""
+    root = namespace(linear.delays, linear.spreads, root).asarray(root)[..., None]
+    return root, factor(linear.delays, linear.spreads, root)
 
 
 def _weighted(weights: Any, matrices: Any) -> Any:

@@ -14,8 +14,9 @@ from .._support.batches import run_long
 from .blocks import nonzero
 from .candidates import near_guesses
 from .determinants import prepare
+from .gammas import has_gamma
 from .kernels import prove
-from .linear import Linearisation, Points, in_lanes
+from .linear import Linearisation, Points, grain, in_lanes, magnitudes, with_delays
 from .rightmost import NO_ROOTS
 from .totals import total_count
 
@@ -33,14 +34,14 @@ def judge_lanes(
     """The fields of a `Verdict` on states that all act on each other; NaN roots where unproved."""
     count, felt = len(error), nonzero(block.As).any(axis=(1, 2))
     if not felt.all():
-        block, sizes = (a._replace(As=a.As[felt], delays=a.delays[felt]) for a in (block, sizes))
+        block, sizes = with_delays(block, felt), with_delays(sizes, felt)
     if len(block.A0) == total_count(block) and not felt.any():
         return tuple(np.full(count, value) for value in NO_ROOTS)
     if len(block.A0) == 1 and not felt.any():
         root, margin = block.A0[0, 0], sizes.A0[0, 0] * error
         return root < -margin, root > margin, root + 0j
     verdict = np.zeros(count, bool), np.zeros(count, int), np.full(count, np.nan + 0j)
-    if (prepared := prepare(block, sizes)) is None:
+    if has_gamma(block) or (prepared := prepare(block, sizes)) is None:
         return verdict
     (recipe, lanes), pending = prepared, np.arange(count)
     scratch = 2 * recipe.slots * recipe.powers
@@ -60,6 +61,9 @@ def judge_lanes(
         pending = pending[np.isnan(x)]
         if not len(pending):
             break
+    if np.any(grain(block)):  # a root that an integral's nodes may not resolve is judged alone
+        others = np.where(verdict[1] > 2, magnitudes(block).sum(axis=1).max(axis=0), 0)
+        verdict[2][np.maximum(np.abs(verdict[2]), others) * grain(block) > 1] = np.nan
     return verdict
 
 

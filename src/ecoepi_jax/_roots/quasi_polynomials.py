@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._support.kernel import computed_once
-from .totals import SERIES, SERIES_RADIUS
+from .factors import SERIES, SERIES_RADIUS
 
 Pair = tuple[Any, Any]  # real and imaginary parts
 
@@ -66,7 +66,7 @@ def _rotation(angle: Any, length: Any) -> Pair:
 
 
 def _mean_decay(u: Pair) -> tuple[Pair, Pair]:
-    """`totals.mean_decay` in real arithmetic."""
+    """`factors.mean_decay` in real arithmetic."""
     square, decay = u[0] ** 2 + u[1] ** 2, _rotation(u[1], jnp.exp(-u[0]))
     inverse = u[0] / square, -u[1] / square
     mean = _times((1 - decay[0], -decay[1]), inverse)

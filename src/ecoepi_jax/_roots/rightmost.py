@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._support.errors import NumericalError
-from .blocks import simplified, split
+from .blocks import blocks, simplified, split
 from .candidates import (
     DISC_RADII,
     far_guesses,
@@ -17,10 +17,22 @@ from .candidates import (
     polish,
     resolve,
 )
-from .counting import count_right_of
+from .counting import count_right_of, log_slope
+from .gammas import (
+    NEAREST,
+    branch_point,
+    chained,
+    clearance,
+    edge,
+    guesses_about_edge,
+    has_gamma,
+    plain_delays,
+    rounded,
+)
 from .linear import (
     Linearisation,
     Points,
+    grain,
     magnitudes,
     neighbourhood,
     on_host,
@@ -37,6 +49,9 @@ _NEARBY_STEPS = 10  # of Newton's method; a root that needs more has moved too f
 _BEYOND = 0.2  # of its neighbourhood: a line this far from the last root is cheap to count on
 _LARGEST_GENERATOR = 1200  # rows; its eigenvalues take about a second
 _MOST_GUESSES = 20_000  # from the samples of one count, which can be millions
+_SHORT_CHAIN = 12  # stages in all: the eigenvalues of so few are quicker than a search
+_BESIDE = 1e-4  # of its neighbourhood: from this far, Newton's step shows whether a point is a root
+_KEEPS_DIGITS = 16.0  # the exponent of a factor that leaves enough digits if its square cancels
 
 
 @contextlib.contextmanager
@@ -52,19 +67,50 @@ def _lapack_failure_as_error() -> Iterator[None]:
 
 
 @_lapack_failure_as_error()
-def rightmost_roots(linear: Linearisation, count: int = 6, memory: Memory | None = None) -> Points:
+def rightmost_roots(
+    linear: Linearisation, count: int = 6, memory: Memory | None = None, beyond: float = -np.inf
+) -> Points:
     """The `count` rightmost roots, or all if there are fewer. A count proves none is missed.
 
-    Along a curve, `memory` carries each block's roots to the next call as its first guesses.
+    None lies left of a gamma delay's branch point. Along a curve, `memory` carries each block's
+    roots to the next call as its first guesses. Those right of `beyond` must be resolved by the
+    nodes of any integral.
     """
-    found, memory = [], {} if memory is None else memory
+    found, memory, parts = [], {} if memory is None else memory, []
     for states, part in split(finite(linear))[0]:
         block, key = simplified(part), np.sort(states).tobytes()
         roots = _from_nearby(block, count, *memory[key]) if key in memory else None
         roots = _block_roots(block, count) if roots is None else roots
         memory[key] = roots, block.delays.max(initial=0)
         found.append(roots)
-    return ordered(np.concatenate(found))[:count]
+        parts.append(block)
+    every = ordered(np.concatenate(found))[:count]
+    if linear.spreads is None:
+        return every
+    every = every[every.real > max(map(branch_point, parts))]
+    last = max(every.real.min(initial=np.inf), beyond)
+    for block, roots in zip(parts, found, strict=True):
+        _require_resolved(block, roots[roots.real >= last])
+    return every
+
+
+def abscissa(linear: Linearisation) -> float:
+    """The real part of the rightmost root, or the branch point if no root lies right of that."""
+    roots = rightmost_roots(linear, 1)
+    return float(roots[0].real) if len(roots) else max(map(branch_point, blocks(on_host(linear))))
+
+
+class UnresolvedError(NumericalError):
+    """A root is too fast for the nodes that stand for an integral, and so may be false."""
+
+
+def _require_resolved(block: Linearisation, roots: Points) -> None:
+    if (excess := np.abs(roots).max(initial=0) * grain(block)) > 1:
+        raise UnresolvedError(
+            f"A characteristic root of modulus {np.abs(roots).max():.3g} is too fast for the nodes "
+            "of an integral over the past, and may be false. Ask for fewer roots, or give "
+            f"integral(...) over {excess:.2g} times as many nodes: its fifth argument."
+        )
 
 
 def finite(linear: Linearisation) -> Linearisation:
@@ -84,11 +130,14 @@ def judge_block(linear: Linearisation, sizes: Linearisation, error: Any) -> tupl
     block = simplified(linear)
     roots = _block_roots(block, 1)
     if not len(roots):
-        return NO_ROOTS
+        return *NO_ROOTS[:2], complex(branch_point(block))
     margins = np.array([_margin(linear, sizes, error, root) for root in roots])
     unstable = int((roots.real > margins).sum())
     if len(block.delays) and unstable == len(roots):
         unstable = _count_beyond_axis(block, max(margins[0], ROUNDING * abs(roots[0])))
+    _require_resolved(block, roots[: max(unstable, 1)])
+    if unstable > len(roots) and rate_scale(block) * grain(block) > 1:
+        _require_resolved(block, _block_roots(block, unstable)[:unstable])
     return (roots.real < -margins).all(), unstable, roots[0]
 
 
@@ -122,27 +171,71 @@ def _block_roots(block: Linearisation, count: int) -> Points:
     """Every root to the right of some line, and at least `count` of them unless there are fewer."""
     if not len(block.delays):
         return _eigenvalues(block)
-    read = block.As.any(axis=(0, 1)).sum()
+    if not has_gamma(block):
+        return _searched(block, count)
+    whole, stages = branch_point(block) == -np.inf, block.spreads[1].sum()
+    if whole and stages <= _SHORT_CHAIN and not plain_delays(block).any():
+        return _chain_roots(block, count)
+    roots = _searched(block, count)
+    return _chain_roots(block, count) if whole and len(roots) < count else roots
+
+
+def _searched(block: Linearisation, count: int) -> Points:
+    """`_block_roots` from guesses and a count, among those right of any gamma's edge."""
+    read, spread = block.As.any(axis=(0, 1)).sum(), has_gamma(block)
     intervals = 10 + 2 * count
     guesses, points = np.linalg.eigvals(block.A0), np.zeros(0, dtype=complex)
+    radius, last_line = clearance(block) if spread else None, edge(block) * (1 - NEAREST / 2)
     for attempt in range(_ATTEMPTS):
         if attempt == 0 or intervals * read <= _LARGEST_GENERATOR:
             wanted = (count + len(block.A0) + 2) << attempt
             guesses = np.concatenate([guesses, near_guesses(block, intervals, wanted)])
+            if spread:
+                guesses = np.append(guesses, _gamma_guesses(block, attempt, intervals, wanted))
         points = np.concatenate([points, polish(block, guesses, 40 if attempt else 12)])
+        if spread:
+            points = points[(points.real > last_line) & (np.abs(points - edge(block)) > radius)]
         roots = resolve(block, points, count)
         line = line_after(block, roots, count)
+        # Plain delays have very many roots before a far edge, so there the guesses were poor.
+        if line is None and spread and -last_line * plain_delays(block).max() < 5 << attempt:
+            line = last_line
         if line is None:
             guesses = far_guesses(block, count)
         else:
-            counted, guesses = count_right_of(block, line)
+            counted, guesses = count_right_of(block, line, radius)
             if counted == (roots.real > line).sum():
                 return roots[:counted]
             guesses = guesses[:: 1 + len(guesses) // _MOST_GUESSES]
             if counted is None or attempt:
                 guesses = np.concatenate([guesses, far_guesses(block, count)])
+            if counted is None and spread:
+                radius = clearance(block, _KEEPS_DIGITS)
         intervals *= 2
     raise NumericalError(_unverified(block))
+
+
+def _gamma_guesses(block: Linearisation, attempt: int, intervals: int, count: int) -> Points:
+    if attempt:
+        return guesses_about_edge(block, 4 << attempt)
+    roots = near_guesses(simplified(chained(rounded(block))), intervals, count)
+    return np.append(roots, edge(block) * np.array([0.5, 0.99]))
+
+
+def _chain_roots(block: Linearisation, count: int) -> Points:
+    """`_block_roots` for whole shapes: the roots of the chains that are the block's own."""
+    chain = chained(block)
+    roots = _block_roots(simplified(chain), count + len(chain.A0) - len(block.A0))
+    roots = roots[roots.imag >= 0]
+    apart = np.abs(roots[:, None] - np.append(roots, roots[roots.imag > 0].conj()))
+    np.fill_diagonal(apart, np.inf)
+    with np.errstate(all="ignore"):
+        shift = _BESIDE * neighbourhood(block, roots)
+        step, beside = 1 / log_slope(block, np.append(roots, roots + shift))[0].reshape(2, -1)
+    own = (np.abs(beside) > 0) & (np.abs(beside) < 10 * shift)
+    # A fast chain costs the slow roots digits, which one of Newton's steps restores.
+    simple = np.abs(step) < np.minimum(shift, _BESIDE * apart.min(axis=1, initial=np.inf))
+    return ordered((roots - np.where(simple, np.where(roots.imag, step, step.real), 0))[own])
 
 
 def _from_nearby(block: Linearisation, count: int, nearby: Points, longest: float) -> Points | None:
@@ -150,7 +243,7 @@ def _from_nearby(block: Linearisation, count: int, nearby: Points, longest: floa
 
     As many distinct roots as the count says are all simple, so no disc has to examine them.
     """
-    if not len(block.delays):
+    if not len(block.delays) or len(nearby) < count:
         return None
     # The roots that a delay makes keep their product with it, nearly, as it changes.
     nearby = nearby * np.where(nearby.real * longest < -1, longest / block.delays.max(), 1)
@@ -160,6 +253,8 @@ def _from_nearby(block: Linearisation, count: int, nearby: Points, longest: floa
     if len(roots) < count or np.count_nonzero(~apart) > len(roots):
         return None
     line = roots[-1].real - _BEYOND * float(neighbourhood(block, roots[-1]))
+    if has_gamma(block) and line < edge(block) + clearance(block):
+        return None
     return roots if count_right_of(block, line).roots == len(roots) else None
 
 

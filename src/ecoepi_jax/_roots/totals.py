@@ -2,28 +2,20 @@
 
 A total's row w has w Delta(0) = 0, so that
 
-    w Delta(z) / z = w + sum_k w As[k] delays[k] mean_decay(z delays[k]).
+    w Delta(z) / z = w + sum_k w As[k] (1 - exp(-z delays[k])) / z.
 
 With this in place of one of its rows, the total's pivot, Delta has the divided determinant.
 Nothing is subtracted at zero, so a true root there keeps all its digits. The sum is the total's
 integral of the past, and vanishes if it has none.
 """
 
-import math
 from typing import Any
 
 import numpy as np
 
-from .linear import (
-    LARGEST_EXPONENT,
-    Linearisation,
-    characteristic_matrix,
-    characteristic_slope,
-)
+from .factors import held
+from .linear import Linearisation, characteristic_matrix, characteristic_slope
 
-# Within this distance of zero `mean_decay` would cancel, and its series is exact to rounding.
-SERIES_RADIUS = 0.25
-SERIES = [(-1) ** k / math.factorial(k + 1) for k in range(13)]
 _CANCELLED = 1e-13  # a sum of weights that is this small beside its terms is rounding error
 
 
@@ -92,16 +84,8 @@ def divided(block: Linearisation, points: Any) -> tuple[np.ndarray, np.ndarray]:
     matrix, slope = characteristic_matrix(block, points), characteristic_slope(block, points)
     if count := total_count(block):
         past, _ = integrals(block, block)
-        mean, change = mean_decay(np.multiply.outer(points, block.delays))
-        matrix[..., :count, :] = block.conserved + np.tensordot(mean, past, 1)
-        slope[..., :count, :] = np.tensordot(change * block.delays, past, 1)
+        past = past / np.where(block.delays, block.delays, 1)[:, None, None]
+        amount, change = held(block.delays, block.spreads, np.asarray(points)[..., None])
+        matrix[..., :count, :] = block.conserved + np.tensordot(amount, past, 1)
+        slope[..., :count, :] = np.tensordot(change, past, 1)
     return matrix, slope
-
-
-def mean_decay(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of exp(-u s) over s from 0 to 1, which is (1 - exp(-u)) / u; and its derivative."""
-    small, series = np.abs(u) < SERIES_RADIUS, np.polynomial.Polynomial(SERIES)
-    near, far = np.where(small, u, 0), np.where(small, 1, u)
-    decay = np.exp(np.where(-np.real(far) > LARGEST_EXPONENT, LARGEST_EXPONENT, -far))
-    mean = np.where(small, series(near), (1 - decay) / far)
-    return mean, np.where(small, series.deriv()(near), (decay - mean) / far)
