@@ -9,8 +9,9 @@ demo: $(VENV)/.has-core
 	$(BIN)/ecoepi map zhou-cui --vary beta=0.0005:0.005:200 --vary tau=0:3:200 \
 		--community S+I+P --plot demo/zhou-cui-map.png
 
+# With worksteal, neighbouring files stay on one worker, which then traces their models once.
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .

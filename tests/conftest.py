@@ -4,6 +4,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
+import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -11,17 +12,22 @@ from hypothesis import HealthCheck, settings
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     CACHE = tempfile.TemporaryDirectory(prefix="ecoepi-tests-", ignore_cleanup_errors=True)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
-os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+SHORTEST = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+# This process has read its environment already: jaxtyping's pytest plugin imports JAX.
+jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", float(SHORTEST))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Most of a test's time is compilation, which these flags nearly halve. XLA ends the process at a
-# flag that it does not know, hence the version. With XLA_FLAGS="" the tests compile as users do.
+# Much of a test's time is compilation, which these flags more than halve; the two passes copy a
+# loop's body again and again to count its turns. XLA ends the process at a flag that it does not
+# know, hence the version. With XLA_FLAGS="" the tests compile as users do.
 QUICK_COMPILATION = (
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
 )
 if version("jaxlib") == "0.10.2":
     os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
-gc.set_threshold(100_000)  # tracing makes many objects, and few of them are garbage
+gc.set_threshold(1_000_000)  # tracing makes many objects, and few of them are garbage
 
 settings.register_profile(
     "seeded",
@@ -40,6 +46,10 @@ def pytest_runtest_protocol(item):
     if any("error" in mark.args for mark in item.iter_markers("filterwarnings")):
         gc.collect()
     return (yield)
+
+
+def pytest_sessionfinish():
+    gc.freeze()  # or pytest and the interpreter search every trace of the run, several times
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """Systems whose cycles or Lyapunov exponents are known."""
 
+import jax
 import jax.numpy as jnp
 
 import ecoepi_jax as ee
@@ -98,10 +99,10 @@ class Hutchinson(ee.Model):
 
 
 class Unreadable(Hutchinson):
-    """The same, with a sort that keeps its terms from being read."""
+    """The same, with a running maximum that keeps its terms from being read."""
 
     def rates(self, t, y, past):
-        return jnp.sort(jnp.asarray(super().rates(t, y, past) * 2))[:1]
+        return jax.lax.cummax(jnp.asarray(super().rates(t, y, past) * 2))[:1]
 
 
 class Capped(ee.Model):

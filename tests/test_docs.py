@@ -5,19 +5,33 @@ import shlex
 from pathlib import Path
 
 import pytest
+import typer
 
 import ecoepi_jax as ee
-from ecoepi_jax._cli import run
+from ecoepi_jax._cli import _application, run
 
 ROOT = Path(__file__).parents[1]
 README = ROOT / "README.md"
-PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [README, *sorted((ROOT / "docs").rglob("*.md"))]
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+
+
+def save_model_files(page):
+    """Follow each "save this as `name.toml`:" on the page."""
+    pattern = r"as `([\w-]+\.toml)`:\n\n```toml\n(.*?)^```"
+    for name, text in re.findall(pattern, page.read_text("utf-8"), re.M | re.S):
+        Path(name).write_text(text, "utf-8")
+        ee.load_model(name)
+
+
+def commands(page):
+    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ecoepi ")]
 
 
 # The recipes are run, and their answers checked, in fitting/test_recipes.py.
@@ -27,6 +41,7 @@ def blocks(page, language):
 )
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    save_model_files(page)
     names = {"__name__": "__main__"}
     for block in blocks(page, "python"):
         exec(compile(block, str(page), "exec"), names)
@@ -36,12 +51,17 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.docs
 def test_the_readme_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    Path("si.toml").write_text(blocks(README, "toml")[0], "utf-8")
-    lines = "".join(blocks(README, "sh")).splitlines()
-    commands = [shlex.split(line, comments=True) for line in lines if line.startswith("ecoepi ")]
-    assert commands
-    for command in commands:
-        assert run(command[1:]) == 0, command
+    save_model_files(README)
+    assert commands(README)
+    for command in commands(README):
+        assert run(command) == 0, command
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda page: page.stem)
+def test_the_commands_and_their_options_exist(page):
+    for name, *arguments in commands(page):
+        group = typer.main.get_command(_application([name]))
+        group.commands[name].make_context(name, arguments)
 
 
 @each_page
@@ -52,6 +72,8 @@ def test_links_lead_somewhere(page):
         if heading:
             titles = re.findall(r"^#+ (.*)", file.read_text("utf-8").lower(), re.M)
             assert heading in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
+    for picture in re.findall(r'<img src="([^"]*)"', page.read_text("utf-8")):
+        assert (page.parent / picture).exists(), picture
 
 
 def test_the_index_lists_every_public_name():

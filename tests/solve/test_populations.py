@@ -165,6 +165,6 @@ def test_a_seasonal_inflow_is_not_blamed_either():
 def test_a_careful_run_does_not_copy_its_ring():
     model, ts = ee.load_model("zhou-cui"), np.array([0.0, 50.0])
     run = jax.jit(lambda beta: ee.simulate(model.replace(beta=beta), ts, ring_size=1024).ys)
-    code = run.lower(0.001).compile().as_text()
+    code = run.lower(0.001).compile({"xla_disable_hlo_passes": ""}).as_text()  # as for users
     assert "f64[1024," in code
     assert not re.findall(r"f64\[1024,\S* copy\(", code)

@@ -1,6 +1,7 @@
 """A broken rule of kernel.py aborts Python, so whatever compiles a kernel runs in a child."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -33,6 +34,8 @@ def is_kernel(function, *arguments):
 def test_valid_input_never_ends_the_process():
     script = Path(__file__).with_name("kernel_cases.py")
     settings = {"ECOEPI_ONE_KERNEL": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    # The passes that the other tests leave out can drop an operand, which is what ends a process.
+    settings["XLA_FLAGS"] = re.sub(r"--xla_disable_hlo_passes=\S*", "", os.getenv("XLA_FLAGS", ""))
     done = subprocess.run(
         [sys.executable, script, *CASES], env=os.environ | settings, capture_output=True, text=True
     )
