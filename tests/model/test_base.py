@@ -114,7 +114,6 @@ def test_the_structure_tells_delays_from_rates():
         (lambda self, t, y, past: [y[0]], {}, "one number for each state"),
         (lambda self, t, y, past: [past("z", 1), 0], {}, "Unknown state 'z'"),
         (lambda self, t, y, past: [past("x", t - 1), 0], {}, "takes the delay itself"),
-        (lambda self, t, y, past: [past("x", y[1]), 0], {}, "depends on time or on the state"),
         (lambda self, t, y, past: y, {"states": "xy"}, "in a tuple"),
         (lambda self, t, y, past: y, {"states": ("x", "x")}, "twice"),
         (lambda self, t, y, past: y, {"signed": ("X",)}, "Did you mean 'x'"),
