@@ -15,9 +15,9 @@ from .._cycles.run import SAMPLES, Run
 from .._cycles.trajectory import Trajectory
 from .._model.base import Model
 from .._model.laws import laws
-from .._model.system import populations
+from .._model.system import populations, structure
 from .._solve.outcomes import Outcome
-from .._support.errors import Error, ResultWarning
+from .._support.errors import Error, NumericalError, ResultWarning
 from .grouping import SAME, SAME_PERIOD, groups, overlapping, within
 from .resting import floor_of
 from .results import Attractor, Kind
@@ -36,6 +36,7 @@ _MOST = 16  # attractors of one kind in one community; more are taken for a fami
 _SAME_ORBIT = 1e-4  # far above the error of a polished orbit
 _NEUTRAL = 1e-4  # a multiplier this near 1, besides the trivial one, is that of a family
 _STRETCH_STEPS = SAMPLES // 2  # of the run that is kept: a step has two samples, on average
+_THINNED = 4  # so much less is kept where every sample reads the past at many delays
 
 
 class Identifier:
@@ -160,10 +161,13 @@ class Identifier:
     def _stretch(self, member: int) -> Trajectory:
         start, end = self.batch.starts.arguments(member), self.ends.duration[member]
         run = Run(self.model, start["y0"], start["history"], self.batch.solver, RTOL)
-        share = min(1 / 2, _STRETCH_STEPS / self.figures["steps"][member])
+        thinned = _THINNED if structure(self.model).kernels else 1
+        share = min(1 / 2, _STRETCH_STEPS / thinned / self.figures["steps"][member])
         stretch = run.between(end * (1 - share), end)
         gone = populations(self.model) & ~self.kept[member]
-        return Trajectory(self.model, stretch.ts, np.where(gone, 0, stretch.ys))
+        return Trajectory(
+            self.model, stretch.ts[::thinned], np.where(gone, 0, stretch.ys[::thinned])
+        )
 
     def _spanning(self, attractor: Attractor, members: Members) -> Attractor:
         low, high, _ = self.extents[members].swapaxes(0, 1)
@@ -174,6 +178,12 @@ def _on_orbit(seen: Attractor, orbit: PeriodicOrbit) -> Attractor:
     forced = orbit.multiple is not None
     unknown = np.where(np.isin(orbit.states, list(orbit.growing)), np.nan, 0)
     neutral = [np.abs(x - 1) < _NEUTRAL for x in (orbit.multipliers, orbit.transverse_multipliers)]
+    rates = seen.invasion_rates
+    with contextlib.suppress(NumericalError):
+        rates = {name: x.rate for name, x in growth_rates(orbit).items()}
+    exponent, error = _exponent(orbit) if forced else 0.0, 0.0  # 0: a shift along a free cycle
+    if forced and orbit._cycle.gammas and not len(orbit.multipliers):  # all are too small to know
+        exponent, error = seen.exponent, seen.exponent_error
     return dataclasses.replace(
         seen,
         community=orbit.community,
@@ -181,9 +191,9 @@ def _on_orbit(seen: Attractor, orbit: PeriodicOrbit) -> Attractor:
         maximum=orbit.maximum + unknown,
         mean=orbit.mean + unknown,
         period=orbit.period,
-        exponent=_exponent(orbit) if forced else 0.0,  # that of a shift along a free cycle
-        exponent_error=0.0,
-        invasion_rates={name: x.rate for name, x in growth_rates(orbit).items()},
+        exponent=exponent,
+        exponent_error=error,
+        invasion_rates=rates,
         isolated=bool(neutral[0].sum() - neutral[1].sum() < (1 if forced else 2)),
         orbit=orbit,
         _residents=orbit,

@@ -18,6 +18,7 @@ from .._support.results import (
     Columns,
     Result,
 )
+from .nodes import nodes_error, require_discrete
 from .tangents import Tangents, tangents_after
 
 Rates = Float[np.ndarray, " exponent"]
@@ -89,7 +90,7 @@ def lyapunov_exponents(
     The exponent 0 of a conserved total or of a counter does not count.
 
     Args:
-        model: Any equations, with or without delays or forcing.
+        model: Equations with or without forcing, fixed delays or an `integral`.
         count: How many. Without delays there are as many as states, less totals and counters.
         y0: Where the simulation starts, as in `simulate`.
         history: The simulation's history, as in `simulate`.
@@ -109,6 +110,7 @@ def lyapunov_exponents(
     check_model(model, "lyapunov_exponents")
     require_continuous(model, "lyapunov_exponents", pulses=False)
     count = count_between("count", count, 1, _MOST_EXPONENTS)
+    require_discrete(model, count)
     rtol = number_between("rtol", rtol, 1e-12, 1e-3)
     run = Run(model, y0, history, solver, rtol)
     if count > len(model.states) and not run.longest_delay:
@@ -125,6 +127,7 @@ def lyapunov_exponents(
     count, neutral = _counts(run, count)
     first, last = _lengths(run, duration, step)
     trends, doubt = _trends(run, transient, max(first, last / 4))
+    doubt += nodes_error(run, transient, step)
     tangents = tangents_after(run, transient, count + neutral, step, trends)
     with progress_bar("Lyapunov exponents", 1.0, progress) as advance:
         rates, error = _average(tangents, count, (first, last), step, advance)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._cycles.arguments import check_model, count_between
+from .._cycles.arguments import check_model, count_between, require_followable
 from .._equilibria import community_mask
 from .._equilibria.possible import with_fed
 from .._model.base import Model
@@ -92,6 +92,7 @@ def permanence(
 def require_populations(model: Model) -> None:
     """Refuse a model for which the question cannot be asked."""
     require_continuous(model, "permanence")
+    require_followable(model, "permanence")
     if not populations(model).any():
         raise InputError(
             f"Every state of {model.name} is signed, so it has no population that could die out. "

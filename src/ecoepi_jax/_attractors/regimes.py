@@ -19,7 +19,7 @@ from .._cycles.seasonal import periodic_solutions
 from .._equilibria import community_mask
 from .._model.base import Model
 from .._model.forcing import forcing
-from .._support.errors import Error, NumericalError, ResultWarning
+from .._support.errors import Error, ResultWarning
 from .._support.printing import Table, listed
 from .._support.progress import progress_bar
 from .naming import describe
@@ -143,7 +143,7 @@ def _follow_forced_solutions(found: Overview, communities: Sequence[str] | None)
     middle = diagram.model.replace(**{diagram.parameter: np.mean(diagram.range)})
     try:
         orbits = _among(middle, periodic_solutions(middle), communities)
-    except NumericalError as error:
+    except Error as error:
         return found.notes.append(f"The solutions of the forcing's period were not found. {error}")
     for orbit in orbits:
         if not any(_holds(branch, orbit) for branch in found.cycles):
@@ -160,7 +160,7 @@ def _follow(found: Overview, orbit: PeriodicOrbit) -> None:
     where = f"the {orbit.community} cycle at {name} = {orbit.model.parameters[name]:.6g}"
     try:
         found.cycles.append(cycle_branch(orbit.model, name, span, orbit))
-    except NumericalError as error:
+    except Error as error:
         return found.notes.append(f"No cycles were followed from {where}. {error}")
     if not found.cycles[-1].complete:
         found.notes.append(f"The cycles through {where} stop early: {found.cycles[-1].reason}.")

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._cycles.coordinates import counters
-from .._cycles.rates import delay_values
+from .._cycles.rates import longest_mean_delay
 from .._grid.samples import sobol
 from .._model.base import Model
 from .._model.laws import laws
 from .._model.reduced import has_start
-from .._model.system import initial_values, populations
+from .._model.system import initial_values, populations, structure
 from .._model.terms import terms
 from .._model.totals import Total
 from .._solve.roles import roles
@@ -25,6 +25,7 @@ Community = Bool[np.ndarray, " state"]
 _BELOW, _ABOVE = 20.0, 3.0
 _WIDEST = 1e8  # of the box's ends; a trace in the initial values must not thin out the rest
 _HISTORY_POINTS = 4
+_FOR_EVER = 1e9  # times the reach
 _MOVES = 100  # of at most a factor e each, to reach the totals
 _ON_TOTAL = 1e-12
 
@@ -42,7 +43,7 @@ class Starts(NamedTuple):
     """Each start's history is a broken line, whose last point is its initial value."""
 
     points: Float[np.ndarray, "start point state"]
-    reach: float  # the longest delay
+    reach: float  # the longest delay; of a gamma kernel, its mean
 
     @property
     def y0(self) -> States:
@@ -50,7 +51,8 @@ class Starts(NamedTuple):
 
     @property
     def times(self) -> Float[np.ndarray, " point"]:
-        return np.linspace(-self.reach, 0, self.points.shape[1])
+        times = np.linspace(-self.reach, 0, _HISTORY_POINTS)
+        return np.append([-_FOR_EVER * self.reach] * (self.points.shape[1] - len(times)), times)
 
     def arguments(self, start: int) -> dict[str, Any]:
         """What makes `simulate` and its like begin there."""
@@ -79,7 +81,7 @@ def spread(model: Model, box: Box, community: Community, count: int, seed: int) 
 
     There are fewer than `count` only if the `community` cannot hold those totals.
     """
-    held, reach = laws(model), float(delay_values(model).max(initial=0))
+    held, reach = laws(model), longest_mean_delay(model, own_start(model))
     totals = [*held.totals, *held.ledgers.values()] if has_start(model) else []
     stocks = _stocks(model)
     free = counters(model, held) & ~np.isin(np.arange(len(model.states)), list(held.ledgers))
@@ -92,6 +94,8 @@ def spread(model: Model, box: Box, community: Community, count: int, seed: int) 
     if reach and not stocks and not any(total.integrals for total in totals):
         varied = points[1::2, :-1]
         varied[:] = _at(model, box, np.random.default_rng(seed).random(varied.shape)) * community
+    if structure(model).is_live:  # it may read much further back, where the history is level
+        points = np.concatenate([points[:, :1], points], axis=1)
     return Starts(points, reach)
 
 

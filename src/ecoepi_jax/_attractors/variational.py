@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._cycles.coordinates import between_samples, has_logarithm
 from .._model import system
 from .._model.base import Model, Past, Scalar, State
+from .._model.distributed import at_nodes, integrating
 
 Frame = Float[Array, "vector state"]
 
@@ -50,9 +51,10 @@ class Variational(Model):
 
     def _linearised(self, t: Scalar, now: Any, then: Any) -> tuple[State, Frame]:
         """The rates of the state and of the perturbations, which are the rows of `now`."""
-        rates, linear = jax.linearize(
-            lambda y, lagged: system.field(self.base, t, y, lagged), now[0], then[0]
-        )
+        with integrating(at_nodes):  # to a run, these are discrete delays
+            rates, linear = jax.linearize(
+                lambda y, lagged: system.field(self.base, t, y, lagged), now[0], then[0]
+            )
         delays = system.delays(self.base)[np.array(system.structure(self.base).lag_delays, int)]
         then_units = self._lagged(self.units) * jnp.exp(self._lagged(self.trends) * delays)
         images = jax.vmap(linear)(now[1:] * self.units, then[1:] * then_units) / self.units

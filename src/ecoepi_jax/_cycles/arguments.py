@@ -10,8 +10,9 @@ import numpy as np
 from .._bifurcation import checks
 from .._equilibria.parameter_sets import require_double_precision
 from .._model.base import Model, is_traced
-from .._model.system import check_delays, structure
+from .._model.system import check_delays, states_set, structure
 from .._support.errors import InputError
+from .memory import calls
 from .rates import delay_values
 
 
@@ -24,6 +25,24 @@ def check_model(model: Model, caller: str) -> None:
         )
     require_double_precision()
     check_delays(model, delay_values(model))
+
+
+def require_followable(model: Model, caller: str) -> None:
+    """Refuse the delays that collocation cannot follow across a pulse."""
+    if not (shape := structure(model)).is_live:
+        return
+    made, moved = calls(model), states_set(model).any(axis=0)
+    of_events = {shape.lag_delays[k] for each in shape.event_calls for k in each}
+    inner = [x for x, term in zip(made.states, made.within, strict=True) if term >= 0]
+    if any(shape.varying[delay] for delay in of_events):
+        cause = "an event that reads the past at a delay that varies"
+    elif moved[list(made.states) if any(shape.varying) else inner].any():
+        cause = "a state that events make jump, and that a varying or distributed delay reads"
+    else:
+        return
+    raise InputError(
+        f"{model.name} has {cause}, which {caller} cannot take into account. Use simulate or sweep."
+    )
 
 
 def checked_range(model: Model, parameter: str, given: Any) -> tuple[float, float]:

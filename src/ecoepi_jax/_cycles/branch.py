@@ -14,7 +14,14 @@ from .._model.system import require_autonomous
 from .._support.errors import InputError, NumericalError, briefly
 from .._support.progress import progress_bar
 from . import starts
-from .arguments import check_model, check_states, checked_range, count_between, number_between
+from .arguments import (
+    check_model,
+    check_states,
+    checked_range,
+    count_between,
+    number_between,
+    require_followable,
+)
 from .clock import Along
 from .crossings import bifurcations, examined
 from .curve import (
@@ -72,6 +79,7 @@ def cycle_branch(
     check_model(model, "cycle_branch")
     interval = checked_range(model, checked_name(parameter), range)
     require_continuous(model, "cycle_branch", [parameter])
+    require_followable(model, "cycle_branch")
     rtol = number_between("rtol", rtol, 1e-10, 1e-2)
     max_points = count_between("max_points", max_points, 1, 100_000)
     first, both_ways = _first_point(model, parameter, interval, start, min(rtol, 1e-5) / 10)

@@ -68,7 +68,7 @@ def jacobian(
     cycle, of_totals = tied.cycle, tied.rows(parameters)
     size = cycle.profile.values.size
     rows, columns, values = cycle.within.entries(shift)
-    by_period = cycle.velocity - cycle.by_delays(cycle.delays)
+    by_period = cycle.velocity - cycle.by_delays()
     parts = *tied.leaks, by_period, *map(cycle.by_parameter, parameters)
     border = [-_weighted(cycle, part) for part in parts]
     unused = conditions.shape[1] - of_totals.shape[1]

@@ -17,6 +17,7 @@ from .._model.derivatives import parameter_slopes
 from .._model.laws import Laws
 from .._model.reduced import Reduced
 from .._model.totals import Total
+from .._support.errors import InputError
 from .cycle import Cycle
 from .rates import evaluate
 from .run import Run
@@ -62,7 +63,7 @@ class Conditions:
                 by_delays[:, delay] -= cycle.profile.combine(nodes, slope)[:, source] @ gain
         others = [*np.zeros((count, count)), -by_delays @ cycle.delays]
         for name in parameters:
-            slopes, lags = parameter_slopes(self._tied, name, cycle.readings())
+            slopes, lags = parameter_slopes(self._tied, name, cycle.plain_readings())
             direct = slopes[len(present) :] @ cycle.mesh.weights
             others.append(direct + by_delays @ lags[:, 0] / cycle.period)
         rows = np.column_stack([by_values.swapaxes(0, 1).reshape(count, -1), *others])
@@ -75,7 +76,7 @@ class Conditions:
 
     @functools.cached_property
     def _evaluated(self) -> list[np.ndarray]:
-        parts = evaluate(self._tied, self.cycle.readings())[:2]
+        parts = evaluate(self._tied, self.cycle.plain_readings())[:2]
         return [part[:, len(self.cycle.model.states) :] for part in parts]
 
 
@@ -111,6 +112,13 @@ def started_as(run: Run) -> tuple[Model, dict[Total, float]]:
 
 def _amount_on(run: Run, total: Total) -> float:
     model, now, shape = run.model, _SMOOTH_AFTER * run.longest_delay, system.structure(run.model)
+    if shape.has_gamma:
+        if (level := run.constant_past) is None:
+            raise InputError(
+                f"{model.name} conserves a total that is partly under way in a gamma_delay, and it "
+                "is not known for this history. Give a constant one, or put it in the model."
+            )
+        return float(total.amount(model, list(run.start), list(level[list(shape.lag_states)])))
 
     def states(ts: np.ndarray) -> Float[np.ndarray, "state time"]:
         return run.at_any(ts).ys.T

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from .._model import system
-from .._model.derivatives import sources
 from .._model.terms import terms
 from .conserved import amounts
 from .cycle import Cycle
@@ -91,12 +90,13 @@ def _rates(known: Counted, state: int, error: float) -> Profile:
     """How fast a counter grows, by the period."""
     cycle, model, read = known.cycle, known.cycle.model, terms(known.cycle.model)
     assert read is not None
-    if cycle.clock:  # its mesh has the breaks, and its rates the pulses
-        finer = cycle.on(cycle.mesh.divided(4))
-        now, lagged = known.readings(finer.mesh.inner_nodes)
-        readings = np.vstack([now, *lagged])
-        reads_counter = np.isin(sources(model), list(known.counters))[:, None]
-        readings = np.where(reads_counter, readings, finer.readings(0.0))
+    # A forced cycle's mesh has the breaks, and its rates the pulses.
+    if cycle.clock or system.structure(model).is_live:
+        finer = cycle.on(cycle.mesh.divided(4 if cycle.clock else 2))
+        readings = finer.readings(0.0)
+        for row, (source, phases) in enumerate(finer.places()):
+            if source in known.counters:
+                readings[row] = known.counters[source](phases)
         return Profile(finer.mesh, cycle.period * finer.rates_at(readings)[0][:, [state]])
 
     def rate(phases: Phases) -> Float[np.ndarray, "phase 1"]:

@@ -18,12 +18,12 @@ from jaxtyping import Float
 
 from .._bifurcation import continuation
 from .._bifurcation.continuation import Curve, Limit, Point, Problem, Steps, Vector
+from .._model.structure import structure
 from . import collocation
 from .conserved import Conditions, binding_totals
-from .coordinates import can_go_deep
 from .cycle import UNDERFLOWING, Cycle
 from .profile import Profile
-from .remeshing import adapted, on_clock
+from .remeshing import adapted, on_clock, well_summed
 from .verify import MOST_UNKNOWNS
 
 PERIOD, PARAMETER, ASYMMETRY = -3, -2, -1
@@ -105,14 +105,14 @@ class CycleProblem(Problem):
     def equations(self, u: Vector) -> tuple[np.ndarray, Any]:
         residual, tied = self._residual(u)
         setting = self.setting
-        if self.reference.clock is None:
+        if self.reference.clock is None and not structure(self.reference.model).is_live:
             return residual, collocation.jacobian(tied, self._rows, [setting.parameter])
         matrix = collocation.jacobian(tied, self._rows)
         slopes = self._parameter_slopes(u, residual, tied.cycle)
         return residual, collocation.with_column(matrix, PARAMETER, slopes)
 
     def _parameter_slopes(self, u: Vector, residual: np.ndarray, cycle: Cycle) -> np.ndarray:
-        """The parameter may move the period, the breaks and with them every node.
+        """The parameter may move the period, the breaks with every node, and a quadrature.
 
         A difference takes all that in. Its error slows Newton's method, and leaves the answer.
         """
@@ -120,8 +120,8 @@ class CycleProblem(Problem):
         inwards = 1 if u[PARAMETER] < self.setting.low + span / 2 else -1
         step[PARAMETER] = inwards * _DIFFERENCE * max(abs(u[PARAMETER]), span / 100)
         beside, tied = self._residual(u + step)
-        assert cycle.clock and tied.cycle.clock
-        if (tied.cycle.clock.events != cycle.clock.events).any():  # a pulse has changed its place
+        here, there = cycle.clock, tied.cycle.clock
+        if here and there and (there.events != here.events).any():  # a pulse has changed its place
             residual, beside = beside, self._residual(u + 2 * step)[0]
         return (beside - residual) / step[PARAMETER]
 
@@ -136,17 +136,18 @@ class CycleProblem(Problem):
     def adapted(self, point: Point) -> Point:
         cycle = self.cycle_at(point.u)
         suits = not cycle.clock and 0.02 < cycle.profile.local_error() / self.setting.error < 2
-        reference = cycle.on(cycle.mesh) if suits else adapted(cycle, self.setting.error)
+        remesh = well_summed if suits else adapted
+        reference = remesh(cycle, self.setting.error).replace()
         away = np.abs(self._summary(cycle) - self._summary(self.setting.origin)).max() > _AWAY
         return moved_to(point, CycleProblem(self.setting, reference, self.has_left or bool(away)))
 
     def stop(self, before: Point, after: Point) -> str | None:
         cycle, origin = self.cycle_at(after.u), self.setting.origin
         logarithmic = cycle.coordinates.logarithmic
-        if cycle.profile.values.size > MOST_UNKNOWNS / 4:
+        if cycle.bulk > MOST_UNKNOWNS / 4:
             return TOO_LARGE
         lowest = cycle.profile.values[:, logarithmic].min(initial=0)
-        if lowest < np.log(UNDERFLOWING) and not can_go_deep(cycle.model):
+        if lowest < np.log(UNDERFLOWING) and not cycle.can_go_deep:
             return TOO_RARE
         step = after.u - before.u
         if abs(step[PARAMETER]) > _STAGNANT * (self.setting.high - self.setting.low):
@@ -209,7 +210,7 @@ def step_units(profile: Profile, origin: Profile) -> Float[np.ndarray, " compone
 
 def on_halved_mesh(point: Point) -> CycleProblem:
     cycle = point.problem.cycle_at(point.u)
-    return CycleProblem(point.problem.setting, cycle.on(cycle.mesh.divided(2)))
+    return CycleProblem(point.problem.setting, cycle.halved())
 
 
 def corrected(point: Point) -> Point | None:

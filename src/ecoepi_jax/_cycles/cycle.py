@@ -16,8 +16,10 @@ from .._model.totals import Total
 from .clock import Clock
 from .coordinates import Coordinates, InLogarithms, can_go_deep
 from .linearised import Lag, Linearised
+from .memory import RATES, Memory, calls
 from .mesh import DEGREE, NUDGE, Mesh, Phases, Stencil
 from .profile import Profile
+from .quadrature import Quadrature, fastest_decay
 from .rates import after_event, delay_values, evaluate, evaluate_at
 
 # At exactly zero, a term such as sqrt(I) would spread NaN over the whole Jacobian. This is far
@@ -28,6 +30,8 @@ _ALMOST_ABSENT = 1e-100
 _DEEP = 1e-40
 UNDERFLOWING = 1e-150  # the product of two populations this small is about the smallest float
 _ABSENT_LOGARITHM = -1e9
+_MOST_PERIODS = 1e9
+_READINGS_AN_UNKNOWN = 6  # so many readings of the past take about as much room as one unknown
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +50,7 @@ class Cycle:
     surplus: Mapping[Total, float] = dataclasses.field(default_factory=dict)
     clock: Clock | None = None
     repeats: bool = True  # False for a stretch of an irregular run, which only stands for a cycle
+    refined: Quadrature | None = None  # for the distributed delays, in place of the first
 
     @property
     def mesh(self) -> Mesh:
@@ -56,6 +61,41 @@ class Cycle:
 
     def on(self, mesh: Mesh) -> "Cycle":
         return self.replace(profile=self.profile.on(mesh))
+
+    def halved(self) -> "Cycle":
+        """On a mesh of half the width, and with a finer quadrature."""
+        return self.on(self.mesh.divided(2)).summed_by(Quadrature.finer)
+
+    @property
+    def quadrature(self) -> Quadrature:
+        return self.refined or calls(self.model).first_quadrature
+
+    def summed_by(self, change: Callable[[Quadrature], Quadrature]) -> "Cycle":
+        """With a `change` of the quadrature, if there is any."""
+        return self.replace(refined=change(self.quadrature)) if self._structure.kernels else self
+
+    @property
+    def bulk(self) -> float:
+        """The number of unknowns, or as many as would take the room of its distributed delays."""
+        if not self._structure.kernels:
+            return self.profile.values.size
+        readings = calls(self.model).reading_count(self.quadrature) / _READINGS_AN_UNKNOWN
+        return max(self.profile.values.size, len(self.mesh.nodes) * readings)
+
+    @property
+    def can_go_deep(self) -> bool:
+        return not self._structure.is_live and can_go_deep(self.model)
+
+    @property
+    def least_multiplier(self) -> float:
+        """Smaller ones may belong to the cut in a gamma kernel's tail, and not to the model."""
+        rates = [fastest_decay(*kernel) for kernel in self.gammas]
+        return float(np.exp(-min(rates, default=np.inf) * self.period))
+
+    @property
+    def gammas(self) -> list[tuple[float, float]]:
+        """The mean and the shape of each gamma kernel."""
+        return self._memory.gammas if self._memory else []
 
     def with_model(self, model: Model) -> "Cycle":
         """The same values at the nodes, which move with the period and the breaks of a forcing."""
@@ -97,8 +137,9 @@ class Cycle:
 
     @functools.cached_property
     def delays(self) -> Float[np.ndarray, " delay"]:
-        """In periods."""
-        return np.maximum(delay_values(self.model), 0.0) / self.period
+        """Those of the model's structure, in periods. One that varies is only in the `_memory`."""
+        varying = np.array(self._structure.varying, bool)
+        return np.where(varying, 0.0, np.maximum(delay_values(self.model), 0.0)) / self.period
 
     @functools.cached_property
     def velocity(self) -> Float[np.ndarray, "node component"]:
@@ -149,6 +190,15 @@ class Cycle:
             jacobian[nodes] = (slopes - np.eye(*slopes.shape)) / duration
         return [rates, jacobian]
 
+    def remembered(self, readings: np.ndarray, which: int = RATES) -> list[np.ndarray]:
+        """The rates or the incidence, and the Jacobian, where delays vary or are distributed."""
+        assert self._memory is not None
+        own = np.r_[: len(self.model.states), self._plain : len(readings)]
+        values, slopes = self._memory.evaluate(readings[own], self._reading_slopes[own], which)
+        jacobian = np.zeros((*values.shape, len(readings)))
+        jacobian[:, :, own] = slopes
+        return [values, jacobian]
+
     def keeps_its_community(self) -> bool:
         """Whether the absent populations stay absent."""
         absent = self.coordinates.absent
@@ -158,17 +208,35 @@ class Cycle:
         """The readings at each node, where no present population has underflowed to zero."""
         return self._read(lambda u: self.coordinates.decode(self._floored(u), absent))
 
-    def by_delays(self, change: Float[np.ndarray, " delay"]) -> np.ndarray:
-        """The derivative of the velocity as the delays, in periods, change at the given rates."""
+    def plain_readings(self) -> Float[np.ndarray, "reading node"]:
+        """Those of the model's structure, without the ones that the `_memory` adds."""
+        return self.readings()[: self._plain]
+
+    def places(self) -> list[tuple[int, Phases]]:
+        """For each reading, its state and the phases at which the nodes read it."""
+        nodes = self.mesh.inner_nodes
+        now = [(state, nodes) for state in range(len(self.model.states))]
+        return [*now, *((state, nodes - self._lags[delay]) for state, delay in self._pairs)]
+
+    def reads_future(self) -> bool:
+        return self._memory is not None and not (self._memory.delays > -NUDGE * self.period).all()
+
+    def by_delays(self, change: Float[np.ndarray, " delay"] | None = None) -> np.ndarray:
+        """The derivative of the velocity as the delays, in periods, change at the given rates.
+
+        By default each changes in proportion to itself.
+        """
         total = np.zeros_like(self.velocity)
         for lag in self.within.lags:
             values = self.profile.values[lag.stencil.nodes % len(total), lag.source]
-            slope = np.sum(lag.stencil.slope * values, axis=1, keepdims=True)
-            total -= lag.gain * slope * change[lag.index]
+            slope = np.sum(lag.stencil.slope * values, axis=1)
+            total -= (
+                lag.gain * (slope * (lag.delay if change is None else change[lag.index]))[:, None]
+            )
         return total
 
     def by_parameter(self, name: str) -> Float[np.ndarray, "node component"]:
-        """The derivative of the velocity by one parameter."""
+        """The derivative of the velocity by one parameter, if the model has no `_memory`."""
         rates, lags = parameter_slopes(self._equations, name, self._points)
         total = self._in_coordinates(rates.T)
         if name in self._structure.delay_parameters:
@@ -179,10 +247,56 @@ class Cycle:
     def _structure(self) -> system.Structure:
         return system.structure(self.model)
 
+    @property
+    def _plain(self) -> int:
+        return len(self.model.states) + len(self._structure.lag_states)
+
+    @functools.cached_property
+    def _memory(self) -> Memory | None:
+        """Where delays vary or are distributed, the rates read only what this adds."""
+        if not self._structure.is_live:
+            return None
+
+        def read(state: int, delays: np.ndarray) -> np.ndarray:
+            phases = self.mesh.inner_nodes - _bounded(delays / self.period)
+            return self.states_at(phases.ravel())[:, state].reshape(phases.shape)
+
+        now = self.coordinates.decode(self.profile.values[self._acts_on]).T
+        return Memory(self.model, self.quadrature, self.times, now, read)
+
+    @functools.cached_property
+    def _lags(self) -> list[Any]:
+        """The `delays`, and then the memory's, which have a value for each node."""
+        return [
+            *self.delays,
+            *(_bounded(self._memory.delays / self.period) if self._memory else ()),
+        ]
+
+    @functools.cached_property
+    def _pairs(self) -> list[tuple[int, int]]:
+        """For each reading of the past, its state and its place among the `_lags`."""
+        pairs = zip(self._structure.lag_states, self._structure.lag_delays, strict=True)
+        more = self._memory.pairs if self._memory else ()
+        return [*pairs, *((state, len(self.delays) + delay) for state, delay in more)]
+
+    @functools.cached_property
+    def _reading_slopes(self) -> Float[np.ndarray, "reading node"]:
+        """How fast each reading changes in time, which matters if the state moves its delay."""
+        own, size = self.coordinates, len(self.model.states)
+        slopes = np.zeros((size + len(self._pairs), len(self.mesh.nodes)))
+        for row, (state, delay) in enumerate(self._pairs * self._structure.state_in_delays, size):
+            nodes, _, weights = self.stencils[delay]
+            change = own.stretch(self.past[delay]) * self.profile.combine(nodes, weights)
+            slopes[row] = own.spread(change, 0.0)[:, state] / self.period
+        return slopes
+
     @functools.cached_property
     def stencils(self) -> list[Stencil]:
         """For each delay, where the nodes read the past."""
-        return [self.mesh.stencil(self.mesh.inner_nodes - delay) for delay in self.delays]
+        nodes = self.mesh.inner_nodes
+        together = self.mesh.stencil(np.ravel([nodes - delay for delay in self._lags]))
+        parts = (part.reshape(-1, len(nodes), DEGREE + 1) for part in together)
+        return list(map(Stencil, *parts))
 
     @functools.cached_property
     def past(self) -> list[Float[np.ndarray, "node component"]]:
@@ -192,7 +306,7 @@ class Cycle:
     @functools.cached_property
     def _is_deep(self) -> bool:
         lowest = self.profile.values[:, self.coordinates.logarithmic].min(initial=0)
-        return lowest < np.log(_DEEP) and can_go_deep(self.model)
+        return lowest < np.log(_DEEP) and self.can_go_deep
 
     @functools.cached_property
     def _equations(self) -> Model:
@@ -254,11 +368,14 @@ class Cycle:
             first = DEGREE * intervals
             # The side after a break, since that is where the event's own time lies.
             times = (self.origin + self.mesh.edges[intervals] + NUDGE) * self.period
-            after, slopes = after_event(self.model, event, readings[:, first], times)
+            after, slopes = after_event(self.model, event, readings[: self._plain, first], times)
+            slopes = np.pad(slopes, [(0, 0), (0, 0), (0, len(readings) - self._plain)])
             nodes = first[:, None] + np.arange(DEGREE)
             yield from zip(nodes, self.mesh.widths[intervals], after, slopes, strict=True)
 
     def _evaluate(self, model: Model, readings: np.ndarray) -> list[np.ndarray]:
+        if self._memory:
+            return self.remembered(readings)
         return (
             evaluate_at(model, readings, self.times)
             if self.clock
@@ -270,8 +387,7 @@ class Cycle:
 
     def _read(self, states: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         now, *past = map(states, (self.profile.values[self._acts_on], *self.past))
-        pairs = zip(self._structure.lag_states, self._structure.lag_delays, strict=True)
-        return np.vstack([now.T, *(past[delay][:, state] for state, delay in pairs)])
+        return np.vstack([now.T, *(past[delay][:, state] for state, delay in self._pairs)])
 
     def _in_coordinates(self, rates: Float[np.ndarray, "node state"]) -> np.ndarray:
         stretch = 1.0 if self._is_deep else self.coordinates.stretch(self.profile.values)
@@ -280,9 +396,13 @@ class Cycle:
     def _block(self, rows: np.ndarray, chosen: np.ndarray) -> Linearised:
         """Of the derivatives of the chosen states' velocities, those by the same states."""
         now, lags = rows[:, :, np.flatnonzero(chosen)], []
-        pairs = zip(self._structure.lag_states, self._structure.lag_delays, strict=True)
-        for column, (state, index) in enumerate(pairs, len(chosen)):
+        for column, (state, index) in enumerate(self._pairs, len(chosen)):
             if chosen[state] and rows[:, :, column].any():
                 source, stencil = int(chosen[:state].sum()), self.stencils[index]
-                lags.append(Lag(source, self.delays[index], index, stencil, rows[:, :, column]))
+                lags.append(Lag(source, self._lags[index], index, stencil, rows[:, :, column]))
         return Linearised(self.mesh, now, lags, self._acts_on)
+
+
+def _bounded(delays: np.ndarray) -> np.ndarray:
+    """A guess may be far from any cycle, and must still read somewhere in its past."""
+    return np.clip(np.nan_to_num(delays), 0.0, _MOST_PERIODS)

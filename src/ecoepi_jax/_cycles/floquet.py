@@ -36,15 +36,21 @@ class Multipliers(NamedTuple):
     trivial: float | None
     within: Values
     transverse: Values | None
+    least: float = 0.0  # smaller ones may be artefacts of a gamma kernel's cut
 
     @property
     def groups(self) -> tuple[Values, Values]:
         return self.within, np.zeros(0, complex) if self.transverse is None else self.transverse
 
+    @property
+    def known(self) -> list[Values]:
+        """The groups, without the artefacts."""
+        return [group[~(np.abs(group) < self.least)] for group in self.groups]
+
     def difference(self, rougher: "Multipliers") -> float:
         """How far apart two computations are: absolute inside the circle, relative outside."""
         gaps = [0.0 if self.trivial is None else abs(self.trivial - 1)]
-        for ours, theirs in zip(self.groups, rougher.groups, strict=True):
+        for ours, theirs in zip(self.known, rougher.groups, strict=True):
             both = ours[: len(theirs)]
             if len(both):
                 nearest = np.abs(both[:, None] - theirs).min(axis=1)
@@ -64,12 +70,12 @@ def multipliers(cycle: Cycle, refinement: int = 1) -> Multipliers:
     A mesh that is itself a division of another into `refinement` parts stays so much finer.
     """
     with np.errstate(all="ignore"):
-        transverse = _transverse(cycle, refinement)
+        transverse, least = _transverse(cycle, refinement), cycle.least_multiplier
         if not cycle.coordinates.present.any():
-            return Multipliers(None, np.zeros(0, complex), transverse)
+            return Multipliers(None, np.zeros(0, complex), transverse, least)
         resolved = cycle.on(_resolving_mesh(cycle.within, refinement))
         trivial, within = _spectrum(resolved.within, _neutral_directions(resolved))
-        return Multipliers(None if cycle.clock else trivial, within, transverse)
+        return Multipliers(None if cycle.clock else trivial, within, transverse, least)
 
 
 class _Neutral(NamedTuple):
@@ -154,7 +160,7 @@ def fastest_rate(
 def _spectrum(equation: Linearised, neutral: _Neutral | None) -> tuple[float, Values]:
     """The multiplier along the flow, if `neutral` is given, and those of all other directions."""
     # Even a delay of zero reads across an edge where that is a break.
-    delayed = any(lag.delay > 0 or len(equation.mesh.breaks) for lag in equation.lags)
+    delayed = any(np.any(lag.delay > 0) or len(equation.mesh.breaks) for lag in equation.lags)
     try:
         trivial, others = (_with_delays if delayed else _without_delays)(equation, neutral)
     except (np.linalg.LinAlgError, ArpackError) as error:

@@ -8,6 +8,7 @@ from .._model.base import Model
 from .._model.forcing import forcing, periods, require_continuous
 from .._model.system import structure
 from .._support.errors import InputError
+from .arguments import require_followable
 
 _SHARES = np.array([0.3719, 0.3719 + 1e-6, 0.6871])  # of a range, away from round numbers
 
@@ -17,6 +18,7 @@ def forcing_period(model: Model, caller: str) -> float | None:
     period = forcing(model).period
     if period is not None:
         require_continuous(model, caller)
+        require_followable(model, caller)
         _require_finite(model, period, "")
     return period
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse.csgraph import connected_components
 
+from .._model.structure import structure
 from .._support.errors import NumericalError
 from .cycle import Cycle
 from .floquet import RADIANS_AN_INTERVAL, fastest_rate
@@ -18,6 +19,7 @@ _MOST_UNKNOWNS = 400_000
 _HALVINGS = 4
 _ENOUGH = 1e-9  # a change on halving the mesh, as a share of what is measured
 _DOUBTFUL = 1e-4  # ... and one that is too large to return
+_SHORTEST = 1 / 8  # a kernel that is cut off, as a share of the longest that is tried
 _WINDOWS = 8  # into which an irregular stretch is cut, to see how much its mean could differ
 _STUDENT = 2.365  # the half-width of a 95% interval for the mean of so many, in standard errors
 
@@ -89,23 +91,26 @@ def resolving_mesh(equation: Linearised, shape: bool = False) -> Mesh:
 
 
 def on_finer_meshes(
-    measure: Callable[[Mesh], Growth], mesh: Mesh, components: int, unit: float, what: str
+    measure: Callable[[Cycle], Growth], cycle: Cycle, components: int, unit: float, what: str
 ) -> Growth:
-    """Halve `mesh` until `measure` stays the same, beside its own size or else beside `unit`."""
-    found, change = measure(mesh), np.inf
+    """Halve the mesh until `measure` stays the same, beside its own size or else beside `unit`."""
+    found, change, live = measure(cycle), np.inf, structure(cycle.model).is_live
     for _ in range(_HALVINGS):
-        mesh = mesh.divided(2)
-        rougher, found = found, measure(mesh)
+        cycle = cycle.halved()
+        if live and cycle.bulk > _MOST_UNKNOWNS:
+            break
+        rougher, found = found, measure(cycle)
         if found.rate == rougher.rate:
             return found
         change = abs(found.rate - rougher.rate)
         settled = change <= max(_ENOUGH * max(abs(found.rate), unit), found.error / 10)
-        if settled or 2 * len(mesh.nodes) * components > _MOST_UNKNOWNS:
+        if settled or 2 * len(cycle.mesh.nodes) * components > _MOST_UNKNOWNS:
             break
     if not change <= max(_DOUBTFUL * max(abs(found.rate), unit), found.error):
         raise NumericalError(
             f"{what} cannot be computed on this orbit: it still changes on the finest mesh. "
-            "The rare populations vary far faster than the orbit is long."
+            "The rare populations vary far faster than the orbit is long"
+            + (", or fall about as fast as a gamma kernel's tail." if cycle.gammas else ".")
         )
     return Growth(found.rate, found.error + change)
 
@@ -119,18 +124,27 @@ def fastest_solution(equation: Linearised) -> tuple[np.ndarray, Float[np.ndarray
 
 
 def _growth(residents: Cycle, members: Members) -> Growth:
-    def measure(mesh: Mesh) -> Growth:
-        return log_growth(residents.on(mesh).rare.among(members), residents.repeats)
+    def measure(cycle: Cycle) -> Growth:
+        return log_growth(cycle.rare.among(members), cycle.repeats)
 
     own = residents.rare.among(members)
     # A rate near zero is a difference of gains and losses, and is accurate only beside them.
     turnover = own.mesh.weights @ np.abs(np.diagonal(own.now, axis1=1, axis2=2)).min(axis=1)
     names = "+".join(np.array(residents.model.states)[residents.coordinates.absent][members])
     unit = max(1.0, float(np.nan_to_num(turnover, posinf=0)))
-    rise = on_finer_meshes(
-        measure, resolving_mesh(own), members.sum(), unit, f"The growth of {names}"
-    )
+    first, what = residents.on(resolving_mesh(own)), f"The growth of {names}"
+    if residents.gammas and own.lags:
+        first = _with_tail_for(first, -measure(first).rate / first.period)
+    rise = on_finer_meshes(measure, first, members.sum(), unit, what)
     return Growth(rise.rate / residents.period, rise.error / residents.period)
+
+
+def _with_tail_for(cycle: Cycle, decline: float) -> Cycle:
+    """What declines was larger in the past, so that a gamma kernel's tail counts for longer."""
+    slowest = min(shape / mean if mean else np.inf for mean, shape in cycle.gammas)
+    if decline <= 0 or not np.isfinite(slowest):
+        return cycle
+    return cycle.summed_by(lambda rule: rule.stretched(1 / max(1 - decline / slowest, _SHORTEST)))
 
 
 def _is_plain(equation: Linearised) -> bool:

@@ -1,7 +1,7 @@
 """A linear equation with periodic coefficients, delays and pulses, on a mesh."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -15,7 +15,7 @@ class Lag(NamedTuple):
     """One delayed term of a linear equation: component `source`, at `delay` periods before."""
 
     source: int
-    delay: float
+    delay: Any  # one number, or one for each node
     index: int  # among the model's delays
     stencil: Stencil
     gain: Float[np.ndarray, "node component"]
@@ -92,7 +92,7 @@ class Linearised(NamedTuple):
             (self.acts_on[:, None, None] * size + np.arange(size), shift * np.eye(size) - self.now),
         ]
         for lag in self.lags:
-            gain = lag.gain[:, :, None] * np.exp(-shift * lag.delay)
+            gain = lag.gain[:, :, None] * np.exp(-shift * np.reshape(lag.delay, (-1, 1, 1)))
             nodes, value, _ = lag.stencil
             blocks.append((nodes[:, None] * size + lag.source, -gain * value[:, None]))
         weights = self.mesh.weights[:, None, None]

@@ -4,6 +4,7 @@ A rare population may fall by a thousand factors of e within one period and rise
 solution is carried in a scale of its own, which is renewed as it goes.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from .mesh import DEGREE
 
 # Intervals between renewals of the scale. Even stiff decay, by 1e-4 an interval, stays in range.
 _LEG = 64
+_MOST_FLUSHES = 200  # periods
 _DENSE_UP_TO = 60  # numbers in a history; above that, Arnoldi's method is faster
 
 
@@ -74,6 +76,8 @@ class March:
     def dominant(self) -> tuple[float, Float[np.ndarray, " reach"]]:
         """The logarithm of the largest multiplier's modulus, and the history that it multiplies."""
         once = self(np.ones(self.reach))
+        for _ in range(min(self.reach // math.prod(self._shape), _MOST_FLUSHES)):
+            once = self(once.history)  # until nothing is left of that level start
         twice = self(once.history)
         if not twice.history.any():
             return -np.inf, once.history

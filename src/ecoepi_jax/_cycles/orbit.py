@@ -14,7 +14,7 @@ from .._model.laws import laws
 from .._model.system import require_autonomous
 from .._support.errors import InputError, NumericalError, ResultWarning, briefly
 from .._support.progress import progress_bar
-from .arguments import check_model, count_between, number_between
+from .arguments import check_model, count_between, number_between, require_followable
 from .collocation import ROUGH_ERROR
 from .curve import follow_cycles
 from .cycle import Cycle
@@ -75,6 +75,7 @@ def periodic_orbit(
             "to start a simulation from a state, pass y0."
         )
     require_continuous(model, "periodic_orbit")
+    require_followable(model, "periodic_orbit")
     period = forcing_period(model, "periodic_orbit")
     if period is None or isinstance(start, HopfPoint):
         require_autonomous(model, "free-running cycle to solve for")

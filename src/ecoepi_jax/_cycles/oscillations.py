@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._bifurcation.results import Diagram, HopfPoint
-from .._support.errors import NumericalError
+from .._support.errors import Error
 from . import cycle_branch
 from .results import CycleBranch
 
@@ -24,7 +24,7 @@ def cycles_of(diagram: Diagram, most: int) -> tuple[list[CycleBranch], list[str]
         where = f"the Hopf point of {point.community} at {parameter} = {point.value:.6g}"
         try:
             found.append(cycle_branch(model, parameter, diagram.range, point))
-        except NumericalError as error:
+        except Error as error:
             notes.append(f"No cycles were followed from {where}. {error}")
             continue
         if not found[-1].complete:

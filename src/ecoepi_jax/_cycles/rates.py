@@ -25,6 +25,14 @@ def delay_values(model: Model) -> Float[np.ndarray, " delay"]:
     return evaluate(model, np.ones((len(sources(model)), 1)))[2][0]
 
 
+def longest_mean_delay(model: Model, state: Float[np.ndarray, " state"]) -> float:
+    """The time scale of a model's memory, where it has been at `state` for ever."""
+    if not any(system.structure(model).varying):
+        return float(delay_values(model).max(initial=0))
+    values = np.asarray(system.delays(model, 0.0, state))
+    return float(values[np.isfinite(values)].max(initial=0))
+
+
 def fastest_rate(model: Model, state: Float[np.ndarray, " state"]) -> float:
     """A bound, free of the states' units, on how fast a constant `state`'s neighbours move."""
     read = sources(model)

@@ -4,13 +4,16 @@ import numpy as np
 from jaxtyping import Float
 
 from .._model.base import Model
+from .._model.structure import structure
 from .clock import Clock
 from .cycle import Cycle
 from .mesh import DEGREE, Mesh, Phases
 from .profile import Profile
+from .quadrature import Quadrature
 
 _LOOKS = 128  # intervals in a period of the forcing, on which no season escapes notice
 _DIVISIONS = 3
+_MOST_BULK = 100_000  # leaves room to verify the cycle with a finer one
 _MISSED = 30.0  # times the error allowed; less than this is the profile's own error showing
 
 
@@ -36,11 +39,33 @@ def refitted(
 def adapted(cycle: Cycle, error: float) -> Cycle:
     """On a mesh whose intervals commit about `error`, with every break of the forcing."""
     if cycle.clock is None:
-        return cycle.on(cycle.profile.adapted_mesh(error))
+        return well_summed(cycle.on(cycle.profile.adapted_mesh(error)), error)
     if cycle.clock.fits:
-        return resolving_forcing(cycle.on(cycle.profile.adapted_mesh(error)), error)
+        fitted = cycle.on(cycle.profile.adapted_mesh(error))
+        return well_summed(resolving_forcing(fitted, error), error)
     clock, mesh = cycle.clock.anew(cycle.model, cycle.clock.multiple, 2 * len(cycle.mesh))
     return adapted(on_clock(cycle, clock, mesh), error)
+
+
+def well_summed(cycle: Cycle, error: float) -> Cycle:
+    """With a quadrature that commits about `error`, as far as there is room for one."""
+    if not structure(cycle.model).kernels:
+        return cycle
+    allowed = _MISSED * error * min(1, cycle.size)
+
+    def gap(one: Cycle, other: Cycle) -> float:
+        return np.max(cycle.mesh.weights @ np.abs(one.velocity - other.velocity), initial=0)
+
+    # From the first again, since a branch may also lead to smoother cycles.
+    cycle = cycle.replace(refined=None)
+    with np.errstate(all="ignore"):
+        while (finer := cycle.summed_by(Quadrature.finer)).bulk < _MOST_BULK:
+            if not gap(cycle, finer) > allowed:
+                break
+            denser = cycle.summed_by(Quadrature.denser)
+            longer = cycle.gammas and gap(cycle, denser) < gap(denser, finer)
+            cycle = finer if longer else denser
+    return cycle
 
 
 def resolving_forcing(cycle: Cycle, error: float) -> Cycle:

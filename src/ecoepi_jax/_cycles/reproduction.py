@@ -11,11 +11,12 @@ from scipy.optimize import brentq
 
 from .._equilibria.invasion import NO_GENERATIONS, incidence_states
 from .._model.derivatives import TRACE
+from .._model.structure import structure
 from .._support.errors import InputError, NumericalError
 from .cycle import Cycle
 from .growth import Growth, Members, log_growth, on_finer_meshes, reached, resolving_mesh
 from .linearised import Linearised
-from .mesh import Mesh
+from .memory import INCIDENCE
 from .rates import new_infections
 
 _ROUNDING = 1e-12  # of the new infections: what their subtraction may leave in the other flows
@@ -30,10 +31,12 @@ class _Infection(NamedTuple):
 
     @classmethod
     def along(cls, residents: Cycle) -> "_Infection":
-        exact, inside = (
-            new_infections(residents.model, residents.readings(absent), residents.times)[1]
-            for absent in (0.0, TRACE)
-        )
+        def slopes(readings: np.ndarray) -> np.ndarray:
+            if structure(residents.model).is_live:
+                return residents.remembered(readings, INCIDENCE)[1]
+            return new_infections(residents.model, readings, residents.times)[1]
+
+        exact, inside = (slopes(residents.readings(absent)) for absent in (0.0, TRACE))
         new = np.where(np.isnan(exact), inside, exact)
         new[residents.rare.pulsed] = 0.0  # a pulse takes no time
         return cls(residents.rare, residents.among_absent(new))
@@ -71,14 +74,14 @@ def number_along(residents: Cycle) -> float:
         raise NumericalError(NO_GENERATIONS)
     guesses = [_of_mean_rates(infection)]
 
-    def measure(mesh: Mesh) -> Growth:
-        own = _Infection.along(residents.on(mesh)).among(infected)
+    def measure(cycle: Cycle) -> Growth:
+        own = _Infection.along(cycle).among(infected)
         found = _threshold(own, residents.repeats, guesses[-1])
         guesses.append(found.rate or guesses[-1])
         return found
 
     mesh = resolving_mesh(infection.with_share(1 / guesses[0]))
-    return on_finer_meshes(measure, mesh, infected.sum(), 0.0, "R0").rate
+    return on_finer_meshes(measure, residents.on(mesh), infected.sum(), 0.0, "R0").rate
 
 
 def _infected(infection: _Infection) -> Members:

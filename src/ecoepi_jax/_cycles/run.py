@@ -10,13 +10,15 @@ from jaxtyping import Float
 from .._model.base import Model
 from .._model.events import events
 from .._model.laws import laws
+from .._model.structure import structure
 from .._solve import Solution, Status, simulate
 from .._support.errors import NumericalError, ResultWarning
 from .coordinates import Resumed, can_go_deep, has_logarithm
-from .rates import delay_values, fastest_rate
+from .rates import fastest_rate, longest_mean_delay
 
 SAMPLES = 16384
 SIMULATION_RTOL = 1e-10  # of a run that a cycle is sought in
+_DISTRIBUTED_RTOL = 1e-8  # ... where every stage of a step costs a quadrature
 
 # Each factor of e costs the solver some thirty steps, and a logarithm falls in a straight line.
 # Below this share of a population's peak that outweighs compiling the run a second time.
@@ -43,14 +45,16 @@ class Run:
 
     def __init__(self, model: Model, y0: Any, history: Any, solver: Any, rtol: float) -> None:
         self.model, self.solver, self.rtol, self.laws = model, solver, rtol, laws(model)
+        if rtol == SIMULATION_RTOL and structure(model).kernels:
+            self.rtol = _DISTRIBUTED_RTOL
         self._given = {"y0": y0, "history": history}
         self.has_history, self.has_own_start = history is not None, y0 is None and history is None
         self.begins = float(history.ts[-1]) if isinstance(history, Solution) else 0.0
-        self.longest_delay = float(delay_values(model).max(initial=0))
         self.in_logarithms: Resumed | None = None
         self._warned, self._may_go_deep = False, can_go_deep(model) and not events(model)
         self.peaks = np.zeros(len(model.states))  # the largest magnitudes so far
         self.start = self._as_written(np.zeros(SAMPLES)).ys[0]
+        self.longest_delay = longest_mean_delay(model, self.start)
         rate = fastest_rate(model, self.start)
         self.time_scale = 1 / rate if rate else self.longest_delay or 1.0
         self.resumes = _RESUMED_AFTER * self.longest_delay + self.time_scale
@@ -58,6 +62,17 @@ class Run:
     @property
     def units(self) -> Float[np.ndarray, " state"]:
         return np.where(self.peaks > 0, self.peaks, 1.0)
+
+    @property
+    def constant_past(self) -> Float[np.ndarray, " state"] | None:
+        """The history that was given, if it is seen to be constant."""
+        history = self._given["history"]
+        if isinstance(history, tuple) and len(history) == 2 and np.ndim(history[1]) == 2:
+            return None if np.ptp(history[1], axis=0).any() else np.asarray(history[1])[0]
+        is_state = isinstance(history, list | tuple | np.ndarray) and len(history) == len(
+            self.start
+        )
+        return np.asarray(history, float) if is_state and all(map(np.isscalar, history)) else None
 
     @property
     def atol(self) -> float:

@@ -20,7 +20,7 @@ from .cycle import UNDERFLOWING, Cycle
 from .forced import forcing_period
 from .mesh import Mesh
 from .profile import Profile
-from .rates import delay_values, positive_after_events
+from .rates import longest_mean_delay, positive_after_events
 
 _SAMPLES_AN_INTERVAL = 4  # fewer than its nodes, so that the mesh loses nothing
 _INTERVALS_A_PERIOD = 6  # at the least; the residents may be constant while the forcing is not
@@ -41,7 +41,8 @@ def as_cycle(trajectory: Trajectory) -> Cycle:
     model, held = trajectory.model, laws(trajectory.model)
     ts, distinct = np.unique(np.asarray(trajectory.ts, float), return_index=True)
     ys, duration = np.asarray(trajectory.ys, float)[distinct], float(np.ptp(ts))
-    if len(ts) < _FEWEST_SAMPLES or duration < _FEWEST_DELAYS * delay_values(model).max(initial=0):
+    delay = longest_mean_delay(model, ys.mean(axis=0))
+    if len(ts) < _FEWEST_SAMPLES or duration < _FEWEST_DELAYS * delay:
         raise InputError(
             f"A run of {len(ts)} times over {duration:g} is too short to judge an invasion on. "
             f"It needs {_FEWEST_SAMPLES} times and {_FEWEST_DELAYS} of the longest delay."

@@ -22,11 +22,13 @@ Solve = Callable[[Cycle], Cycle | None]
 
 def verified(cycle: Cycle, solve: Solve, rtol: float) -> tuple[PeriodicOrbit, Multipliers]:
     """Halve the mesh of a solution until that changes it by less than `rtol`."""
+    if cycle.reads_future():
+        raise NumericalError("a delay is negative on the cycle, so that it would read the future")
     rougher, error = multipliers(cycle), np.inf
     result = None
     for halvings in range(1, _HALVINGS + 1):
-        guess = cycle.on(cycle.mesh.divided(2))
-        finer = solve(guess) if guess.profile.values.size <= MOST_UNKNOWNS else None
+        guess = cycle.halved()
+        finer = solve(guess) if guess.bulk <= MOST_UNKNOWNS else None
         if finer is None:
             break
         cycle, error = finer, distance(finer, guess)
@@ -95,11 +97,11 @@ def _describe(cycle: Cycle, spectrum: Multipliers, error: float, doubt: float) -
         minimum=np.where(rounded_off, 0.0, summary[0]),
         maximum=summary[1],
         mean=summary[2],
-        multipliers=by_modulus(np.concatenate([trivial, *spectrum.groups])),
+        multipliers=by_modulus(np.concatenate([trivial, *spectrum.known])),
         stable=_verdict(spectrum, doubt),
         error=error,
         multiplier_error=doubt,
-        transverse_multipliers=spectrum.groups[1],
+        transverse_multipliers=spectrum.known[1],
         ts=phases * cycle.period,
         ys=counted.at_times(phases * cycle.period),
         model=model,
