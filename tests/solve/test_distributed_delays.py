@@ -122,9 +122,7 @@ class Written(ee.Model):
 def test_a_class_is_saved_with_its_kernels(tmp_path):
     ee.save_model(Written(), tmp_path / "saved.toml")
     text = (tmp_path / "saved.toml").read_text()
-    assert (
-        "gamma_delay(N(t - (0 + 0.5))^2, m, 2)" in text or "gamma_delay(N(t - 0.5)^2, m, 2)" in text
-    )
+    assert "gamma_delay(N(t - (0 + 0.5))^2, m, 2)" in text
     assert "integral(s*N(t - s), s, 0, 0.5, 12)" in text
     assert ee.load_model(tmp_path / "saved.toml").parameters == {"m": 3.0}
 

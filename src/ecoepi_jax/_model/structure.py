@@ -135,6 +135,12 @@ def structure(model: Model) -> Structure:
         calls.append(pairs.setdefault((state, distinct.setdefault(same, known)[0]), len(pairs)))
     if _SPREAD in in_rates | in_delays:
         _check_gammas(model, in_rates, [_SPREAD in sources for sources in in_each_call])
+    timed = [
+        x & {_TIME, _STATE} == {_TIME} and c.kernel < 0
+        for x, c in zip(in_each_call, made, strict=True)
+    ]
+    if any(timed):
+        _check_moves_on(model, timed)
     reads_time = _TIME in in_rates | in_delays
 
     def parameters(sources: set[int]) -> tuple[str, ...]:
@@ -169,15 +175,27 @@ def _with_gammas_later(later: Scalar) -> Rule:
     return rule
 
 
-def _check_gammas(model: Model, in_rates: set[int], spread: list[bool]) -> None:
-    """The analyses know a gamma kernel only as a delay of something that does not depend on s."""
+def _delays_at(model: Model, t: float, later: float) -> Float[np.ndarray, " call"]:
+    """The delay of each call, for parameters and states of no special value."""
     with concretely(), np.errstate(all="ignore"):
         plain = model.replace(**dict.fromkeys(model._parameter_values(), 0.7))
-        y = jnp.ones(len(model.states))
-        before, after = (
-            record_calls(plain, 0.0, y, rule=_with_gammas_later(x)) for x in (0.0, 1.0)
+        found = record_calls(plain, t, jnp.ones(len(model.states)), rule=_with_gammas_later(later))
+        return np.array([float(call.delay) for call in found.calls])
+
+
+def _check_moves_on(model: Model, timed: list[bool]) -> None:
+    """A delay that grows exactly as t does is nearly always a time, passed by mistake."""
+    delays = np.array([_delays_at(model, t, 0.0) - t for t in (1.3, 9.9, 12345.6)])
+    if (np.ptp(delays, axis=0) < 1e-9)[timed].any():
+        raise InputError(
+            f"{model.name} always reads the past at the same moment. past takes the delay itself: "
+            'write past("I", self.tau) for I(t - tau). For a fixed value, use a parameter.'
         )
-        moved = [float(b.delay - a.delay) for a, b in zip(before.calls, after.calls, strict=True)]
+
+
+def _check_gammas(model: Model, in_rates: set[int], spread: list[bool]) -> None:
+    """The analyses know a gamma kernel only as a delay of something that does not depend on s."""
+    moved = _delays_at(model, 0.0, 1.0) - _delays_at(model, 0.0, 0.0)
     stretched = any(abs(x - 1) > 1e-9 for x in itertools.compress(moved, spread))
     if stretched or (_SPREAD in in_rates and _TIME not in in_rates):
         raise InputError(
