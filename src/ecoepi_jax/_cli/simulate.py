@@ -1,12 +1,13 @@
 """`ecoepi simulate`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from .._support.errors import InputError, unknown_name
 from .._support.export import PICTURE_SUFFIXES, provenance, write_columns
+from . import ensembles
 from .options import (
     AtolOption,
     FirstStepOption,
@@ -31,6 +32,7 @@ from .options import (
 from .output import note, print_json, print_model, print_table, save_plot
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
     from .._model import Model
@@ -58,6 +60,13 @@ def command(
     first_step: FirstStepOption = None,
     ring_size: RingSizeOption = None,
     history: HistoryOption = None,
+    seed: ensembles.SeedOption = None,
+    dt: ensembles.DtOption = None,
+    replicates: ensembles.ReplicatesOption = None,
+    extinct_below: ensembles.ExtinctOption = None,
+    replicate: Annotated[
+        int | None, typer.Option("--replicate", help="With --dt, which of a sweep's paths to give.")
+    ] = None,
     as_json: JsonOption = False,
     out: OutOption = None,
     plot: PlotOption = None,
@@ -85,8 +94,23 @@ def command(
 
     options = Options.checked(solver=solver, rtol=rtol, atol=atol)
     method = {"solver": options.solver, "rtol": options.rtol, "atol": options.atol}
+    if noise := given(seed=seed, dt=dt, replicate=replicate, replicates=replicates):
+        method = given(solver=solver, rtol=rtol, atol=atol) | {"seed": 0} | noise
     method |= given(max_step=max_step, first_step=first_step, ring_size=ring_size)
     run = method | chosen_start(model, history)
+    if replicates is not None:
+        if phase or log or replicate is not None or len(drawn or ()) > 1:
+            raise InputError(
+                "--replicates draws the quantiles of one state. Leave out --phase, --log, "
+                "--replicate and any second --state."
+            )
+        run |= {"max_steps": max_steps, "extinct_below": extinct_below}
+        run["trajectories"] = bool(out or plot or as_json)
+        result = _replicates(model, np.linspace(start, end, count), run)
+        ensembles.report(model, result, end, as_json, out, plot, drawn[0] if drawn else None)
+        return
+    if extinct_below is not None:
+        raise InputError("--extinct-below counts among replicates. Give --replicates and --dt.")
     solution = simulate(model, np.linspace(start, end, count), max_steps=max_steps, **run)
     ts, ys = np.asarray(solution.ts), np.asarray(solution.ys)
     record = {**method, "status": Status(int(solution.status)), "steps": int(solution.steps)}
@@ -110,6 +134,17 @@ def command(
         save_plot(time_series(solution, drawn, log=log), plot)
     if phase:
         save_plot(_portrait(model, solution, drawn), phase)
+
+
+def _replicates(model: "Model", ts: Any, run: dict[str, Any]) -> "xr.Dataset":
+    """A sweep of one cell, which is the model as it stands."""
+    from .._grid import sweep
+    from .._solve.history import resolve
+    from .._solve.posing import read_start
+
+    y0, history, _ = read_start(model, run.get("y0"), run.get("history"))
+    axis, first = f"{model.states[0]}(0)", resolve(model, ts[0], y0, history)[0][:1]
+    return sweep(model, {axis: first}, ts, **run).squeeze(axis, drop=True).assign_attrs(varied="[]")
 
 
 def _portrait(model: "Model", solution: "Solution", drawn: list[str] | None) -> "Figure":

@@ -7,7 +7,7 @@ import typer
 
 from .._support.errors import InputError, unknown_name
 from .._support.printing import cell_text
-from . import grids
+from . import ensembles, grids
 from .options import (
     AtolOption,
     DecimalOption,
@@ -76,7 +76,11 @@ def command(
     ] = False,
     state: Annotated[
         str | None,
-        option("--state", "NAME", "The state of the orbit diagram; by default the first."),
+        option(
+            "--state",
+            "NAME",
+            "The state of an orbit diagram or of replicates; by default the first.",
+        ),
     ] = None,
     log: grids.LogOption = None,
     sobol: grids.SobolOption = None,
@@ -92,6 +96,10 @@ def command(
     first_step: FirstStepOption = None,
     ring_size: RingSizeOption = None,
     history: HistoryOption = None,
+    seed: ensembles.SeedOption = None,
+    dt: ensembles.DtOption = None,
+    replicates: ensembles.ReplicatesOption = None,
+    extinct_below: ensembles.ExtinctOption = None,
     dtype: Annotated[
         str, option("--dtype", "TYPE", "float64, or the less accurate float32.")
     ] = "float64",
@@ -113,7 +121,8 @@ def command(
     if no_summaries and (peaks or exponent):
         raise InputError("--peaks and --exponent are summaries. Leave out --no-summaries.")
     is_diagram = bool(plot and (peaks or exponent) and len(list(grid)) == 1)
-    _check_state(model, state, is_diagram)
+    noise = given(seed=seed, dt=dt, replicates=replicates, extinct_below=extinct_below)
+    _check_state(model, state, is_diagram or bool(plot and noise))
     import numpy as np
 
     from .._grid import sweep
@@ -122,11 +131,14 @@ def command(
     options = given(solver=solver, rtol=rtol, atol=atol, max_steps=max_steps, dtype=dtype)
     options |= given(max_step=max_step, first_step=first_step, ring_size=ring_size)
     options |= chosen_start(model, history) | {"summaries": not no_summaries}
-    options |= {"peaks": peaks or _DRAWN_PEAKS * is_diagram, "exponent": exponent}
+    options |= {"peaks": peaks or _DRAWN_PEAKS * is_diagram, "exponent": exponent} | noise
     with grids.placement(out, workers, scheduler, memory) as place:
         result = sweep(
             model, grid, ts, discard=discard, trajectories=trajectories, **options, **place
         )
+    if noise:
+        ensembles.report(model, result, end, as_json, out, plot, state)
+        return
     grids.save(result, out)
     if no_summaries and as_json:
         print_json(model, **grids.as_data(result, out))

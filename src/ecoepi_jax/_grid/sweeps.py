@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-import itertools
 import os
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -14,13 +14,15 @@ from jaxtyping import ArrayLike, Float
 
 from .._model import Model
 from .._model.forcing import forcing
+from .._model.noise import say_noise_is_ignored
 from .._model.system import structure
 from .._solve.ensemble import check_run, run_members
 from .._solve.history import Function
+from .._solve.noisy.arguments import read_steps, read_word
 from .._solve.options import Options
 from .._solve.outcomes import Outcome
-from .._solve.posing import Start, read_start
-from .._solve.simulate import read_times
+from .._solve.posing import Start
+from .._solve.simulate import checked_start, read_times
 from .._solve.status import Status
 from .._support.devices import Device
 from .._support.errors import InputError, briefly
@@ -31,6 +33,7 @@ from .._tiles.cutting import TileRule
 from .._tiles.fingerprint import digest
 from .._tiles.job import Job, Variable, in_words, status_variable
 from .._tiles.runner import run_grid
+from .ensembles import Ensemble, community, read_thresholds
 from .words import MAXIMA, STROBED, UNKNOWN, name_rows
 
 _TOLERANCES = {"float64": (1e-7, 1e-10), "float32": (1e-5, 1e-7)}
@@ -60,6 +63,10 @@ def sweep(
     summaries: bool = True,
     peaks: int = 0,
     exponent: bool = False,
+    replicates: int | None = None,
+    seed: int | None = None,
+    dt: float | None = None,
+    extinct_below: float | Mapping[str, float] | None = None,
     dtype: Any = "float64",
     store: str | os.PathLike[str] | None = None,
     client: Client | None = None,
@@ -71,6 +78,9 @@ def sweep(
     The result has `final`, `minimum`, `maximum` and `mean` (the grid's dimensions, then `state`),
     and for each cell `period`, `outcome`, `survivors` and `status`. A run that fails has NaN for
     its numbers and its reason in `status`; one `ResultWarning` counts them.
+
+    With `dt`, a model's noise is simulated too. Every variable then has the dimension `replicate`
+    after the grid's, and `extinction_time` takes the place of `period` and `outcome`.
 
     Args:
         model: The equations, and the parameters that are not varied.
@@ -90,6 +100,11 @@ def sweep(
             states at the multiples of its period.
         exponent: Also return `exponent`, the largest Lyapunov exponent, and `exponent_error`.
             The outcome "irregular" then becomes "chaos" or "torus".
+        replicates: How many noisy paths each cell has; one by default. A replicate has the same
+            noise in every cell.
+        seed, dt: As in `simulate`.
+        extinct_below: The density at or below which a noisy population counts as extinct: one
+            number, or some by state; 1e-6 by default. It does not change the paths.
         dtype: "float64", or "float32" for speed at the cost of accuracy.
         store: The path of a zarr store to write tile by tile, or to resume.
         client: A dask.distributed client whose workers compute the tiles.
@@ -102,8 +117,9 @@ def sweep(
         >>> result.outcome.values.tolist()
         ['steady', 'cycle']
     """
-    start = read_start(model, y0, history)
+    start = checked_start(model, y0, history)
     check_untraced(model, ts, rtol, atol, *jax.tree.leaves(start))
+    single = dtype in (np.float32, "float32")
     cells, times, dtype = read_cells(grid), np.asarray(read_times(ts)), _read_dtype(dtype)
     options = Options.checked(
         rtol=_TOLERANCES[dtype][0] if rtol is None else rtol,
@@ -120,7 +136,26 @@ def sweep(
     _check_details(peaks, exponent, summaries)
     outputs = bool(trajectories), bool(summaries), int(peaks), bool(exponent)
     run = _Run(times, options, start, float(discard), *outputs, dtype)
-    return run_grid(_job(model, cells, run), cells, store, client, memory, progress)
+    if all(x is None for x in (replicates, seed, dt, extinct_below)):
+        say_noise_is_ignored(model)
+        return run_grid(_job(model, cells, run), cells, store, client, memory, progress)
+    unused = {"rtol": rtol, "atol": atol, "max_step": max_step, "first_step": first_step}
+    chosen = {"solver": options.solver != "tsit5", "peaks": peaks, "exponent": exponent}
+    unused |= {name: x or None for name, x in (chosen | {"float32": single}).items()}
+    ensemble = Ensemble(
+        times,
+        start,
+        read_steps(model, times, dt, start, options.max_steps, unused),
+        read_word("seed", 0 if seed is None else seed),
+        int(read_word("replicates", 1 if replicates is None else replicates, least=1)),
+        read_thresholds(model, extinct_below),
+        run.discard,
+        run.trajectories,
+        run.summaries,
+        options.ring_size,
+    )
+    record = {name: x for name, x in run.record().items() if name not in vars(options)}
+    return run_grid(ensemble.job(model, record), cells, store, client, memory, progress)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -152,7 +187,7 @@ class _Run:
         )
         if not self.summaries:
             return results
-        survivors = name_rows(results["present"], functools.partial(_community, model.states))
+        survivors = name_rows(results["present"], functools.partial(community, model.states))
         survivors[results["outcome"] == Outcome.FAILED] = UNKNOWN
         words = _OUTCOMES if self.exponent else _PLAIN_OUTCOMES
         return {**results, "outcome": words[results["outcome"]], "survivors": survivors}
@@ -236,10 +271,6 @@ def _tile_rule(model: Model, cells: Cells) -> TileRule:
     return TileRule(
         growth=20, smallest=256, largest=4096, on_accelerator=2**16, short_axes=in_delays
     )
-
-
-def _community(states: tuple[str, ...], present: np.ndarray) -> str:
-    return "+".join(itertools.compress(states, present)) or "none"
 
 
 def _read_dtype(dtype: Any) -> str:

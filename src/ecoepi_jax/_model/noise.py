@@ -8,9 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._support.errors import InputError, ResultWarning, briefly
+from .._support.errors import InputError, ResultWarning, briefly, unknown_name
 from .base import Model, Past, Scalar, State, by_state
+from .distributed import integrating
+from .program import Step
 from .structure import once_for_equations
+from .tracing import _as_written, _trace
 
 OWN = ""  # in place of a name: the Wiener process that belongs to one state
 
@@ -43,7 +46,10 @@ def coefficients(model: Model, t: Scalar, y: State, past: Past) -> dict[Entry, A
     given = by_state(model, given, f"{model.name}.noise")
     for state in filter(given.__contains__, model.states):
         named = given[state] if isinstance(given[state], Mapping) else {OWN: given[state]}
-        if not all(isinstance(name, str) and np.ndim(x) == 0 for name, x in named.items()):
+        if not all(
+            isinstance(name, str) and (name or len(named) == 1) and np.ndim(x) == 0
+            for name, x in named.items()
+        ):
             raise InputError(
                 f"{model.name}.noise must give {state} one number, or one for each named process: "
                 f'{{"{state}": {{"W1": ..., "W2": ...}}}}.'
@@ -58,11 +64,25 @@ def entries(model: Model) -> tuple[Entry, ...]:
     found: list[Entry] = []
 
     def trace(y: State) -> None:
-        found.extend(coefficients(model, y[0], y, lambda state, delay: y[0]))
+        def past(state: str, delay: Scalar) -> Any:
+            if state not in model.states:
+                raise InputError(
+                    f"{model.name}.noise: {unknown_name('state', state, model.states)}"
+                )
+            return y[0]
+
+        found.extend(coefficients(model, y[0], y, past))
 
     with np.errstate(all="ignore"):
         jax.eval_shape(trace, np.ones(len(model.states)))
     return tuple(found)
+
+
+def trace_noise(model: Model) -> tuple[list[Step], list[int]]:
+    """The steps of the noise, as a model file has them, and the position of each coefficient."""
+    with integrating(_as_written):
+        reader, positions = _trace(model, lambda *x: [*coefficients(*x).values()], lambda _: False)
+    return list(reader.steps), positions
 
 
 def has_noise(model: Model) -> bool:

@@ -93,6 +93,13 @@ class FileModel(Model):
         values = self._parameter_values() | self._inputs
         return [compiled.event(values, self._scope) for compiled in self._equations.events]
 
+    def _noise(self, t: Scalar, y: State, past: Past) -> dict[str, dict[str, Scalar]]:
+        found: dict[str, dict[str, Scalar]] = {}
+        values = self._equations.programs["noise"](self._scope(y), t, past).values()
+        for (state, process), value in zip(self._equations.source.noise, values, strict=True):
+            found.setdefault(state, {})[process] = value
+        return found
+
     def _forcing_period(self) -> Any:
         return self._equations.programs["period"](self._parameter_values() | self._inputs).get(
             "period"
@@ -139,6 +146,7 @@ def model_from_text(text: str, default_name: str = "model", folder: Path = Path(
         for section in ("equations", "incidence", "initial", "history")
     }
     programs["period"] = _compile_period(compiler, source.period, values | dict(source.inputs))
+    programs["noise"] = _compile_noise(compiler, source, values)
     events = tuple(_compile_events(compiler, source, values))
     _check_start(source, programs, values | dict(source.inputs))
     valueless = dataclasses.replace(source, sections={**sections, "parameters": {}}, inputs={})
@@ -159,6 +167,17 @@ def _compile_period(compiler: Compiler, tree: Expression | None, values: Mapping
     except InputError as error:
         raise InputError(f"period: {error}") from None
     return program
+
+
+def _compile_noise(compiler: Compiler, source: Source, values: Mapping[str, Any]) -> Program:
+    results, states = {}, source.sections["equations"]
+    for (state, process), tree in source.noise.items():
+        with blaming("noise", state, tree):
+            if state not in states:
+                raise InputError(unknown_name("state", state, states))
+            results[f"{state} {process}"] = compiler.add(tree)
+            _check_delays(compiler, {**values, **source.inputs})
+    return compiler.program(results)
 
 
 def _compile_events(

@@ -17,6 +17,8 @@ from .._model.base import Model, is_traced
 from .._model.distributed import NODES
 from .._model.events import events
 from .._model.inputs import Input
+from .._model.noise import entries as noise_entries
+from .._model.noise import has_noise, trace_noise
 from .._model.program import COMPARISONS, LOGIC, Step, free_variables, needed_for
 from .._model.system import structure
 from .._model.tables import FOR_EVER, Lookup, Table
@@ -95,6 +97,9 @@ def _read(model: Model, sections: Sequence[str]) -> Source:
     if unusable := [name for name in taken if not is_name(name)]:
         raise InputError(f"The name {unusable[0]!r} is not made of letters and digits. Rename it.")
     steps, results = trace_sections(model, sections)
+    more, positions = trace_noise(model) if has_noise(model) else ([], [])
+    results["noise"] = [len(steps) + i for i in positions]
+    steps += [x._replace(inputs=tuple(len(steps) + i for i in x.inputs)) for x in more]
     inputs: dict[str, Input] = {}
     tables = dict.fromkeys(step.detail for step in steps if step.operation == "table")
     names = {table: _add_input(model, table, inputs, taken) for table in tables}
@@ -120,7 +125,8 @@ def _read(model: Model, sections: Sequence[str]) -> Source:
         listed.append(EventSource(event.name, None if event.at is None else at, timing, changes))
     filled = {section: {} for section in SECTIONS} | entries | {"definitions": definitions}
     period = trees.get(results["period"])
-    return Source(model.name, tuple(model.signed), filled, inputs, tuple(listed), period)
+    noise = {x: trees[i] for x, i in zip(noise_entries(model), results["noise"], strict=True)}
+    return Source(model.name, tuple(model.signed), filled, inputs, tuple(listed), period, noise)
 
 
 def _add_input(model: Model, table: Table, inputs: dict[str, Input], taken: list[str]) -> str:

@@ -1,6 +1,7 @@
 """A model file's content as expression trees: reading it as people save it, and writing it."""
 
 import dataclasses
+import itertools
 import math
 import os
 import re
@@ -13,16 +14,25 @@ from typing import Any
 
 from .._data.text import decode
 from .._model.inputs import Input
+from .._model.noise import OWN, Entry
 from .._support.errors import InputError, unknown_name
 from .expression import DASHES, INVISIBLE, Expression, Number, is_name, parse
-from .schedules import EventSource, entry_text, input_lines, quoted, read_events, read_input
+from .schedules import (
+    EventSource,
+    entry_text,
+    input_lines,
+    key_text,
+    quoted,
+    read_events,
+    read_input,
+)
 
 MAX_BYTES = 256_000
 MAX_LINE = 12_000
 MAX_NAME = 200
 SECTIONS = ("definitions", "equations", "incidence", "parameters", "initial", "history")
 
-_KEYS = ("name", "signed", "period", *SECTIONS, "inputs", "events")
+_KEYS = ("name", "signed", "period", *SECTIONS, "noise", "inputs", "events")
 _MOST_INPUTS = 100
 
 _LISTED_NUMBER = re.compile(r"(?<=[\[,]) *+[-+0-9.eE]++ *+,")  # these may fill a line of any length
@@ -39,6 +49,7 @@ class Source:
     inputs: Mapping[str, Input] = dataclasses.field(default_factory=dict)
     events: tuple[EventSource, ...] = ()
     period: Expression | None = None
+    noise: Mapping[Entry, Expression] = dataclasses.field(default_factory=dict)
 
     def text(self, files: Mapping[str, str] | None = None) -> str:
         """The model file. Inputs are inline, unless they have an entry in `files`."""
@@ -50,6 +61,12 @@ class Source:
         for section in SECTIONS:
             if entries := self.sections[section]:
                 lines += ["", f"[{section}]", *(entry_text(*entry) for entry in entries.items())]
+        lines += ["", "[noise]"] * bool(self.noise)
+        for state, group in itertools.groupby(self.noise.items(), lambda item: item[0].state):
+            named = {entry.process: tree for entry, tree in group}
+            table = ", ".join(entry_text(name, tree) for name, tree in named.items() if name)
+            shared = f"{key_text(state)} = {{ {table} }}"
+            lines.append(shared if table else entry_text(state, named[OWN]))
         for event in self.events:
             lines += ["", *event.lines()]
         for name, table in self.inputs.items():
@@ -109,7 +126,8 @@ def parse_source(text: str, default_name: str, folder: Path) -> Source:
         raise InputError(f"period: {error}") from None
     inputs = _inputs(document.get("inputs", {}), folder)
     printable = "".join(letter if letter.isprintable() else " " for letter in name)
-    return Source(printable.strip() or "model", tuple(signed), sections, inputs, events, period)
+    name, noise = printable.strip() or "model", _noise(document.get("noise", {}), declared)
+    return Source(name, tuple(signed), sections, inputs, events, period, noise)
 
 
 def _document(text: str) -> dict[str, Any]:
@@ -187,6 +205,19 @@ def _section(section: str, entries: object, declared: Container[str]) -> dict[st
                 raise InputError(f"Move {key} to the top of the file, above the first [section].")
             _check_name(key)
             trees[key] = _value(value, declared)
+    return trees
+
+
+def _noise(entries: object, declared: Container[str]) -> dict[Entry, Expression]:
+    if not isinstance(entries, dict):
+        raise InputError('noise must be a section: a line [noise], then lines N = "sigma*N".')
+    trees = {}
+    for state, value in entries.items():
+        with blaming("noise", state if state.isprintable() else repr(state), value):
+            for name in [state, *(value if isinstance(value, dict) else ())]:
+                _check_name(name)
+            named = value if isinstance(value, dict) else {OWN: value}
+            trees |= {Entry(state, name): _value(x, declared) for name, x in named.items()}
     return trees
 
 

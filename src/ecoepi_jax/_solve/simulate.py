@@ -5,10 +5,11 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
 from .._model import Model
 from .._model.base import is_traced
+from .._model.noise import say_noise_is_ignored
 from .._model.switches import hides_switches
 from .._model.terms import why_unread
 from .._support.errors import InputError, ResultWarning
@@ -16,8 +17,10 @@ from .failures import explain
 from .held import roles_in_a_run
 from .history import as_floats
 from .methods import method
+from .noisy.arguments import read_steps, read_word
+from .noisy.path import NOISY, noisy_path
 from .options import Options, ring_sizes
-from .posing import Inputs, Plan, read_start
+from .posing import Inputs, Plan, Start, read_start
 from .problem import pack_limits
 from .single import solve_single
 from .solution import Solution
@@ -40,6 +43,9 @@ def simulate(
     max_step: float | None = None,
     first_step: float | None = None,
     ring_size: int | None = None,
+    seed: Int[ArrayLike, ""] | None = None,
+    dt: float | None = None,
+    replicate: Int[ArrayLike, ""] | None = None,
 ) -> Solution:
     """Solve y'(t) = f(t, y(t), y(t - delays)) from `ts[0]`, and give y at each of `ts`.
 
@@ -61,6 +67,9 @@ def simulate(
         max_step: The longest step.
         first_step: The first step to try.
         ring_size: How many steps one delay may span. It grows by itself in a direct call.
+        seed: With `dt`, the whole number that picks the noise; 0 by default.
+        dt: The fixed step of a noisy path. Without it a model's noise is left out, with a warning.
+        replicate: With `dt`, which of that seed's paths in a `sweep` to give; 0 by default.
 
     Example:
         >>> model = ee.load_model("chattopadhyay-arino-reduced")
@@ -80,7 +89,17 @@ def simulate(
         ring_size=ring_size,
     )
     times = read_times(ts)
-    start = read_start(model, y0, history)
+    start = checked_start(model, y0, history)
+    if not (seed is None and dt is None and replicate is None):
+        usual = Options()
+        unused = {"rtol": rtol, "atol": atol, "solver": options.solver}
+        unused = {k: x for k, x in unused.items() if is_traced(x) or x != getattr(usual, k)}
+        unused |= {"max_step": max_step, "first_step": first_step}
+        steps = read_steps(model, times, dt, start, options.max_steps, unused)
+        seed = read_word("seed", 0 if seed is None else seed)
+        replicate = read_word("replicate", 0 if replicate is None else replicate)
+        return noisy_path(model, times, start, steps, seed, replicate, options.ring_size)
+    say_noise_is_ignored(model)
     inputs = Inputs(model, times, start, pack_limits(model, times, options, _MAX_STEPS, ()))
     size, *larger = ring_sizes(options.ring_size or _RING_SIZE)
     # Under a transformation a run cannot be repeated, so it is careful from the start.
@@ -112,6 +131,15 @@ def simulate(
     if status:
         explain(Status(status), inputs, options, solution, report)
     return solution
+
+
+def checked_start(model: Model, y0: Any, history: Any) -> Start:
+    if isinstance(history, Solution) and history._stored == NOISY:
+        raise InputError(
+            "A noisy path keeps only its outputs. To continue it, pass those, and another seed: "
+            "history=(solution.ts, solution.ys)."
+        )
+    return read_start(model, y0, history)
 
 
 def read_times(ts: Any) -> Float[Any, " time"]:

@@ -17,3 +17,4 @@ class Status(enum.IntEnum):
     )
     UNDERFLOW = 7  # in equations that cannot be read, a population grew back from below 1e-150
     PILE_UP = 8  # events or switches follow one another without end
+    STEP_TOO_LONG = 9  # in a noisy run, `dt` is too long for the rates, the noise or the events

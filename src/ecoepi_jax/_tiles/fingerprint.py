@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from .._model import Model
 from .._model.events import events, stated_period
 from .._model.inputs import Input
+from .._model.noise import coefficients, entries
 from .._model.switches import switched
 from .._model.system import delays, field, initial_values, jump, structure
 from .._model.tables import Numbers
@@ -49,6 +50,7 @@ def fingerprint(job: Job, cells: Cells) -> Fingerprint:
         "trace": [hashlib.sha256(text.encode()).hexdigest(), digest(trace.consts)],
         "values": [value if np.isfinite(value) else None for value in values],
         **({"inputs": digest(tables)} if (tables := _tables(model)) else {}),
+        **({"noise": list(map(list, entries(model)))} if entries(model) else {}),
     }
 
 
@@ -75,6 +77,8 @@ def difference(stored: Fingerprint, asked: Fingerprint) -> str | None:
             return changed
     if stored.get("inputs") != asked.get("inputs"):
         return "its model has other inputs"
+    if stored.get("noise") != asked.get("noise"):
+        return "its model has other noise"
     retraced = stored["software"] == asked["software"] and stored["trace"] != asked["trace"]
     if retraced or not _agree(stored["values"], asked["values"]):
         return "its model has other equations, initial values or history"
@@ -127,7 +131,13 @@ def _probe(
         rates, lags = field(member, start + elapsed, y, lagged, "written"), delays(member)
         past = member.history(start - jnp.max(lags, initial=0.0) / (1 + y[0]))
         starts = jax.tree.leaves([initial_values(member, start), past])
-        return jnp.hstack([rates, lags, *starts, *_of_events(member, start + elapsed, y, lagged)])
+        t = start + elapsed
+
+        def earlier(state: str, delay: Any) -> Array:
+            return y[member.states.index(state)] * (2 + jnp.cos(delay))
+
+        noise = coefficients(member, t, y, earlier).values()
+        return jnp.hstack([rates, lags, *starts, *_of_events(member, t, y, lagged), *noise])
 
     return jax.vmap(at)(columns, elapsed, y, lagged)
 

@@ -51,7 +51,7 @@ def dataset(job: Job, cells: Cells, arrays: dict[str, Any], attrs: dict[str, Any
 def coordinates(job: Job, labelled: Cells) -> dict[str, tuple[str, np.ndarray]]:
     """Each coordinate's dimension and values."""
     axes = {n: (SAMPLE if labelled.is_table else n, axis) for n, axis in labelled.axes.items()}
-    return {**axes, **{dim: (dim, values) for dim, values in job.labels.items()}}
+    return {**axes, **{dim: (dim, np.asarray(values)) for dim, values in job.labels.items()}}
 
 
 def varied(result: xr.Dataset) -> dict[str, str]:

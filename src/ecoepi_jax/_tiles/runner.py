@@ -116,7 +116,8 @@ class _Failures:
         if not status.any():
             return
         codes = np.where(np.isin(status, list(self.job.failures)), status, 0)
-        worst = codes.reshape(-1, *shape_of(tile)).max(axis=0)
+        before = next(len(x.before) for x in self.job.variables if x.name == "status")
+        worst = codes.max(axis=(*range(before), *range(before + len(tile), codes.ndim)))
         if not worst.any():
             return
         for code, count in zip(*np.unique(worst[worst > 0], return_counts=True), strict=True):

@@ -49,7 +49,7 @@ class Store:
             for variable in self.variables
         }
         status = self.variables[-1]
-        self.extents = self.arrays["status"].chunks[len(status.before) :]
+        self.extents = self.arrays["status"].chunks[len(status.before) :][: len(cells.shape)]
 
     def finished_status(self, tile: Tile) -> np.ndarray | None:
         """The statuses of `tile` if it is finished; otherwise None, once its remains are gone."""

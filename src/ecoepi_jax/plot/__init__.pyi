@@ -1,5 +1,6 @@
 from .bifurcations import curves as curves
 from .bifurcations import diagram as diagram
+from .ensembles import ensemble as ensemble
 from .fits import fit as fit
 from .long_run import attractors as attractors
 from .long_run import orbit_diagram as orbit_diagram

@@ -40,6 +40,8 @@ class Canvas:
     @classmethod
     def of(cls, result: xr.Dataset, maker: str, needs: Sequence[str]) -> "Canvas":
         """The part of `result`, which `maker` returned, that can be drawn."""
+        if isinstance(result, xr.Dataset) and "extinction_time" in result.data_vars:
+            raise InputError("This sweep holds noisy replicates. Draw it with plot.ensemble.")
         if not isinstance(result, xr.Dataset) or not set(needs) <= set(result.data_vars):
             raise InputError(f"Give the Dataset that {maker} returns, with {', '.join(needs)}.")
         own = "community" if maker == "stability_map" else None  # in a sweep it is a parameter
