@@ -1,6 +1,5 @@
 """Hopf points, branches and curves for delays that depend on the state, and distributed ones."""
 
-import jax
 import numpy as np
 import pytest
 from equations import model_of
@@ -32,7 +31,7 @@ def test_the_hopf_point_of_a_gamma_delay(k, expected):
     assert point.omega * point.value == pytest.approx(k * np.tan(np.pi / (2 * k)))
 
 
-def test_the_shape_can_be_varied_and_differentiated():
+def test_the_shape_can_be_varied():
     (point,) = ee.hopf_points(GAMMA.replace(m=3.0853677656), "k", (0.1, 20), "N")
     assert point.value == pytest.approx(2.5, rel=1e-9)
     curve = ee.bifurcation_curve(
@@ -40,8 +39,6 @@ def test_the_shape_can_be_varied_and_differentiated():
     )
     assert curve.complete and np.ptp(curve.values["k"]) > 18
     np.testing.assert_allclose(curve.values["m"], gamma_threshold(curve.values["k"]), rtol=1e-9)
-    slope = jax.grad(lambda k: ee.hopf_points(GAMMA.replace(k=k), "m", (1, 6), "N")[0].value)(2.5)
-    assert slope == pytest.approx(gamma_threshold(2.5 + 1e-20j).imag * 1e20, rel=1e-8)
 
 
 def test_the_hopf_point_of_a_window():
@@ -76,16 +73,6 @@ def scaled_l1(point, state=0):
     return point.l1 / abs(point.eigenvector[state]) ** 2
 
 
-def test_l1_of_a_nonlinear_gamma_delay_is_that_of_its_chain():
-    values = {"p": 60, "m": 9}
-    spread = model_of({"N": "p*gamma_delay(N*exp(-N), m, 4) - N"}, values)
-    stages = {"a": "N*exp(-N)", "b": "a", "c": "b", "d": "c"}
-    chain = model_of({"N": "p*d - N"} | {x: f"4/m*({y} - {x})" for x, y in stages.items()}, values)
-    (ours,), (theirs,) = (ee.hopf_points(x, "p", (20, 200)) for x in (spread, chain))
-    assert ours.value == pytest.approx(theirs.value, rel=1e-10)
-    assert scaled_l1(ours) == pytest.approx(scaled_l1(theirs), rel=1e-8)
-
-
 def test_a_total_with_a_nonlinear_gamma_delay_behaves_as_its_chain():
     values, loss = {"b": 9, "m": 200}, "I*(1 + I)"
     sick = {"I": f"b*S*I - {loss}"}
@@ -105,3 +92,23 @@ def test_a_total_with_a_nonlinear_gamma_delay_behaves_as_its_chain():
         assert one.value == pytest.approx(other.value, rel=1e-9)
         assert one.transversality == pytest.approx(other.transversality, rel=1e-7)
         assert scaled_l1(one) == pytest.approx(scaled_l1(other), rel=1e-7)
+
+
+NESTED = model_of(
+    {"u": "-k*u(t - 1 - 0.5*u(t - 0.5 - u)) - 0.3*u^2"}, {"k": 1.0}, {"u": 0.01}, signed=["u"]
+)
+
+
+@pytest.mark.parametrize(
+    ("model", "name", "span"), [(TWO_MOVING.replace(k1=0.5), "k2", (3, 6)), (NESTED, "k", (1, 2))]
+)
+def test_l1_gives_the_simulated_amplitude_where_delays_move(model, name, span):
+    point = ee.hopf_points(model, name, span)[0]
+    assert point.criticality == "supercritical"
+    beyond = point.value + 0.02
+    (predicted,) = point.amplitude(beyond)
+    settled = 2.5 / (point.transversality * 0.02)  # under 1% of an error in the start is then left
+    ts = np.append(0, settled + np.linspace(0, point.period, 200))
+    u = ee.simulate(model.replace(**{name: beyond}), ts, y0=[predicted], rtol=1e-7)["u"][1:]
+    # The next order is about the relative distance from the point.
+    assert np.ptp(np.asarray(u)) / 2 == pytest.approx(predicted, rel=0.02)

@@ -126,3 +126,9 @@ def test_a_total_holds_those_who_are_immune(back, history, under_way, transform)
     assert point["I"] == pytest.approx((total - 1 / 3) / 6)
     exact = newton(lambda z: z + 3 * point["I"] * (1 + (1 - transform(z)) / z), -0.2 + 0.8j)
     assert point.stable and point.rightmost_root == pytest.approx(exact)
+
+
+def test_a_function_of_a_gamma_delay_keeps_no_total():
+    model = model_of({"S": "gamma_delay(I, 5, 2)^2 - S*I", "I": "S*I - I^2"})
+    with pytest.raises(ee.InputError, match="not conserved"):
+        ee.equilibria(model)

@@ -212,7 +212,7 @@ def a_recipe():
         (newton.seek, ee.models.ZhouCui(), [(11,), (3,), (3,), ()]),
         (newton.seek, Seir(), [(7,), (4,), (4,), ()]),
         (newton.examine, ee.models.ZhouCui(), [(11,), (3,), (3,)]),
-        (root_kernels.prove, a_recipe(), [(4,), (), (10,), (10,), (2,), (1, 2)]),
+        (root_kernels.prove, a_recipe(), [(4,), (), (10,), (10,), (2,), *[(1, 2)] * 3]),
     ],
 )
 def test_the_kernels_lower_for_cuda_as_plain_arithmetic(kernel, shared, rows):

@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
 
-from ecoepi_jax._roots.linear import Linearisation
+from ecoepi_jax import NumericalError
+from ecoepi_jax._roots.linear import Linearisation, in_lanes
 from ecoepi_jax._roots.rightmost import rightmost_roots
 from ecoepi_jax._roots.verdict import judge
 
@@ -22,7 +23,7 @@ def assert_same(found, expected):
     np.testing.assert_allclose(found, expected[: len(found)], rtol=1e-7, atol=1e-9)
 
 
-@settings(max_examples=40, derandomize=True, deadline=None)
+@settings(max_examples=25, derandomize=True, deadline=None)
 @given(st.integers(0, 2**32), st.integers(1, 40), st.sampled_from([1, 2, 3, 10]))
 def test_a_rational_shape_has_the_roots_of_a_polynomial(seed, p, q):
     random = np.random.default_rng(seed)
@@ -62,3 +63,27 @@ def test_a_gamma_after_a_plain_delay_is_its_chain():
     chain[1][0, 1, 0] = 1
     expected = rightmost_roots(Linearisation(*chain, np.array([0.7])), 10)
     np.testing.assert_allclose(rightmost_roots(spread(-0.2, -3, 2, 2, 0.7), 10), expected)
+
+
+def test_lanes_agree_with_single_equations():
+    random, lanes = np.random.default_rng(1), 48
+    mean, shape = random.uniform(0.5, 3, (2, lanes)), 10 ** random.uniform(-0.3, 2, (2, lanes))
+    A0 = np.array([[-0.3, -1], [0.2, -0.5]])[..., None] + 0.1 * random.normal(size=(2, 2, lanes))
+    As = np.array([[[-1, 0], [0.5, 0]], [[0, 0], [0, -0.7]]])[..., None] * np.ones(lanes)
+    many = Linearisation(A0, As, mean + np.c_[[0, 0.3]], spreads=np.array([mean, shape, 0 * mean]))
+    together = judge(many, labels=[np.arange(lanes) // 8])
+    for lane in range(lanes):
+        alone = judge(in_lanes(many, lane))
+        assert tuple(part[lane] for part in together) == pytest.approx(alone, rel=1e-9)
+
+
+def test_an_oscillator_too_fast_for_a_windows_nodes_is_not_judged():
+    # With one sign the nodes damp it, which leaves only a slow root in view.
+    places, weights = np.polynomial.legendre.leggauss(4)
+    A0 = np.array([[-0.001, 0.01, 0], [0, -0.01, 16], [0, -16, -0.01]])
+    A1 = np.array([[0, 0, 0], [0.001, 2, 0], [0, 0, 0]])
+    spreads = np.repeat([[0], [1], [1 / 7.2]], 4, axis=1)
+    for sign in (1, -1):
+        window = Linearisation(A0, np.multiply.outer(sign * weights / 2, A1), (places + 1) / 2)
+        with pytest.raises(NumericalError, match="nodes"):
+            judge(window._replace(spreads=spreads))

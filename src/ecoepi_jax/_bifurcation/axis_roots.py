@@ -148,7 +148,8 @@ def _slopes(
     gaps = np.abs(roots[:, None] - np.concatenate([roots, roots.conj()]))
     gap = np.where(gaps > least[:, None], gaps, np.inf).min(axis=1, initial=np.inf)
     # The roots beyond those watched are unknown, so a circle is small beside its neighbourhood.
-    radius = CLEARANCE * np.minimum(gap, CLEARANCE * neighbourhood(linear, roots) + least)
+    room = neighbourhood(linear, roots)
+    radius = CLEARANCE * np.minimum(gap, CLEARANCE * room + least)
     parts = [] if linear.conserved is None else split(linear)[0]
     totals = sum(total_count(block) for _, block in parts)
     with np.errstate(all="ignore"):
@@ -156,4 +157,5 @@ def _slopes(
             (slopes,) = root_slopes(linear, [change], roots, radius, totals)
         except np.linalg.LinAlgError:
             return np.zeros_like(roots)
-    return np.where(np.isfinite(slopes), slopes, 0.0)
+    clear = linear.spreads is None or room > 10 * radius  # of the singular point of a gamma delay
+    return np.where(np.isfinite(slopes) & clear, slopes, 0.0)

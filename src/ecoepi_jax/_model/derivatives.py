@@ -294,4 +294,4 @@ def _resonant_terms(
         return value / 2, slope / 6
 
     transform = np.exp(-1j * np.outer(harmonics, _PHASES)) * np.array([[1], [2], [2]])
-    return transform / len(_PHASES) @ jnp.stack(jax.vmap(orders)(_PHASES))
+    return jnp.matmul(transform / len(_PHASES), jnp.stack(jax.vmap(orders)(jnp.array(_PHASES))))

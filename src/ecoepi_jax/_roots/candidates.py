@@ -102,7 +102,7 @@ def _newton(
     return points, steps
 
 
-def _in_logarithm(step: Points, distance: Points) -> Points:
+def _in_logarithm(step: Points, distance: np.ndarray) -> Points:
     """A step taken in the logarithm of the `distance` from a singular point, so never past it."""
     share = step / distance
     return -distance * np.expm1(-share / np.maximum(np.abs(share) / 2, 1))

@@ -63,6 +63,11 @@ def count_right_of(block: Linearisation, line: float, radius: float | None = Non
     return Count(round(roots) if abs(roots - np.round(roots)) < _WHOLE else None, near)
 
 
+def fastest_frequency(block: Linearisation, line: float) -> float:
+    """About the highest frequency that a root right of `line` can have."""
+    return _quiet_frequency(block, complex(line), np.linalg.eigvals(block.A0))
+
+
 def _round_the_edge(block: Linearisation, line: float, radius: float | None, reads: int) -> Points:
     """An arc from the real axis to the line, where that passes within `radius` of the edge."""
     centre, radius = edge(block), radius or clearance(block)

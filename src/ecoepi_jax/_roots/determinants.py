@@ -2,7 +2,8 @@
 
 Expansion by minors uses no division and skips zero entries, so each coefficient's error is small
 relative to its own terms, however stiff or badly scaled the matrix. A total with an integral of
-the past gives some terms a further factor, `mean_decay(z window)`.
+the past gives some terms a further factor, `mean_decay(z window)`, and a gamma delay gives
+(1 + z scale)^-shape.
 
 The host writes down which products to add, once for each pattern of entries. The device follows
 that recipe in every lane. It gets the recipe as data, so that one compilation serves many patterns.
@@ -18,6 +19,7 @@ import numpy as np
 
 from .._support.kernel import computed_once
 from .blocks import nonzero
+from .gammas import has_gamma, plain_delays
 from .linear import Linearisation
 from .totals import integrals, total_count
 
@@ -51,6 +53,8 @@ class Lanes(NamedTuple):
     sizes: Any  # of the terms that the entries are made of
     lags: Any  # (term, lane)
     windows: Any  # (factor, term, lane): zero where a term has no such factor
+    scales: Any  # like the windows, for the gamma delays
+    shapes: Any
 
 
 class Determinant(NamedTuple):
@@ -60,25 +64,38 @@ class Determinant(NamedTuple):
     errors: Any  # like the coefficients: a bound on their error
     lags: Any
     windows: Any
+    scales: Any
+    shapes: Any
     degree: Any
 
 
 def prepare(block: Linearisation, sizes: Linearisation) -> tuple[Recipe, Lanes] | None:
-    """The arguments of `expand`, on the host; None if the determinant is too large."""
+    """The arguments of `expand`, on the host; None if the determinant is too large.
+
+    It is None too if a total has an integral over a gamma delay, which is no `mean_decay`.
+    """
     entries, delays = _entries(block, sizes), len(block.delays)
+    gammas = np.flatnonzero(nonzero(block.spreads[0])) if has_gamma(block) else []
+    if any(factor - 1 - delays in gammas for factor, _, _ in entries):
+        return None
     written = _recipe(tuple(entries), len(block.A0), total_count(block), delays)
     if written is None:
         return None
     recipe, terms = written
     lags = np.zeros((len(recipe.results), block.A0.shape[-1]))
     windows = np.zeros((max(sum(powers[delays:]) for powers in terms), *lags.shape))
+    scales, shapes = np.zeros((2, len(gammas), *lags.shape))
     for k, powers in enumerate(terms):
-        lags[k] = np.dot(powers[:delays], block.delays)
+        lags[k] = np.dot(powers[:delays], plain_delays(block))
+        for i, delay in enumerate(gammas):
+            mean, shape, _ = block.spreads[:, delay]
+            scales[i, k], shapes[i, k] = mean / shape * (powers[delay] > 0), shape * powers[delay]
         factors = np.repeat(np.arange(delays), powers[delays:])
         windows[: len(factors), k] = block.delays[factors]
     rows = list(entries.values())
     rows += rows[:1] * (_padded(len(rows), 10, 2) - len(rows))
-    return recipe, Lanes([row[0] for row in rows], [row[1] for row in rows], lags, windows)
+    values, terms = [row[0] for row in rows], [row[1] for row in rows]
+    return recipe, Lanes(values, terms, lags, windows, scales, shapes)
 
 
 def expand(recipe: Recipe, lanes: Lanes) -> Determinant:

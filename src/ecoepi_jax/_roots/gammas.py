@@ -7,7 +7,7 @@ rate, and roots further left mean nothing.
 
 import numpy as np
 
-from .linear import Linearisation, Points, rate_scale
+from .linear import Linearisation, rate_scale
 
 NEAREST = 1e-5  # relative to the edge: a root nearer to it than this is not told from it
 _LARGEST_EXPONENT = 100.0  # of a gamma's factor, where roots are still sought
@@ -44,7 +44,7 @@ def clearance(block: Linearisation, exponent: float = _LARGEST_EXPONENT) -> floa
     return float(max(NEAREST * nearest, (rates * np.expm1(-exponent / shape)).max() + nearest))
 
 
-def guesses_about_edge(block: Linearisation, count: int) -> Points:
+def guesses_about_edge(block: Linearisation, count: int) -> np.ndarray:
     """A lattice in the logarithm of the distance from the edge, in which the roots are regular."""
     centre, least = edge(block), clearance(block)
     most = 2 * (rate_scale(block) - centre)

@@ -14,6 +14,8 @@ from .determinants import UNIT_ERROR, Determinant, Lanes, Recipe, expand
 from .quasi_polynomials import (
     evaluate,
     horner,
+    largest_factors,
+    longest_lags,
     polynomial,
     polynomial_on_axis,
     real_means,
@@ -49,7 +51,7 @@ def prove(recipe: Recipe, guesses: Any, entry_error: Any, *lanes: Any) -> tuple[
     determinant = expand(recipe, Lanes(*lanes))
     moduli = jnp.sqrt(guesses[:2] ** 2 + guesses[2:] ** 2)
     first, second = _two_roots(determinant, guesses[:2], guesses[2:], moduli)
-    longest = (determinant.lags + sum(determinant.windows)).max(axis=0)
+    longest = longest_lags(determinant, first.x).max(axis=0)
     room = jnp.minimum(moduli[0] + jnp.where(moduli[1] > 0, moduli[1], 0), 1 / longest)
     just_left = first.x - jnp.minimum((first.x - second.x) / 2, room / 4)
     # The equilibrium's own error blurs the sign of a real part, but no other method avoids that.
@@ -95,11 +97,11 @@ def _two_roots(determinant: Determinant, x: Any, y: Any, moduli: Any) -> tuple[_
 
 def _polish(determinant: Determinant, x: Any, y: Any) -> _Root:
     """Newton's method from x + iy."""
-    coefficients, errors, lags, windows, _ = determinant
+    coefficients, errors, lags, *_ = determinant
 
     def iterate(_: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         x, y, _, _ = carry
-        factors = term_factors(lags, windows, (x, y), jnp.exp(-x * lags[1:]))
+        factors = term_factors(determinant, (x, y), jnp.exp(-x * lags[1:]))
         (u, v), (du, dv) = computed_once(evaluate(polynomial, coefficients, (x, y), factors))
         inverse = computed_once(1 / (du**2 + dv**2))
         dx, dy = (u * du + v * dv) * inverse, (v * du - u * dv) * inverse
@@ -112,7 +114,7 @@ def _polish(determinant: Determinant, x: Any, y: Any) -> _Root:
     start = x, y, jnp.full_like(x, jnp.inf), jnp.zeros_like(x)
     x, y, step, inverse = repeat_while(iterate, start, _NEWTON_STEPS, unfinished)
     modulus, y = computed_once(jnp.sqrt(x**2 + y**2)), jnp.abs(y)
-    weights = jnp.exp(-x * lags) * real_means(x * windows).prod(axis=0)
+    weights = jnp.exp(-x * lags) * largest_factors(determinant, x)
     noise = sum(horner(jnp.unstack(errors, axis=1), modulus) * weights)
     error = computed_once(noise * jnp.sqrt(inverse))
     converged = (step <= (_CONVERGED * modulus + error) ** 2) & (error < jnp.inf)
@@ -127,13 +129,12 @@ def _count_roots(determinant: Determinant, real: Any, first_step: Any, wanted: A
     It follows p(real + i w) up from w = 0. A bound on p'' keeps each step so short that p turns
     by less than a right angle, so no turn is missed.
     """
-    coefficients, errors, lags, windows, degree = determinant
+    coefficients, errors, lags, windows, *_, degree = determinant
     weights = computed_once(jnp.exp(-real * lags))
     shifted = _shifted(coefficients * weights[:, None], real)
-    # On the line, each factor is largest where it is real, and so are its derivatives.
-    means = real_means(real * windows).prod(axis=0)
+    means = largest_factors(determinant, real)
     sizes = jnp.abs(shifted) * means[:, None]
-    bend = _second_derivative_bound(sizes, lags + sum(windows))
+    bend = _second_derivative_bound(sizes, longest_lags(determinant, real))
     noise = sum(errors * (weights * means)[:, None])
     rest = _beyond_leading(sizes, degree, real, windows)
 
@@ -148,7 +149,7 @@ def _count_roots(determinant: Determinant, real: Any, first_step: Any, wanted: A
         status = jnp.where(clear, jnp.where(horner(rest, w) < 0, _COUNTED, _COUNTING), _UNCLEAR)
         safe, status = computed_once((safe, status))
         w = computed_once(w + jnp.where(status == _COUNTING, jnp.minimum(safe, reach), 0))
-        factors = term_factors(lags, windows, (real, w), 1.0)
+        factors = term_factors(determinant, (real, w), 1.0)
         (new_u, new_v), (du, dv) = computed_once(
             evaluate(polynomial_on_axis, shifted, (0.0, w), factors)
         )

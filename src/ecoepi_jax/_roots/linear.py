@@ -50,7 +50,7 @@ def restrict(linear: Linearisation, states: np.ndarray) -> Linearisation:
     return linear._replace(A0=A0, As=As, conserved=None)
 
 
-def with_delays(linear: Linearisation, kept: np.ndarray) -> Linearisation:
+def with_delays(linear: Linearisation, kept: Any) -> Linearisation:
     """`linear` with only the `kept` delays, a mask."""
     spreads = None if linear.spreads is None else linear.spreads[:, kept]
     return linear._replace(As=linear.As[kept], delays=linear.delays[kept], spreads=spreads)

@@ -11,13 +11,14 @@ import jax
 import numpy as np
 
 from .._support.batches import run_long
+from .._support.errors import NumericalError
 from .blocks import nonzero
 from .candidates import near_guesses
 from .determinants import prepare
 from .gammas import has_gamma
 from .kernels import prove
 from .linear import Linearisation, Points, grain, in_lanes, magnitudes, with_delays
-from .rightmost import NO_ROOTS
+from .rightmost import NO_ROOTS, rightmost_roots
 from .totals import total_count
 
 _COARSE, _OWN, _FINE = 8, 12, 40  # intervals of the history behind a guess, as attempts fail
@@ -41,12 +42,14 @@ def judge_lanes(
         root, margin = block.A0[0, 0], sizes.A0[0, 0] * error
         return root < -margin, root > margin, root + 0j
     verdict = np.zeros(count, bool), np.zeros(count, int), np.full(count, np.nan + 0j)
-    if has_gamma(block) or (prepared := prepare(block, sizes)) is None:
+    if (prepared := prepare(block, sizes)) is None:
         return verdict
     (recipe, lanes), pending = prepared, np.arange(count)
     scratch = 2 * recipe.slots * recipe.powers
     rounds = [(label, _COARSE) for label in labels] + [(pending, _OWN)]
     rounds += [(label, _FINE) for label in (*labels[-1:], pending) if felt.any()]
+    if has_gamma(block):  # its guesses cost as much as judging a lane alone
+        rounds = rounds[: len(labels)]
     for label, intervals in rounds:
         index = pending if len(pending) < count else slice(None)  # a slice copies nothing
         leaders, group = _leaders(label[index])
@@ -61,10 +64,20 @@ def judge_lanes(
         pending = pending[np.isnan(x)]
         if not len(pending):
             break
-    if np.any(grain(block)):  # a root that an integral's nodes may not resolve is judged alone
-        others = np.where(verdict[1] > 2, magnitudes(block).sum(axis=1).max(axis=0), 0)
-        verdict[2][np.maximum(np.abs(verdict[2]), others) * grain(block) > 1] = np.nan
+    if np.any(grain(block)):
+        verdict[2][_may_be_unresolved(block, verdict[2])] = np.nan
     return verdict
+
+
+def _may_be_unresolved(block: Linearisation, rightmost: Points) -> np.ndarray:
+    """The lanes that may have a root near the axis which is too fast for an integral's nodes."""
+    gains = magnitudes(block._replace(A0=block.A0 * (1 - np.eye(len(block.A0)))[..., None]))
+    gains = np.nan_to_num(gains * grain(block), posinf=0)
+    doubtful = (
+        gains.sum(axis=1).max(axis=0) > 1
+    )  # by Gershgorin's discs, and then in the best units
+    doubtful[doubtful] = np.abs(np.linalg.eigvals(gains[..., doubtful].T)).max(axis=1) > 1
+    return doubtful | (np.abs(rightmost) * grain(block) > 1)
 
 
 def _leaders(label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,6 +90,16 @@ def _leaders(label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _guesses(block: Linearisation, lanes: np.ndarray, intervals: int) -> Points:
     """(2, lane): approximations to the two rightmost roots."""
+    if has_gamma(block):
+        return np.transpose([_two_roots(in_lanes(block, lane)) for lane in lanes])
     batch = max(1, _GENERATOR_ENTRIES // (len(block.A0) * (intervals + 1)) ** 2)
     parts = (in_lanes(block, lanes[i : i + batch]) for i in range(0, len(lanes), batch))
     return np.concatenate([near_guesses(part, intervals, 2) for part in parts], axis=1)
+
+
+def _two_roots(block: Linearisation) -> Points:
+    try:
+        roots = rightmost_roots(block, 3, beyond=np.inf)
+    except NumericalError:
+        roots = np.zeros(0, dtype=complex)
+    return np.append(roots[np.imag(roots) >= 0], [np.nan, np.nan])[:2]

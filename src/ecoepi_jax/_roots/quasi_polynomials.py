@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._support.kernel import computed_once
+from .determinants import Determinant
 from .factors import SERIES, SERIES_RADIUS
 
 Pair = tuple[Any, Any]  # real and imaginary parts
@@ -46,14 +47,40 @@ def evaluate(
     return _plus(value, q), _plus(slope, dq)
 
 
-def term_factors(lags: Any, windows: Any, z: Pair, weights: Any) -> tuple[Pair, Pair]:
-    """weight exp(-i lag Im z) times each mean_decay(z window), and the derivative in z."""
+def term_factors(determinant: Determinant, z: Pair, weights: Any) -> tuple[Pair, Pair]:
+    """weight exp(-i lag Im z) times each term's further factors, and the derivative in z."""
+    lags, windows = determinant.lags, determinant.windows
     value = _rotation(z[1] * lags[1:], weights)
     factors = value, (-lags[1:] * value[0], -lags[1:] * value[1])
     for window in windows[:, 1:]:
         mean, change = _mean_decay((z[0] * window, z[1] * window))
         factors = _product(factors, (mean, (window * change[0], window * change[1])))
+    for scale, shape in zip(determinant.scales[:, 1:], determinant.shapes[:, 1:], strict=True):
+        u, v = 1 + z[0] * scale, z[1] * scale
+        square = u**2 + v**2
+        logarithm = computed_once((jnp.arctan2(v, u), jnp.log(square) / 2))
+        gamma = _rotation(shape * logarithm[0], jnp.exp(-shape * logarithm[1]))
+        share = -shape * scale / square
+        factors = _product(factors, (gamma, _times(gamma, (share * u, -share * v))))
     return factors
+
+
+def largest_factors(determinant: Determinant, x: Any) -> Any:
+    """(term, lane): the further factors at the real point `x`; NaN left of a gamma's edge.
+
+    On the line through `x` each is largest there, and so are its derivatives.
+    """
+    sizes = real_means(x * determinant.windows).prod(axis=0)
+    for scale, shape in zip(determinant.scales, determinant.shapes, strict=True):
+        sizes *= jnp.exp(-shape * jnp.log1p(x * scale))
+    return sizes
+
+
+def longest_lags(determinant: Determinant, x: Any) -> Any:
+    """(term, lane): by how much each derivative can raise a term's factors, on the line at `x`."""
+    spread = zip(determinant.scales, determinant.shapes, strict=True)
+    gammas = ((shape + 1) * scale / (1 + x * scale) for scale, shape in spread)
+    return sum(gammas, determinant.lags + sum(determinant.windows))
 
 
 def _rotation(angle: Any, length: Any) -> Pair:

@@ -17,7 +17,7 @@ from .candidates import (
     polish,
     resolve,
 )
-from .counting import count_right_of, log_slope
+from .counting import count_right_of, fastest_frequency, log_slope
 from .gammas import (
     NEAREST,
     branch_point,
@@ -51,6 +51,7 @@ _LARGEST_GENERATOR = 1200  # rows; its eigenvalues take about a second
 _MOST_GUESSES = 20_000  # from the samples of one count, which can be millions
 _SHORT_CHAIN = 12  # stages in all: the eigenvalues of so few are quicker than a search
 _BESIDE = 1e-4  # of its neighbourhood: from this far, Newton's step shows whether a point is a root
+_FADED = 0.1  # of its terms: the most that is left of an integral at frequencies beyond its nodes
 _KEEPS_DIGITS = 16.0  # the exponent of a factor that leaves enough digits if its square cancels
 
 
@@ -90,7 +91,7 @@ def rightmost_roots(
     every = every[every.real > max(map(branch_point, parts))]
     last = max(every.real.min(initial=np.inf), beyond)
     for block, roots in zip(parts, found, strict=True):
-        _require_resolved(block, roots[roots.real >= last])
+        _require_resolved(block, roots[roots.real >= last], last)
     return every
 
 
@@ -104,11 +105,18 @@ class UnresolvedError(NumericalError):
     """A root is too fast for the nodes that stand for an integral, and so may be false."""
 
 
-def _require_resolved(block: Linearisation, roots: Points) -> None:
-    if (excess := np.abs(roots).max(initial=0) * grain(block)) > 1:
+def _require_resolved(block: Linearisation, roots: Points, line: float) -> None:
+    """Refuse if the `roots` right of `line` may be false, or true ones there may be missing."""
+    if not grain(block):
+        return
+    fastest = np.abs(roots).max(initial=0)
+    if edge(block) * (1 - NEAREST) < line < np.inf:
+        faded = block.As * np.where(block.spreads[2], _FADED, 1)[:, None, None]
+        fastest = max(fastest, fastest_frequency(block._replace(As=faded), line))
+    if (excess := fastest * grain(block)) > 1:
         raise UnresolvedError(
-            f"A characteristic root of modulus {np.abs(roots).max():.3g} is too fast for the nodes "
-            "of an integral over the past, and may be false. Ask for fewer roots, or give "
+            f"Characteristic roots of modulus {fastest:.3g} are too fast for the nodes of an "
+            "integral over the past, and may be false. Ask for fewer roots, or give "
             f"integral(...) over {excess:.2g} times as many nodes: its fifth argument."
         )
 
@@ -135,9 +143,9 @@ def judge_block(linear: Linearisation, sizes: Linearisation, error: Any) -> tupl
     unstable = int((roots.real > margins).sum())
     if len(block.delays) and unstable == len(roots):
         unstable = _count_beyond_axis(block, max(margins[0], ROUNDING * abs(roots[0])))
-    _require_resolved(block, roots[: max(unstable, 1)])
+    _require_resolved(block, roots[: max(unstable, 1)], min(roots[0].real, 0))
     if unstable > len(roots) and rate_scale(block) * grain(block) > 1:
-        _require_resolved(block, _block_roots(block, unstable)[:unstable])
+        _require_resolved(block, _block_roots(block, unstable)[:unstable], 0)
     return (roots.real < -margins).all(), unstable, roots[0]
 
 
@@ -194,7 +202,7 @@ def _searched(block: Linearisation, count: int) -> Points:
                 guesses = np.append(guesses, _gamma_guesses(block, attempt, intervals, wanted))
         points = np.concatenate([points, polish(block, guesses, 40 if attempt else 12)])
         if spread:
-            points = points[(points.real > last_line) & (np.abs(points - edge(block)) > radius)]
+            points = points[(np.real(points) > last_line) & (np.abs(points - edge(block)) > radius)]
         roots = resolve(block, points, count)
         line = line_after(block, roots, count)
         # Plain delays have very many roots before a far edge, so there the guesses were poor.
@@ -215,7 +223,7 @@ def _searched(block: Linearisation, count: int) -> Points:
     raise NumericalError(_unverified(block))
 
 
-def _gamma_guesses(block: Linearisation, attempt: int, intervals: int, count: int) -> Points:
+def _gamma_guesses(block: Linearisation, attempt: int, intervals: int, count: int) -> np.ndarray:
     if attempt:
         return guesses_about_edge(block, 4 << attempt)
     roots = near_guesses(simplified(chained(rounded(block))), intervals, count)
