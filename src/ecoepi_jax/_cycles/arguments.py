@@ -10,6 +10,7 @@ import numpy as np
 from .._bifurcation import checks
 from .._equilibria.parameter_sets import require_double_precision
 from .._model.base import Model, is_traced
+from .._model.noise import say_noise_is_ignored
 from .._model.system import check_delays, states_set, structure
 from .._support.errors import InputError
 from .memory import calls
@@ -24,6 +25,7 @@ def check_model(model: Model, caller: str) -> None:
             "Call it directly, in a loop if need be."
         )
     require_double_precision()
+    say_noise_is_ignored(model)
     check_delays(model, delay_values(model))
 
 

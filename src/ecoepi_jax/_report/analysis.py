@@ -14,8 +14,10 @@ from .._equilibria.epidemics import burnt_out, outbreak_from
 from .._model import Model
 from .._model.forcing import forcing, require_autonomous
 from .._model.laws import why_no_laws
+from .._model.noise import say_noise_is_ignored
 from .._model.reduced import named_totals, reduced
 from .._model.system import by_state, populations
+from .._model.windows import check_windows
 from .._support.errors import Error, InputError, NumericalError, ResultWarning, unknown_name
 from ..papers import Theorem, applicable
 
@@ -138,7 +140,8 @@ class Analysis:
                 texts.append(str(error))
         texts += [str(w.message) for w in caught if issubclass(w.category, ResultWarning)]
         for text in texts:
-            self.remark(part, f"{about}: {text}" if about else text)
+            if Note("model", text) not in self.notes:  # as every tool says of noise
+                self.remark(part, f"{about}: {text}" if about else text)
         return result
 
 
@@ -156,8 +159,12 @@ def analyse(
     if varied and varied[0] not in model.parameters:
         raise InputError(unknown_name("parameter", varied[0], model.parameters))
     analysis = Analysis(model, _infected_states(model), applicable(model))
+    analysis.attempt("model", lambda: say_noise_is_ignored(model))
     driven = forcing(model)
-    if driven.can_rest:
+    if refusal := _too_few_nodes(model):
+        analysis.remark("equilibria", refusal)
+        varied = None
+    elif driven.can_rest:
         _add_equilibria(analysis, communities, root_count)
     elif driven.is_periodic:
         analysis.remark("equilibria", _SEASONAL)
@@ -179,6 +186,13 @@ def analyse(
         analysis.long_run = running.long_run(analysis, complete=communities is None)
         add_cycles(analysis, communities, runs=True)
     return analysis
+
+
+def _too_few_nodes(model: Model) -> str | None:
+    try:
+        return check_windows(model)
+    except InputError as error:
+        return str(error)
 
 
 def add_cycles(analysis: Analysis, communities: Sequence[str] | None, runs: bool) -> None:

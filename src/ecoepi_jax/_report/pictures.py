@@ -9,10 +9,12 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plot
+from .._attractors.starts import own_start
+from .._cycles.rates import longest_mean_delay
 from .._model import Model
 from .._model.forcing import forcing
 from .._model.inputs import Input
-from .._model.system import delays, initial_values
+from .._model.system import initial_values, longest_delay
 from .._model.tables import FOR_EVER
 from ..plot._style import STABLE, UNSTABLE, figure_and_axes, literal, new_figure, styled, symbol
 from .analysis import Analysis, Findings, add_cycles
@@ -142,7 +144,7 @@ def _duration(analysis: Analysis) -> float:
 
 
 def _default_duration(model: Model) -> float:
-    return max(100.0, 20 * max(delays(model).tolist(), default=0))
+    return max(100.0, 20 * longest_mean_delay(model, own_start(model)))
 
 
 def _span(model: Model, duration: float) -> tuple[float, float]:
@@ -151,7 +153,7 @@ def _span(model: Model, duration: float) -> tuple[float, float]:
     if not (edges := [leaf.edges for leaf in leaves if isinstance(leaf, Input)]):
         return 0.0, duration
     first, last = max(float(x[0]) for x in edges), min(float(x[-1]) for x in edges)
-    first = max(first + max(delays(model).tolist(), default=0), 0.0) if first else 0.0
+    first = max(first + float(longest_delay(model, own_start(model))), 0.0) if first else 0.0
     latest_change = max(float(x[-2]) for x in edges)
     return first, last if last < FOR_EVER else max(first + duration, 1.5 * latest_change)
 

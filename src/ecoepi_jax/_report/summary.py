@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from .._model.forcing import forcing
+from .._model.noise import has_noise
 from .._support.printing import listed
 from .analysis import Analysis, Findings
 
@@ -24,6 +25,11 @@ _CYCLES = {
 
 def sentences(analysis: Analysis) -> list[str]:
     """Only what the tables show: nothing is said of a part that was not computed."""
+    quiet = "All of this is for the model without its noise."
+    return [quiet] * has_noise(analysis.model) + _findings(analysis)
+
+
+def _findings(analysis: Analysis) -> list[str]:
     found, told = analysis.findings, []
     if analysis.long_run:
         from . import long_run

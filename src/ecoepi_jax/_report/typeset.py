@@ -3,10 +3,11 @@
 import dataclasses
 import html
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from .._model import Model
-from .._model.program import FUNCTIONS
+from .._model.structure import structure
+from .._model.program import DISTRIBUTED, FUNCTIONS
 from .._model_file.compiler import SWITCHES
 from .._model_file.expression import (
     ATOM,
@@ -24,14 +25,16 @@ from .._model_file.expression import (
     Power,
     binding,
     number_text,
+    parse,
 )
 from .._model_file.names import GREEK, symbol_parts
 from .._model_file.saving import model_source
 from .._model_file.schedules import EventSource
 
-_BUILT_IN = {*FUNCTIONS, *SWITCHES}
+_BUILT_IN = {*FUNCTIONS, *SWITCHES} - {*DISTRIBUTED}
 _LOOSEST = min(LOOSE.values())
 _MOST_TIMES = 8  # of an event that are written out
+_DENSITY = "(k/m)^k*t^(k - 1)*exp(-k*t/m)"
 _RELATIONS = {
     "<": ("<", "<"),
     ">": (">", ">"),
@@ -70,14 +73,15 @@ class Notation:
     power: str
     subscript: str
     brackets: str
+    integral: str
     enclosing: dict[str, str]  # functions that are drawn round their argument
 
     def equations(self, model: Model) -> list[tuple[str, list[str]]]:
         """The left side, and the right side's terms, of each equation, definition and event."""
         source = model_source(model, ("equations", "incidence"))
-        sections, d = source.sections, self.word % "d"
+        sections = source.sections
         rates = [
-            (self.fraction % (d + self.symbol(state), d + self.symbol("t")), self.terms(tree))
+            self._equation(state, tree, {k: x for (s, k), x in source.noise.items() if s == state})
             for state, tree in sections["equations"].items()
         ]
         named = [(self.symbol(x), self.terms(tree)) for x, tree in sections["definitions"].items()]
@@ -87,7 +91,34 @@ class Notation:
             for event in source.events
             for x, tree in event.set.items()
         ]
-        return [*rates, *named, *jumps]
+        return [*rates, *named, *jumps, *[self._density()] * structure(model).has_gamma]
+
+    def _equation(
+        self, state: str, rate: Expression, noise: Mapping[str, Expression]
+    ) -> tuple[str, list[str]]:
+        """With noise, by its processes, it is written in differentials."""
+        d, terms, gap = self.word % "d", self.terms(rate), self.operators[" "]
+        change, dt = d + self.symbol(state), d + self.symbol("t")
+        if not noise:
+            return self.fraction % (change, dt), terms
+        if terms[1:]:
+            terms[0], terms[-1] = self.operators["("] + terms[0], terms[-1] + self.operators[")"]
+        terms[-1] += gap + dt
+        for name, tree in noise.items():
+            own = self.subscript % (self.symbol("W"), self.group % self.symbol(state))
+            size = self.render(tree, ATOM if _is_negative(tree) else PRODUCT)
+            terms.append(self.operators["+"] + size + gap + d + (self.symbol(name) if name else own))
+        return change, terms
+
+    def _density(self) -> tuple[str, list[str]]:
+        """What the kernel of a `gamma_delay` is."""
+        scale = self.letter("Γ") + self.brackets % self.symbol("k")
+        left = self._kernel(Name("m"), Name("k")) + self.brackets % self.symbol("t")
+        return left, [self.fraction % (self.render(parse(_DENSITY)), scale)]
+
+    def _kernel(self, mean: Expression, shape: Expression) -> str:
+        numbers = self.render(mean) + self.operators[","] + self.render(shape)
+        return self.subscript % (self.word % "gamma", self.group % numbers)
 
     def _when(self, event: EventSource) -> str:
         parts = [self._spaced(key) + self.render(tree) for key, tree in event.timing.items()]
@@ -152,6 +183,14 @@ class Notation:
             operator = self._spaced(call.name.strip())
             operands = [self.render(x, LOOSE[call.name] + 1) for x in call.arguments]
             return operator.join(operands) if operands[1:] else operator + operands[0]
+        match call.name, call.arguments:
+            case "integral", [integrand, variable, low, high, *_]:
+                step = self.operators[" "] + self.word % "d" + self.render(variable)
+                body = self.render(integrand, PRODUCT) + step
+                return self.integral % (self.render(low), self.render(high), body)
+            case "gamma_delay", [value, mean, shape]:
+                spread = self.operators["∗"] + self.render(value, POWER)
+                return self.brackets % (self._kernel(mean, shape) + spread)
         arguments = self.operators[","].join(self.render(argument) for argument in call.arguments)
         if call.name in self.enclosing:
             return self.enclosing[call.name] % arguments
@@ -187,6 +226,10 @@ def _looseness(tree: Expression) -> int:
     return LOOSE.get(tree.name, ATOM) if isinstance(tree, Call) else binding(tree)
 
 
+def _is_negative(tree: Expression) -> bool:
+    return isinstance(tree.first if isinstance(tree, Chain) else tree, Negative)
+
+
 def _has_digits_first(tree: Expression) -> bool:
     return isinstance(tree.base if isinstance(tree, Power) else tree, Number)
 
@@ -195,7 +238,7 @@ def _is_raised(tree: Expression) -> bool:
     """Whether `tree` is set with an exponent of its own, although it is written without one."""
     if isinstance(tree, Number):
         return "e" in number_text(tree.value)
-    return isinstance(tree, Call) and tree.name == "exp"
+    return isinstance(tree, Call) and tree.name in ("exp", "integral")
 
 
 def _tex_letter(letter: str) -> str:
@@ -209,7 +252,7 @@ MATHML = Notation(
     letter=lambda letter: f"<mi>{html.escape(letter)}</mi>",
     word="<mtext>%s</mtext>",
     digits="<mn>%s</mn>",
-    operators={sign: f"<mo>{sign}</mo>" for sign in "+,×·"}
+    operators={sign: f"<mo>{sign}</mo>" for sign in "+,×·∗()"}
     | {key: f"<mo>{html.escape(sign)}</mo>" for key, (sign, _) in _RELATIONS.items()}
     | {"-": "<mo>−</mo>", " ": '<mspace width="0.17em"></mspace>'},
     group="<mrow>%s</mrow>",
@@ -217,6 +260,7 @@ MATHML = Notation(
     power="<msup><mrow>%s</mrow><mrow>%s</mrow></msup>",
     subscript="<msub>%s%s</msub>",
     brackets="<mrow><mo>(</mo><mrow>%s</mrow><mo>)</mo></mrow>",
+    integral="<mrow><msubsup><mo>∫</mo><mrow>%s</mrow><mrow>%s</mrow></msubsup>%s</mrow>",
     enclosing={
         "exp": "<msup><mtext>e</mtext><mrow>%s</mrow></msup>",
         "sqrt": "<msqrt>%s</msqrt>",
@@ -230,11 +274,13 @@ LATEX = Notation(
     word=r"\text{%s}",
     digits="%s",
     operators={"+": " + ", "-": " - ", ",": ", ", "×": r" \times ", "·": r" \cdot ", " ": r"\,"}
+    | {"∗": r" \ast ", "(": r"\Bigl(", ")": r"\Bigr)"}
     | {key: f" {command} " for key, (_, command) in _RELATIONS.items()},
     group="{%s}",
     fraction=r"\frac{%s}{%s}",
     power="{%s}^{%s}",
     subscript="%s_{%s}",
     brackets=r"{\left(%s\right)}",
+    integral=r"{\int_{%s}^{%s} %s}",
     enclosing={"exp": r"\text{e}^{%s}", "sqrt": r"\sqrt{%s}", "abs": r"{\left|%s\right|}"},
 )
