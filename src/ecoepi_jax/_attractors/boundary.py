@@ -24,6 +24,7 @@ from .naming import describe
 from .rare_runs import RUNS, rates_when_rare
 from .results import Attractor, Attractors
 from .search import Survey
+from .settling import affordable
 from .starts import spread
 
 MOST_FACES = 255  # those of eight independent species
@@ -123,7 +124,8 @@ class Examination:
         if np.isnan(rates).any():
             self.sets += self._from_runs(community, starts, attracting=False)
             return []
-        return self._noted(community, self.survey.attractors(community, _STARTS, self.seed, False))
+        count = affordable(self.model, _STARTS)
+        return self._noted(community, self.survey.attractors(community, count, self.seed, False))
 
     def _noted(self, community: str, found: Attractors) -> list[Attractor]:
         self.unsettled += [community] * bool(found.unsettled)

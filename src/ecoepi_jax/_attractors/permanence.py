@@ -19,6 +19,7 @@ from .._support.results import Columns, Record, hold
 from .boundary import BoundarySet, Examination
 from .results import Attractors
 from .search import Survey
+from .settling import affordable
 from .weights import Boundary, Sets
 
 EVIDENCE = "This is numerical evidence, not a proof."
@@ -85,7 +86,7 @@ def permanence(
     seed = count_between("seed", seed, 0, 2**63)
     require_populations(model)
     survey = Survey(model, solver)
-    inside = functools.partial(survey.attractors, None, _STARTS, seed, progress)
+    inside = functools.partial(survey.attractors, None, affordable(model, _STARTS), seed, progress)
     return judge_permanence(Examination(survey, seed, progress), inside)
 
 

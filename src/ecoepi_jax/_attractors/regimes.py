@@ -25,6 +25,7 @@ from .._support.progress import progress_bar
 from .naming import describe
 from .results import Attractor
 from .search import attractors_along
+from .settling import affordable
 
 _VALUES, _STARTS = 24, 16
 _SAME_CYCLE = 0.05  # of the period and of the range; a branch is interpolated between its orbits
@@ -99,9 +100,10 @@ def overview(
     model, name, (low, high) = diagram.model, diagram.parameter, diagram.range
     half = (high - low) / _VALUES / 2
     values = np.linspace(low + half, high - half, _VALUES).tolist()
+    starts = affordable(model, _STARTS)
     try:
-        with progress_bar(f"Looking for attractors along {name}", _VALUES * _STARTS) as advance:
-            seen = attractors_along(model, name, values, _STARTS, advance=advance)
+        with progress_bar(f"Looking for attractors along {name}", _VALUES * starts) as advance:
+            seen = attractors_along(model, name, values, starts, advance=advance)
     except Error as error:
         found.notes.append(f"No runs were made to look for other attractors. {error}")
         return found

@@ -14,6 +14,7 @@ from .._cycles.rates import fastest_rate
 from .._model.base import Model
 from .._model.forcing import periods
 from .._model.laws import laws
+from .._model.structure import structure
 from .._solve.describing import Figures
 from .._solve.ensemble import run_members
 from .._solve.options import Options
@@ -32,6 +33,7 @@ _FIRST_LENGTH = 200.0  # times the time scale, or a tenth as many delays or peri
 _USEFUL_STEPS = 1500  # shorter runs seldom decide anything, so they are lengthened faster
 _LONGER, _MUCH_LONGER = 4.0, 32.0
 _FAINT, _FAINT_COST = 1e-100, 4  # steps cost this many times more where a population is so rare
+_VARYING_COST, _DISTRIBUTED_COST = 8, 20
 _MOST_ROUNDS = 10
 _OUTPUTS = 33
 _COMPARED = 32  # of the confirmed runs, which mostly repeat each other
@@ -81,7 +83,8 @@ class Batch:
         model, starts = self.model, self.starts
         values = {name: column[members] for name, column in self.values.items()}
         history = starts.arguments(0)["history"]
-        options = Options(RTOL, 1e-3 * RTOL * self.box.size.min(), self.solver, 2 * MOST_STEPS)
+        most_steps = 2 * MOST_STEPS // step_cost(model)
+        options = Options(RTOL, 1e-3 * RTOL * self.box.size.min(), self.solver, most_steps)
         return run_members(
             model,
             {**values, **as_columns(model, starts.y0[members])},
@@ -93,6 +96,22 @@ class Batch:
             one_width=True,
             exponent=close_look,
         )
+
+
+def step_cost(model: Model) -> int:
+    """Runs are cut this many times shorter, since each of their steps is so much dearer."""
+    return (
+        _DISTRIBUTED_COST
+        if structure(model).kernels
+        else _VARYING_COST
+        if structure(model).is_live
+        else 1
+    )
+
+
+def affordable(model: Model, starts: int) -> int:
+    """How many starts a search takes that the user cannot give a number."""
+    return max(starts // 8, 2) if structure(model).kernels else starts
 
 
 # Given the figures of some runs: which are certainly at rest on an attractor, and which are not.
@@ -115,7 +134,7 @@ def settle(
         factor = np.clip(_USEFUL_STEPS / steps, _LONGER, _MUCH_LONGER)
         faint = (figures["final"] < _FAINT) & (batch.starts.y0[members] > 0) & (batch.box.low > 0)
         cost = _FAINT_COST if faint.any(axis=1).mean() > 1 / 2 else 1
-        last = not rounds_left or cost * factor * steps > most_steps
+        last = not rounds_left or max(cost, step_cost(batch.model)) * factor * steps > most_steps
         before = ends and {name: x[members] for name, x in ends.figures.items()}
         fate = _fates(batch, figures, before, check, last)
         depth = _deepest_trough(batch, figures["trajectory"])

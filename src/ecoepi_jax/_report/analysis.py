@@ -253,5 +253,7 @@ def _examine(analysis: Analysis, found: Findings, count: int) -> Findings:
         parts["reproduction_number"] = attempt("invasion", stability.reproduction_number)
     if (populations(model) & (state == 0)).any():
         parts["invasion_rates"] = attempt("invasion", stability.invasion_rates)
-        parts["residents_stay"] = stable_among(model, found.equilibrium)
+        parts["residents_stay"] = attempt(
+            "invasion", lambda *_: stable_among(model, found.equilibrium)
+        )
     return dataclasses.replace(found, **parts)

@@ -8,6 +8,7 @@ from .._attractors.boundary import BoundarySet, Examination
 from .._attractors.permanence import Permanence, judge_permanence, require_populations
 from .._attractors.results import Attractor, Attractors
 from .._attractors.search import Survey
+from .._attractors.settling import affordable
 from .._cycles import PeriodicOrbit, reproduction_number
 from .._model.system import populations
 from .._support.printing import Table, listed, stability_word
@@ -67,7 +68,7 @@ def long_run(analysis: "Analysis", complete: bool) -> LongRun:
         return Examination(survey, 0, None)
 
     found.attractors = inside = analysis.attempt(
-        "long run", lambda: survey.attractors(None, _STARTS)
+        "long run", lambda: survey.attractors(None, affordable(model, _STARTS))
     )
     if inside is None:
         return found

@@ -6,8 +6,8 @@ import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from .._model import Model
-from .._model.structure import structure
 from .._model.program import DISTRIBUTED, FUNCTIONS
+from .._model.structure import structure
 from .._model_file.compiler import SWITCHES
 from .._model_file.expression import (
     ATOM,
@@ -107,7 +107,9 @@ class Notation:
         for name, tree in noise.items():
             own = self.subscript % (self.symbol("W"), self.group % self.symbol(state))
             size = self.render(tree, ATOM if _is_negative(tree) else PRODUCT)
-            terms.append(self.operators["+"] + size + gap + d + (self.symbol(name) if name else own))
+            terms.append(
+                self.operators["+"] + size + gap + d + (self.symbol(name) if name else own)
+            )
         return change, terms
 
     def _density(self) -> tuple[str, list[str]]:
