@@ -288,6 +288,15 @@ def test_a_step_that_is_too_long_or_a_negative_population_is_reported():
     assert path.status == ee.Status.NEGATIVE
 
 
+def test_a_state_that_only_follows_a_rough_one_is_not_too_fast_but_a_quick_turn_is():
+    model = model_of({"x": "w*y", "y": "-w*x"}, {"w": 1}, signed=["x", "y"], noise={"y": "3"})
+    with pytest.warns(ee.ResultWarning, match="1 of 2 cells"):
+        result = ee.sweep(model, {"w": [1, 30]}, [0, 100], replicates=64, dt=0.02, summaries=False)
+    assert (result.status.values == [[ee.Status.OK], [ee.Status.STEP_TOO_LONG]]).all()
+    with pytest.raises(ee.InputError, match="period of 1, and dt is 1"):
+        ee.simulate(model_of({"N": "cos(2*pi*t)*N/9"}, noise={"N": "N/9"}), [0, 9], dt=1)
+
+
 @pytest.mark.parametrize(
     ("options", "words"),
     [

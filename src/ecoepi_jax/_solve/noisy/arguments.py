@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -10,12 +11,16 @@ import numpy as np
 
 from ..._model import Model
 from ..._model.base import is_traced
+from ..._model.forcing import periods
 from ..._model.noise import has_noise
+from ..._model.structure import structure
+from ..._support.batches import concretely
 from ..._support.errors import InputError, briefly
 from ..posing import Start
 from .steps import Steps
 
 _MAX_STEPS = 100_000_000
+_STEPS_IN_PERIOD = 8
 
 
 def read_steps(
@@ -34,8 +39,8 @@ def read_steps(
         )
     if any(map(is_traced, [ts, dt, max_steps])):
         raise InputError(
-            "A noisy run must know how many steps it takes, so ts and dt cannot be traced. Close "
-            "over them as NumPy values, in place of passing them through jit, vmap or grad."
+            "A noisy run must know how many steps it takes, so ts and dt cannot be traced. Make "
+            "them with NumPy, and do not pass them as arguments of jit, vmap or grad."
         )
     number = np.asarray(dt if dt is not None and not isinstance(dt, bool) else "")
     if number.ndim or number.dtype.kind not in "fiu" or not 0 < number < math.inf:
@@ -56,6 +61,18 @@ def read_steps(
         )
     count = max(math.ceil(span / dt * (1 - 1e-14) - 1e-9), int(span > 0))
     return Steps(*map(np.float64, (ts[0], dt, count, span - (count - 1) * dt)))
+
+
+def check_forcing(model: Model, dt: float, varied: Mapping[str, Any]) -> None:
+    """Refuse steps that would miss the seasons, which no look at the states can show."""
+    if structure(model).reads_time and not any(map(is_traced, jax.tree.leaves(model))):
+        with concretely():
+            found = periods(model, varied)
+        if (period := found[found > 0].min(initial=math.inf)) < _STEPS_IN_PERIOD * dt:
+            raise InputError(
+                f"The forcing of {model.name} has a period of {period:g}, and dt is {dt:g}. "
+                f"Shorten dt, so that a period has {_STEPS_IN_PERIOD} steps at the very least."
+            )
 
 
 def read_word(name: str, value: Any, least: int = 0) -> Any:

@@ -88,11 +88,15 @@ def _milstein(
 
     if not noise.moving:
         return []
-    whole = along(change)
-    each = [
-        along({i: row[j] for i, row in own.items() if j in row}) for j in range(noise.processes)
+    directions: dict[int, dict[int, Array]] = {group: {} for group in noise.groups}
+    for i, j in noise.places:
+        direction = directions[noise.groups[j]]
+        direction[i] = direction.get(i, 0) + own[i][j]
+    whole, each = along(change), {group: along(x) for group, x in directions.items()}
+    return [
+        (whole[k] * dw[j] - h * each[noise.groups[j]][k]) / 2
+        for k, (_, j) in enumerate(noise.places)
     ]
-    return [(whole[k] * dw[j] - h * each[j][k]) / 2 for k, (_, j) in enumerate(noise.places)]
 
 
 def _kept_positive(old: Array, new: Array) -> Array:

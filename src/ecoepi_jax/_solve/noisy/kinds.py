@@ -1,5 +1,6 @@
 """What each state's noise does near zero, read from its terms."""
 
+import collections
 import dataclasses
 import enum
 from typing import Any
@@ -34,6 +35,7 @@ class Layout:
     places: tuple[tuple[int, int], ...]  # of each coefficient: its state, and its process
     vanishes_with: tuple[frozenset[int], ...]  # for each coefficient, among the ROOT states
     moving: frozenset[int]  # the states whose noise changes a coefficient within a step
+    groups: tuple[int, ...]  # for each process; none changes a coefficient of another in its group
     stored: tuple[int, ...]  # those whose past is read
     runs_out: frozenset[int]  # those that their rate can take to zero, and no further
 
@@ -55,6 +57,7 @@ def layout(model: Model) -> Layout:
     noisy, read = frozenset(state for state, _ in places), _terms(model)
     kinds = [Kind.FREE if state in noisy else Kind.NONE for state in range(len(model.states))]
     vanishes_with, moving = (frozenset[int](),) * len(places), noisy
+    reads = [noisy] * len(places)
     if read is not None:
         for state in noisy:
             kinds[state] = _kind(read, places, state, model.states[state] in model.signed)
@@ -63,9 +66,22 @@ def layout(model: Model) -> Layout:
             frozenset(x for x in roots if not vanishing_order(read, value, {x}) <= 0)
             for value in read.rates
         )
-        inside = {x for value in read.rates for product in value for x in read.reads(product)}
-        moving = frozenset(x for x in noisy & inside if kinds[x] != Kind.GEOMETRIC)
-    return Layout(tuple(kinds), places, vanishes_with, moving, _stored(model), _runs_out(model))
+        reads = [noisy & {x for term in value for x in read.reads(term)} for value in read.rates]
+        moving = frozenset(x for states in reads for x in states if kinds[x] != Kind.GEOMETRIC)
+    rest = _groups(places, reads), _stored(model), _runs_out(model)
+    return Layout(tuple(kinds), places, vanishes_with, moving, *rest)
+
+
+def _groups(places: tuple[tuple[int, int], ...], reads: list[frozenset[int]]) -> tuple[int, ...]:
+    """One derivative serves a whole group, so that many species need no more than one does."""
+    moved, read, groups = collections.defaultdict(set), collections.defaultdict(set), []
+    for (state, process), states in zip(places, reads, strict=True):
+        moved[process].add(state)
+        read[process] |= states
+    for j in range(len(moved)):
+        taken = {x for k, x in enumerate(groups) if moved[j] & read[k] or moved[k] & read[j]}
+        groups.append(min(set(range(j + 1)) - taken))
+    return tuple(groups)
 
 
 def _terms(model: Model) -> Terms | None:

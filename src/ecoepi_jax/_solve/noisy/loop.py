@@ -21,11 +21,12 @@ from ..posing import Inputs, Start
 from ..rows import get_row, put_row
 from ..spans import check_span
 from ..status import Status
+from .arguments import check_forcing
 from .draws import BLOCK, normals
 from .faults import Fault
 from .kinds import layout
 from .reading import Ring
-from .steps import Path, Steps, advance, begin
+from .steps import Path, Steps, advance, begin, checked_for_speed
 
 
 class Plan(NamedTuple):
@@ -66,9 +67,10 @@ class Result(NamedTuple):
 
 
 def new_task(
-    model: Model, ts: np.ndarray, start: Start, steps: Steps, seed: Any, varied: Any = ()
+    model: Model, ts: np.ndarray, start: Start, steps: Steps, seed: Any, varied: Any = None
 ) -> Task:
-    check_span(model, ts, math.inf, varied)
+    check_span(model, ts, math.inf, varied or ())
+    check_forcing(model, steps.dt, varied or {})
     places = (ts - ts[0]) / steps.dt
     within = np.clip(np.floor(places * (1 + 1e-14) + 1e-9), 0, max(steps.count - 1, 0))
     lengths = np.where(within == steps.count - 1, steps.last / steps.dt, 1)
@@ -220,6 +222,9 @@ def _loop(task: Task, plan: Plan, changes: dict[str, Any], replicate: Array) -> 
 
     def block(number: Any, carry: _Carry) -> _Carry:
         draws, first = normals(task.seed, replicate, number, processes, once), number * BLOCK
+        n = jnp.asarray(first, float)
+        fault = each(lambda run, *x: checked_for_speed(run, steps, n, *x), carry.path, carry.rings)
+        carry = carry._replace(path=carry.path._replace(fault=fault))
         count = BLOCK if plan.count is not None else jnp.minimum(BLOCK, total - first)
         return lax.fori_loop(
             0, count, lambda k, x: step(jnp.asarray(first + k, float), get_row(draws, k), x), carry

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from ..._model import Model
 from ..._model.base import Past, evaluate_rates
 from ..._model.events import changes, events
 from ..._model.noise import coefficients
-from ..._model.switches import switched
 from ..._model.system import delays, field, structure
 from ..clocks import Condition, clocks
 from ..history import Points
@@ -22,7 +23,6 @@ from .kinds import Kind, layout
 from .reading import Moment, Reader, Ring
 
 _FASTEST = 0.5  # the largest product of a rate and the step
-_ROUGH_STEPS = 24  # by how many the steps that are too long may outnumber the others for a while
 
 
 class Steps(NamedTuple):
@@ -48,7 +48,6 @@ class Path(NamedTuple):
 
     y: Values
     held: dict[int, Array]  # by event, whether its condition holds
-    rough: Values  # for each state, the count that `_ROUGH_STEPS` limits
     fault: Fault
     negative: Fault
 
@@ -69,8 +68,8 @@ def begin(run: Inputs, steps: Steps, rings: dict[int, Ring]) -> tuple[Path, Arra
         evaluate_rates(model, t0, y0, past(y))
         coefficients(model, t0, y0, past(y))
         y, held, _ = _after_events(run, t0 - steps.slack, t0, steps.slack, y, None, past)
-    rough, none = [jnp.zeros(())] * len(y), Fault.none()
-    return Path(y, held, rough, none.after(alarms, t0), none), reader.longest_delay()
+    none = Fault.none()
+    return Path(y, held, none.after(alarms, t0), none), reader.longest_delay()
 
 
 def advance(
@@ -119,13 +118,6 @@ def advance(
             run, t + steps.slack, t + h, steps.slack, end, path.held, lambda now: past(h, now)
         )
 
-    rough = list(path.rough)
-    for i in _watched(model):
-        # The change of the rate over that of the state, which is the state's own rate of return.
-        move = jnp.abs(guess[i] - y[i]) + 1e3 * jnp.finfo(float).eps * jnp.abs(y[i])
-        is_rough = h * jnp.abs(second[i] - first[i]) > _FASTEST * move + jnp.finfo(float).tiny
-        rough[i] = jnp.maximum(rough[i] + jnp.where(is_rough, 1, -1), 0)
-        alarms.append((Cause.RATE, i, rough[i] > jnp.clip(steps.count / 2, 2, _ROUGH_STEPS)))
     alarms += [
         (Cause.RATE, i, h * jnp.abs(first[i]) > _FASTEST * jnp.abs(y[i])) for i in proportional
     ]
@@ -135,9 +127,7 @@ def advance(
     if isinstance(run.start.history, Points):
         alarms += reader.outside(run.start.history)
     below = [(Cause.NEGATIVE, i, x < 0) for i, x in enumerate(new) if known.population[i]]
-    return Path(
-        new, held, rough, path.fault.after(alarms, t), path.negative.after(below, t + h)
-    ), end
+    return Path(new, held, path.fault.after(alarms, t), path.negative.after(below, t + h)), end
 
 
 def _rates(model: Model, t: Array, y: Values, past: Past) -> Values:
@@ -148,15 +138,33 @@ def _rates(model: Model, t: Array, y: Values, past: Past) -> Values:
     return list(field(model, t, jnp.stack(y), [past(model.states[i], lags[k]) for i, k in reads]))
 
 
-def _watched(model: Model) -> list[int]:
-    """The states whose rates should change little in a step. One may slide along a switch."""
-    jumps = any(x.jumps and x.reads.solution for x in switched(model).switches if not x.condition)
-    noise = layout(model)
-    return [
-        i
-        for i, kind in enumerate(noise.kinds)
-        if not (jumps and kind == Kind.NONE) and i not in noise.runs_out
-    ]
+def checked_for_speed(
+    run: Inputs, steps: Steps, n: Array, path: Path, rings: dict[int, Ring]
+) -> Fault:
+    """The path's fault, after a look at how fast its states return or turn about one another.
+
+    Near an equilibrium the rates are small, and only their Jacobian J shows this. The sum over j
+    of |J_ij J_ji| is a squared rate that does not depend on the states' units.
+    """
+    model, (t0, _, history), (y, rings) = run.model, run.beginning(), stop_gradient((path.y, rings))
+    reader, t, h = Reader(model, t0, steps.dt, history, rings), t0 + n * steps.dt, steps.length(n)
+
+    def rates(now: Array) -> Array:
+        past = reader.past(Moment(n, h, y, list(now)))
+        return jnp.stack(_rates(model, t + h / 2, list(now), past))
+
+    with reader.integrating():
+        jacobian = stop_gradient(jax.jacfwd(rates)(jnp.stack(y)))
+    # An absent population has no speed, and one that runs out may have any.
+    counted = jnp.stack(
+        [
+            ((x != 0) | (state in model.signed)) & (i not in layout(model).runs_out)
+            for i, (state, x) in enumerate(zip(model.states, y, strict=True))
+        ]
+    )
+    pairs = jnp.where(counted & counted[:, None], jnp.abs(jacobian * jacobian.T), 0)
+    too_fast = h**2 * sum(pairs[1:], pairs[0]) > _FASTEST**2
+    return path.fault.after([(Cause.RATE, i, x) for i, x in enumerate(too_fast)], t)
 
 
 def _after_events(
