@@ -42,7 +42,7 @@ def ensemble(result: xr.Dataset, state: str | None = None) -> Figure:
     if not (isinstance(result, xr.Dataset) and REPLICATE in result.dims and "status" in result):
         raise InputError("Give the Dataset that sweep returns with replicates= and dt=.")
     states = np.atleast_1d(result["state"]).tolist()
-    if (state := state or states[0]) not in states:
+    if (state := str(state or states[0])) not in states:
         raise InputError(unknown_name("state", state, states))
     result = result.sel(state=state) if "state" in result.dims else result
     status = result["status"].compute()

@@ -53,7 +53,7 @@ def read_steps(
             "A noisy run cannot continue a solution. Pass its points instead: "
             "history=(solution.ts, solution.ys)."
         )
-    dt, span, most = float(dt), float(ts[-1] - ts[0]), max_steps or _MAX_STEPS
+    dt, span, most = float(number), float(ts[-1] - ts[0]), max_steps or _MAX_STEPS
     if span / dt > min(most, 1 / jnp.finfo(float).eps / 64):
         raise InputError(
             f"dt = {dt:g} takes {span / dt:.3g} steps to the end, which is too many. Lengthen dt, "

@@ -40,7 +40,9 @@ def kick(
     own: dict[int, dict[int, Array]] = {}
     for (i, j), size in zip(noise.places, g, strict=True):
         own.setdefault(i, {})[j] = size
-    change = {i: sum(size * dw[j] for j, size in row.items()) for i, row in own.items()}
+    change: dict[int, Any] = {
+        i: sum(size * dw[j] for j, size in row.items()) for i, row in own.items()
+    }
     variance = {i: h * sum(size**2 for size in row.values()) for i, row in own.items()}
     near = {i: ~absent[i] & (variance[i] > _NEAR * y[i] ** 2) for i in roots}
     terms = _milstein(noise, sizes, point, own, change, h, dw)

@@ -133,8 +133,9 @@ def _solve(
         summaries = jnp.stack([lowest, highest, area / length])
     # A step that is too long has spoilt the path for some time before it is found out.
     spoilt = jnp.where(fault.status > Status.NEGATIVE, jnp.nan, 1)
-    values = jax.tree.map(lambda x: x * spoilt, (final, jnp.stack(fell), summaries, ys))
-    return Result(*values, fault.status, fault)
+    values = final, jnp.stack(fell), summaries, ys
+    final, fell, summaries, ys = jax.tree.map(lambda x: x * spoilt, values)
+    return Result(final, fell, summaries, ys, fault.status, fault)
 
 
 _compiled = jax.jit(_solve, static_argnums=(0, 1))
@@ -214,7 +215,7 @@ def _loop(task: Task, plan: Plan, changes: dict[str, Any], replicate: Array) -> 
                 [put_row(part[i], x[i], row) for i in states]
                 for part, x in zip(rows, (y, end), strict=True)
             ]
-            row += get_row(task.outputs.steps, row) == n
+            row += get_row(jnp.asarray(task.outputs.steps), row) == n
         if plan.count is not None and plan.count % BLOCK:  # the last block runs past the end
             new, old = (path, fell), (carry.path, carry.fell)
             path, fell = jax.tree.map(functools.partial(jnp.where, n < steps.count), new, old)

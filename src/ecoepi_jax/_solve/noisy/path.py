@@ -55,9 +55,9 @@ def noisy_path(
             plan = plan._replace(ring_size=larger)
     if not is_traced(status) and status:
         explain(jax.tree.map(without_derivative, result.fault), model, float(steps.dt))
-    ys: Any = result.ys
-    parts: Any = ts, ys, result.status, np.asarray(steps.count, int), model.states, NOISY, None
-    return Solution(*parts, result.fell)
+    outputs: Any = ts, result.ys, result.status, np.asarray(steps.count, int)
+    rest: Any = model.states, NOISY, None, result.fell  # no ending, since it cannot be continued
+    return Solution(*outputs, *rest)
 
 
 def _watched(inputs: Any) -> Any:
