@@ -14,7 +14,7 @@ from harness import records, table
 
 PARTS = (
     *("trajectories", "maps", "long_run", "curves", "fits", "seasons"),
-    *("startup", "scaling", "versions"),
+    *("delays", "noise", "in_diffrax", "startup", "scaling", "versions"),
 )
 
 

@@ -29,6 +29,7 @@ from ._cycles import periodic_orbit as periodic_orbit
 from ._cycles import reproduction_number as reproduction_number
 from ._data.read import read_series as read_series
 from ._data.series import TimeSeries as TimeSeries
+from ._diffrax import for_diffrax as for_diffrax
 from ._equilibria import Equilibrium as Equilibrium
 from ._equilibria import Outbreak as Outbreak
 from ._equilibria import equilibria as equilibria

@@ -122,7 +122,7 @@ class Written(ee.Model):
 def test_a_class_is_saved_with_its_kernels(tmp_path):
     ee.save_model(Written(), tmp_path / "saved.toml")
     text = (tmp_path / "saved.toml").read_text()
-    assert "gamma_delay(N(t - (0 + 0.5))^2, m, 2)" in text
+    assert "gamma_delay(N(t - 0.5)^2, m, 2)" in text
     assert "integral(s*N(t - s), s, 0, 0.5, 12)" in text
     assert ee.load_model(tmp_path / "saved.toml").parameters == {"m": 3.0}
 
@@ -168,10 +168,3 @@ def test_an_analysis_refuses_an_integrand_that_its_nodes_miss():
 def test_declared_names_keep_their_meaning():
     model = model_of({"N": "-integral*N*gamma_delay"}, {"integral": 2, "gamma_delay": 0.5})
     assert model(0.0, jnp.ones(1)) == pytest.approx(-1)
-
-
-def test_a_fit_finds_the_mean_and_the_shape():
-    ts = np.linspace(0, 10, 11)
-    data = ee.read_series({"t": ts, "N": chain(2.0, 3, ts)})
-    fit = ee.fit(LOGISTIC, data, {"m": (1, 4), "k": (1, 8)}, starts=2)
-    assert [fit.parameters[x] for x in ("m", "k")] == pytest.approx([2, 3], rel=1e-3)

@@ -158,9 +158,3 @@ def test_a_forgotten_product_is_no_delay(term):
 def test_a_delay_that_jumps_with_the_state_is_refused():
     with pytest.raises(ee.InputError, match="Choose between two readings"):
         ee.simulate(model_of({"N": "-N(t - if(N > 0.5, 1, 2))"}), [0, 1])
-
-
-def test_a_fit_finds_how_the_delay_depends_on_the_state():
-    data = {"t": TS[:13], "N": by_steps(1.2, 1, 0.3, TS[:13])}
-    fit = ee.fit(CROWDED, ee.read_series(data), {"tau": (0.5, 1.5), "c": (0, 1)}, starts=4)
-    assert [fit.parameters[x] for x in ("tau", "c")] == pytest.approx([1, 0.3], rel=1e-4)

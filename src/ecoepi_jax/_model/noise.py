@@ -10,10 +10,9 @@ import numpy as np
 
 from .._support.errors import InputError, ResultWarning, briefly, unknown_name
 from .base import Model, Past, Scalar, State, by_state
-from .distributed import integrating
 from .program import Step
 from .structure import once_for_equations
-from .tracing import _as_written, _trace
+from .tracing import trace_as_written
 
 OWN = ""  # in place of a name: the Wiener process that belongs to one state
 
@@ -80,9 +79,7 @@ def entries(model: Model) -> tuple[Entry, ...]:
 
 def trace_noise(model: Model) -> tuple[list[Step], list[int]]:
     """The steps of the noise, as a model file has them, and the position of each coefficient."""
-    with integrating(_as_written):
-        reader, positions = _trace(model, lambda *x: [*coefficients(*x).values()], lambda _: False)
-    return list(reader.steps), positions
+    return trace_as_written(model, lambda *x: [*coefficients(*x).values()])
 
 
 def has_noise(model: Model) -> bool:

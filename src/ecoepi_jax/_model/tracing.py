@@ -82,6 +82,11 @@ def trace_sections(model: Model, sections: Sequence[str]) -> tuple[list[Step], d
             "period": stated_period(traced),
         }
 
+    return trace_as_written(model, results)
+
+
+def trace_as_written(model: Model, results: Callable[..., Any]) -> tuple[list[Step], Any]:
+    """The steps of `results(model, t, y, past)` as a file would have them, and their positions."""
     with integrating(_as_written):
         reader, positions = _trace(model, results, lambda leaf: False)
     return list(reader.steps), positions

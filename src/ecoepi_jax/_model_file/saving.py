@@ -208,6 +208,8 @@ def _tree(step: Step, inputs: list[Expression]) -> Expression:
                 first, last = map(Number, table.edges.array[[0, -1]].tolist())
                 x = Call("min", (Call("max", (x, first)), last))
             return Name(name) if x == Name("t") else Call(name, (x,))
+        case "+", [Number(0.0), operand] | [operand, Number(0.0)]:
+            return operand
         case "negative", [operand]:
             return Negative(operand)
         case "power", [base, exponent]:
