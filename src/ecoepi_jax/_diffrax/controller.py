@@ -89,6 +89,20 @@ class Stopping(diffrax.AbstractStepSizeController):
         return jnp.where(switch < end, switch, end)
 
 
+class _Floored(eqx.Module):
+    """A root finder's norm, in which a correction far below the tolerance is none.
+
+    Where the rates hardly depend on the present, as between two close break points, the first
+    guess is right. diffrax takes the roundings that follow, which do not shrink, for divergence.
+    """
+
+    norm: Callable[[Any], Any]
+
+    def __call__(self, scaled: Any) -> Array:
+        size = self.norm(scaled)
+        return jnp.where(size < 1e-3, 0, size)
+
+
 class AdaptiveStopping(Stopping, diffrax.AbstractAdaptiveStepSizeController):
     """Implicit solvers take their tolerances from here."""
 
@@ -102,7 +116,7 @@ class AdaptiveStopping(Stopping, diffrax.AbstractAdaptiveStepSizeController):
 
     @property
     def norm(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
-        return self.controller.norm  # pyright: ignore[reportAttributeAccessIssue]
+        return _Floored(self.controller.norm)  # pyright: ignore[reportAttributeAccessIssue]
 
     def _after_cut(self, start: Time, end: Time, wanted: Time, proposed: Time) -> Time:
         return jnp.maximum(end + (wanted - start), proposed)
