@@ -130,9 +130,8 @@ def for_diffrax(kind, model):
         model, diffrax.Tsit5(), diffrax.PIDController(1e-8, 1e-10)
     )
     options = {"stepsize_controller": controller, "saveat": diffrax.SaveAt(ts=TS)}
-    follows(
-        kind, diffrax.diffeqsolve(terms, solver, 0, TS[-1], None, jnp.array([START]), **options).ys
-    )
+    run = diffrax.diffeqsolve(terms, solver, 0, TS[-1], None, jnp.array([START]), **options)
+    follows(kind, run.ys)
 
 
 def equilibria(kind, model):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import ecoepi_jax as ee
 from ecoepi_jax._model_file.compiler import Compiler
 from ecoepi_jax._model_file.expression import parse, to_text
-from ecoepi_jax._model_file.observed import observed_program
+from ecoepi_jax._model_file.observed import observed
 
 VALUES = {"a": 2.0, "b": 3.0, "c": 0.5, "lambda": 7.0, "μ": 0.25}
 
@@ -99,8 +99,8 @@ def test_what_is_within_the_limits_is_read():
 
 def test_an_observed_expression_uses_states_and_parameters():
     model = ee.load_model("sir")
-    program = observed_program(model, "(S + I)/N")
+    program = observed(model, "(S + I)/N").program
     assert program.names == {"S", "I", "N"}
     assert program({"S": 1.0, "I": 2.0, "N": 4.0}) == {"(S + I)/N": 0.75}
     with pytest.raises(ee.InputError, match="past"):
-        observed_program(model, "I(t - 1)")
+        observed(model, "I(t - 1)")

@@ -4,7 +4,7 @@ import pytest
 
 import ecoepi_jax as ee
 from ecoepi_jax._model_file.file_model import model_from_text
-from ecoepi_jax._model_file.observed import observed, observed_program
+from ecoepi_jax._model_file.observed import observed
 
 SIR = model_from_text("""
 [parameters]
@@ -41,10 +41,9 @@ def test_an_integrand_may_read_the_past():
         ("accumulated(accumulated(I))", "inside another"),
         ("accumulated(S, I)", "one argument"),
         ("rho*accumulated(I)", "'rho'"),
-        ("accumulated(I)", "only a fit"),
         ("I(t - 1)", "reads the past"),
     ],
 )
 def test_what_cannot_be_observed_is_refused(text, message):
     with pytest.raises(ee.InputError, match=message):
-        observed_program(SIR, text)
+        observed(SIR, text)

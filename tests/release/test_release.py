@@ -1,4 +1,5 @@
-"""The promises to users of 0.1.0 (commit f332024), which wrote everything in `0.1.0/`.
+"""The promises to users of 0.1.0 (commit f332024), which wrote everything in `0.1.0/`, and of
+0.2.0 (commit 67754cc), whose files have the same formats.
 
 If a test here fails, mend the code: the record is never edited.
 """
@@ -18,6 +19,13 @@ import ecoepi_jax as ee
 
 RELEASE = Path(__file__).with_name("0.1.0")
 RECORD = json.loads((RELEASE / "interface.json").read_text())
+each_interface = pytest.mark.parametrize(
+    "record",
+    [
+        pytest.param(json.loads(file.read_text()), id=file.parent.name)
+        for file in sorted(RELEASE.parent.glob("*/interface.json"))
+    ],
+)
 
 
 @pytest.fixture(autouse=True)
@@ -60,12 +68,13 @@ def test_only_additions_count_as_compatible(new, accepted):
     assert accepts_every_call(["POSITIONAL a", "POSITIONAL b=1"], new) == accepted
 
 
-def test_names_and_signatures():
+@each_interface
+def test_names_and_signatures(record):
     today = survey.names()
-    assert sorted(RECORD["names"].keys() - today.keys()) == []
+    assert sorted(record["names"].keys() - today.keys()) == []
     changed = {
         name: (old, today[name])
-        for name, old in RECORD["names"].items()
+        for name, old in record["names"].items()
         if old is not None
         and not name.endswith(".__getitem__")  # in x[key], the parameter's name never shows
         and (today[name] is None or not accepts_every_call(old, today[name]))
@@ -73,11 +82,12 @@ def test_names_and_signatures():
     assert changed == {}
 
 
-def test_commands_and_flags():
+@each_interface
+def test_commands_and_flags(record):
     today = survey.flags()
-    assert {flag: today.get(flag) for flag in RECORD["flags"]} == RECORD["flags"]
-    commands = {flag.split()[0] for flag in RECORD["flags"]}
-    added = [flag for flag in today.keys() - RECORD["flags"].keys() if flag.split()[0] in commands]
+    assert {flag: today.get(flag) for flag in record["flags"]} == record["flags"]
+    commands = {flag.split()[0] for flag in record["flags"]}
+    added = [flag for flag in today.keys() - record["flags"].keys() if flag.split()[0] in commands]
     assert [flag for flag in added if today[flag][-1]] == [], "a new flag must be optional"
 
 

@@ -37,17 +37,6 @@ def observed(model: Model, text: str, extra: Sequence[str] = ()) -> Observed:
     return Observed(program, compiler.program(compiler.integrands))
 
 
-def observed_program(model: Model, text: str) -> Program:
-    """The program of an expression that has a value at each moment."""
-    program, integrands = observed(model, text)
-    if integrands.results:
-        raise InputError(
-            f"In the expression {text!r}: accumulated() sums between the times of measured data, "
-            "so only a fit can use it. For a running total, add a state to the model."
-        )
-    return program
-
-
 class _ObservedCompiler(Compiler):
     """Also knows `accumulated`, and those of a model file's definitions that are used."""
 
