@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from scipy.special import lambertw
 
 import ecoepi_jax as ee
-from ecoepi_jax._diffrax import for_diffrax
+from ecoepi_jax import for_diffrax
 
 PID = diffrax.PIDController(rtol=1e-9, atol=1e-12)
 FIXED = diffrax.ConstantStepSize()
@@ -209,6 +209,7 @@ def test_backsolve_is_refused():
         ("-y(t - 1 - y)", {}, "varies or is distributed.*Use simulate"),
         ("-gamma_delay(y, 1, 2)", {}, "varies or is distributed.*Use simulate"),
         ("if(sin(t) > 0.99, 1, 0)", {}, "pass over.*Use simulate"),
+        ("max(0, sin(t) - 0.99)", {}, "Give the controller a dtmax"),
         ("if(y > 2, 1, 2)", {"controller": FIXED}, "fixed steps miss"),
         ("-y(t - 1)", {"solver": diffrax.LeapfrogMidpoint()}, "Runge-Kutta or Euler"),
         ("-y(t - 1)", {"controller": 1e-8}, "controller is 1e-08"),

@@ -18,7 +18,7 @@ from .switches import has_pulses, has_schedule, next_switch, resolving
 
 class _State(NamedTuple):
     inner: Any
-    wanted: Time  # where the inner controller would have the step end
+    wanted: Any  # where the inner controller would have the step end
     stops: Float[Array, " stop"]
     equations: Equations  # diffrax shows a controller the terms only at the start
 
@@ -75,7 +75,7 @@ class Stopping(diffrax.AbstractStepSizeController):
         t = jnp.where(keep, t1, t0)
         return keep, t, self._end(state, t), jumped, state, result
 
-    def _after_cut(self, start: Time, end: Time, wanted: Time, proposed: Time) -> Time:
+    def _after_cut(self, start: Time, end: Time, wanted: Time, proposed: Any) -> Time:
         return wanted
 
     def _end(self, state: _State, t: Time) -> Time:
@@ -118,7 +118,7 @@ class AdaptiveStopping(Stopping, diffrax.AbstractAdaptiveStepSizeController):
     def norm(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
         return _Floored(self.controller.norm)  # pyright: ignore[reportAttributeAccessIssue]
 
-    def _after_cut(self, start: Time, end: Time, wanted: Time, proposed: Time) -> Time:
+    def _after_cut(self, start: Time, end: Time, wanted: Time, proposed: Any) -> Time:
         return jnp.maximum(end + (wanted - start), proposed)
 
     def _end(self, state: _State, t: Time) -> Time:

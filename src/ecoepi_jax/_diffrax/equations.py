@@ -38,7 +38,7 @@ class Equations(eqx.Module):
     t0: Time
     needs_solver: bool = eqx.field(static=True)
 
-    def __call__(self, t: Time, y: State, past: Any) -> State:
+    def __call__(self, t: Any, y: State, past: Any) -> State:
         self.check(y)
         if not self.needs_solver:
             return field(self.model, t, y, [])
@@ -86,7 +86,7 @@ class Equations(eqx.Module):
         return stops[jnp.minimum(passed.sum(), len(stops) - 1)]
 
 
-def no_rates(t: Time, y: State, args: Any) -> State:
+def no_rates(t: Any, y: State, args: Any) -> State:
     """The explicit half of an implicit-explicit solver."""
     return jnp.zeros_like(y)
 

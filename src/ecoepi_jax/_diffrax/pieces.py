@@ -29,7 +29,7 @@ def sampled(interpolant: Callable[[Time], Array], line: Piece, end: Time, y1: Ar
     """The piece from the start of `line` to (end, y1). `interpolant` takes the time since then."""
     y0, slope = line.coefficients[:2]
     h, shares = end - line.start, nodes(len(line.coefficients) - 1)
-    samples = jnp.vstack([jax.vmap(interpolant)(shares[:-1] * h), y1])
+    samples = jnp.vstack([jax.vmap(interpolant)(h * shares[:-1]), y1])
     weights = np.linalg.inv(shares[:, None] * np.vander(shares, increasing=True))
     rows = jnp.vstack([y0, weights @ (samples - y0) * inverse(h)])
     rows = jnp.where(_is_rounding(line.start, end, y0, slope), line.coefficients, rows)
@@ -40,8 +40,8 @@ def interpolation_error(
     rates: Callable[[Time, State], State], dense: diffrax.AbstractLocalInterpolation
 ) -> State:
     """An implicit solver's cubic is less accurate than its steps. Its defect says by how much."""
-    h = dense.t1 - dense.t0
-    t = dense.t0 + _PROBE * h
+    h = jnp.asarray(dense.t1 - dense.t0)
+    t = h * _PROBE + dense.t0
     y, slope = jax.jvp(dense.evaluate, (t,), (jnp.ones_like(t),))
     # In a stiff state a small error makes a large defect, which this undoes.
     damping = jnp.eye(len(y)) - h / 4 * jax.jacfwd(rates, 1)(t, y)
@@ -76,7 +76,7 @@ class Interpolation(diffrax.AbstractLocalInterpolation):
 
 
 class Interpolating(eqx.Module):
-    """An `interpolation_cls`. Two are equal when their solvers' are, so a solution compiles once."""
+    """An `interpolation_cls`. Two are equal when their solvers' are, which spares a compile."""
 
     inner_cls: Callable[..., diffrax.AbstractLocalInterpolation] = eqx.field(static=True)
 

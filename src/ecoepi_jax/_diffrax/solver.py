@@ -102,7 +102,7 @@ class Remembering(diffrax.AbstractWrappedSolver):
             "Delays and switches are solved only forwards in time. Give a t1 after t0.": (
                 (direction < 0) & (t1 > t0)
             ),
-            "diffeqsolve starts at another time than for_diffrax was told. Give both the same t0.": (
+            "diffeqsolve and for_diffrax start at different times. Give both the same t0.": (
                 jnp.abs(t0 * direction - equations.t0) > equations.gap(equations.t0) / 4
             ),
             UNCOVERED: ~covers(equations.history, equations.t0, lags),
@@ -160,7 +160,8 @@ class Remembering(diffrax.AbstractWrappedSolver):
         if self.tolerances is None:
             moved = jnp.abs(piece.coefficients[1:]).sum(axis=0) * (t1 - t0)
             failed = (change > _UNSETTLED * moved + _FIXED_RTOL * jnp.abs(y0[stored])).any()
-            result = diffrax.RESULTS.where(failed, diffrax.RESULTS.nonlinear_divergence, result)
+            diverged: Any = diffrax.RESULTS.nonlinear_divergence
+            result = diffrax.RESULTS.where(failed, diverged, result)
         elif error is not None:
             if len(stored) and _has_cubic(self.solver):
                 change += self._cubic_error(equations, past, piece, dense)[stored]

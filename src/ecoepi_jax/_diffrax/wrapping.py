@@ -23,7 +23,7 @@ from .._support.errors import InputError, ResultWarning, briefly
 from .controller import AdaptiveStopping, Stopping
 from .equations import Equations, no_rates
 from .solver import UNCOVERED, Remembering, covers, order_of
-from .switches import has_pulses, has_schedule, unscheduled_jumps
+from .switches import has_pulses, has_schedule, scheduled, unscheduled_jumps
 
 _RING_SIZE = 512  # diffrax copies a solver's state at every step, so it is smaller than simulate's
 _ONE_STEP = (diffrax.AbstractRungeKutta, diffrax.Euler, diffrax.ImplicitEuler)
@@ -68,6 +68,8 @@ def for_diffrax(
     _check_parts(solver, controller)
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
     _check_model(model, adaptive)
+    if adaptive:
+        _check_windows(model, controller)
     say_noise_is_ignored(model)
     size = ring_sizes(Options.checked(ring_size=ring_size).ring_size or _RING_SIZE)[0]
     if np.ndim(t0 := as_floats(t0, "t0")):
@@ -99,7 +101,8 @@ def _stopping(controller: Any, order: int) -> diffrax.AbstractStepSizeController
             lambda x: x.controller, controller, _stopping(controller.controller, order)
         )
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
-    return (AdaptiveStopping if adaptive else Stopping)(controller, order)
+    wrapper: Any = AdaptiveStopping if adaptive else Stopping
+    return wrapper(controller, order)
 
 
 def _check_parts(solver: Any, controller: Any) -> None:
@@ -141,3 +144,18 @@ def _check_model(model: Model, adaptive: bool) -> None:
             )
         return
     raise InputError(f"{model.name} has {cause}. Use simulate.")
+
+
+def _check_windows(model: Model, controller: Any) -> None:
+    """max(0, sin(t) - 0.99) is zero at every stage of most steps, so error control is blind."""
+    while isinstance(controller, diffrax.ClipStepSizeController):
+        controller = controller.controller
+    read = switched(model)
+    for k, switch in enumerate(read.switches):
+        unseen = not read.of_state[k] and k not in scheduled(model)
+        if unseen and getattr(controller, "dtmax", np.inf) is None:
+            raise InputError(
+                f"A rate of {model.name} bends with {switch.text}, and a step could pass over two "
+                "such bends. Give the controller a dtmax below the time between them, or use "
+                "simulate."
+            )
