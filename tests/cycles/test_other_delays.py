@@ -89,6 +89,12 @@ def test_a_branch_in_the_mean_ends_at_the_hopf_point(logistic):
     assert branch.period.min() == pytest.approx(np.pi * 4 / 4.5, rel=1e-4)
 
 
+def test_starts_with_any_history_reach_the_cycle_of_a_gamma_delay(logistic):
+    (found,) = ee.attractors(LOGISTIC, starts=2)
+    assert (found.share, found.verified) == (1, True)
+    assert found.period == pytest.approx(logistic.period, rel=1e-8)
+
+
 def test_an_integral_gets_the_nodes_that_its_cycle_needs():
     """Averaged over the last unit of time, the logistic equation has cycles of period 2."""
     model = model_of({"N": "r*N*(1 - integral(N(t - s), s, 0, 1, 4))"}, {"r": 9}, {"N": 0.3})

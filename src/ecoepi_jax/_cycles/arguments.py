@@ -33,7 +33,7 @@ def require_followable(model: Model, caller: str) -> None:
     """Refuse the delays that collocation cannot follow across a pulse."""
     if not (shape := structure(model)).is_live:
         return
-    made, moved = calls(model), states_set(model).any(axis=0)
+    made, moved = calls(model), np.asarray(states_set(model).any(axis=0))
     of_events = {shape.lag_delays[k] for each in shape.event_calls for k in each}
     inner = [x for x, term in zip(made.states, made.within, strict=True) if term >= 0]
     if any(shape.varying[delay] for delay in of_events):

@@ -204,7 +204,9 @@ def _evaluated(model: Model, at: _Point, made: list, kernels: list[Kernel]) -> _
 def _in_lanes(function: Callable[[Any, _Point], Any]) -> Any:
     @functools.wraps(function)
     def kernel(shared: Any, *lanes: Any) -> Any:
-        return jax.vmap(lambda *x: function(shared, _Point(*x[:-1], x[-1][0])), 1, -1)(*lanes)
+        return jax.vmap(lambda *x: function(shared, _Point._make((*x[:-1], x[-1][0]))), 1, -1)(
+            *lanes
+        )
 
     return kernel
 
@@ -213,7 +215,7 @@ def _with_slopes(model: Model, at: _Point, count: int, pick: Callable[[_Evaluate
     """A part of the equations, and its Jacobian in the first `count` parts of the point."""
 
     def part(*moved: Any) -> Any:
-        return (pick(_evaluated(model, _Point(*moved, *at[count:]), [], [])),) * 2
+        return (pick(_evaluated(model, _Point._make((*moved, *at[count:])), [], [])),) * 2
 
     slopes, value = jax.jacfwd(part, range(count), has_aux=True)(*at[:count])
     return value, jnp.hstack(slopes)
