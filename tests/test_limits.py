@@ -186,7 +186,7 @@ def cells():
 @pytest.mark.parametrize(("tool", "kind", "cell"), list(cells()))
 def test_a_cell_holds(tool, kind, cell):
     if cell == "no":
-        with pytest.raises(ee.InputError, match=r"simulate|\[noise\]"):
+        with pytest.raises(ee.InputError, match=r"simulate|sweep|\[noise\]"):
             tool(kind, model_for(kind))
         return
     with warnings.catch_warnings(record=True) as caught:

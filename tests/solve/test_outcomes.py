@@ -124,3 +124,10 @@ def test_a_food_chain_has_cycles_of_many_peaks_and_its_chaos_is_none():
     result = ee.sweep(case("food-chain"), {"b1": [2.62, 2.84, 3]}, [0, 100_000])
     assert result.outcome.values.tolist() == ["cycle", "cycle", "irregular"]
     np.testing.assert_allclose(result.period, [360.31, 299.65, np.nan], atol=0.01)
+
+
+def test_the_solvers_errors_make_no_cycle_before_a_hopf_point():
+    """Zhou and Cui's equilibrium is stable up to tau = 0.8836, and long steps shake it."""
+    result = ee.sweep(ee.models.ZhouCui(), {"tau": np.linspace(0.55, 0.87, 24)}, [0, 100_000])
+    assert set(result.outcome.values[:-2]) == {"steady"}
+    assert set(result.outcome.values) <= {"steady", "undecided"}

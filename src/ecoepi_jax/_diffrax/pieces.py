@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._model.base import State
-from .._solve.methods import _PROBE
+from .._solve.methods import PROBE
 from .._solve.ring import Piece, Time, inverse
 
 
@@ -41,7 +41,7 @@ def interpolation_error(
 ) -> State:
     """An implicit solver's cubic is less accurate than its steps. Its defect says by how much."""
     h = jnp.asarray(dense.t1 - dense.t0)
-    t = h * _PROBE + dense.t0
+    t = h * PROBE + dense.t0
     y, slope = jax.jvp(dense.evaluate, (t,), (jnp.ones_like(t),))
     # In a stiff state a small error makes a large defect, which this undoes.
     damping = jnp.eye(len(y)) - h / 4 * jax.jacfwd(rates, 1)(t, y)

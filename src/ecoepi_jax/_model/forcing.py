@@ -119,16 +119,6 @@ def require_continuous(
     )
 
 
-def require_constant_delays(model: Model, what: str) -> None:
-    """Refuse `what` where a delay depends on the time or the state."""
-    if any((shape := structure(model)).varying):
-        cause = "the state" if shape.state_in_delays else "t"
-        raise InputError(
-            f"{model.name} has a delay that depends on {cause}, which {what} cannot take into "
-            "account. Use simulate or sweep."
-        )
-
-
 def _generic(model: Model, varied: Collection[str]) -> Model:
     """`model` in NumPy, with random values for the parameters that are varied or traced."""
 

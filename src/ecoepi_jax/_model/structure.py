@@ -124,7 +124,7 @@ def structure(model: Model) -> Structure:
         return [jnp.hstack([0.0, *part]) for part in parts], [call.delay for call in found.calls]
 
     example = 0.0, np.ones(len(model.states)), 0.0, [0.0] * len(names), arrays
-    in_rates, in_times, in_events, *in_each_call = _dependencies(equations, example)
+    in_rates, in_times, in_events, *in_each_call = dependencies(equations, example)
     (_, made, counts, kernels), in_delays = records[0], set().union(*in_each_call)
     distinct: dict[Any, tuple[int, set[int], int]] = {}
     pairs: dict[tuple[int, int], int] = {}
@@ -204,7 +204,7 @@ def _check_gammas(model: Model, in_rates: set[int], spread: list[bool]) -> None:
         )
 
 
-def _dependencies(function: Callable[..., Any], example: tuple[Any, ...]) -> list[set[int]]:
+def dependencies(function: Callable[..., Any], example: tuple[Any, ...]) -> list[set[int]]:
     """For each output of `function`, the positions of the flattened inputs that reach it."""
     jaxpr = jax.make_jaxpr(function)(*example).jaxpr
     sources = {id(variable): {i} for i, variable in enumerate(jaxpr.invars)}

@@ -14,8 +14,9 @@ from .status import Status
 
 Members = Int[np.ndarray, " member"]
 Figures = dict[str, np.ndarray]  # each is (member, ...)
-# The lanes of some members. With perturbations to follow, it is a close look.
-Solve = Callable[[Members, Perturbed | None], Lane]
+# The lanes of some members. With perturbations to follow, it is a close look. The flag asks for
+# a far tighter tolerance.
+Solve = Callable[[Members, Perturbed | None, bool], Lane]
 
 
 def endings(lane: Lane) -> Figures:
@@ -33,7 +34,15 @@ def describe(runs: Runs, solve: Solve, count: int, every_exponent: bool) -> Figu
     def look(members: Members, left_out: Bool[np.ndarray, "member state"] | None) -> Figures:
         some = runs.take(members)
         perturbed = None if left_out is None else _perturbed(some, left_out)
-        return _figures(some, solve(members, perturbed))
+        figures = _figures(some, solve(members, perturbed, False))
+        # A true oscillation keeps its size at a tighter tolerance, and one made of errors does not.
+        if len(slight := np.flatnonzero(figures["slight"])):
+            again = solve(
+                members[slight], perturbed and Perturbed(*(x[slight] for x in perturbed)), True
+            )
+            for name, values in _figures(some.take(slight), again).items():
+                figures[name][slight] = values
+        return figures
 
     nobody = np.zeros((count, len(runs.model.states)), bool)
     figures = look(np.arange(count), nobody if every_exponent else None)
@@ -90,6 +99,7 @@ def _figures(runs: Runs, lane: Lane) -> Figures:
     result = {name: np.where(failed, np.nan, value) for name, value in numbers.items()}
     result["outcome"] = np.where(failed, np.int8(Outcome.FAILED), verdict.outcome)
     result["present"] = verdict.present & ~failed
+    result["slight"] = verdict.slight & ~failed
     result["restless"] = verdict.restless & ~failed
     return endings(lane) | {name: np.moveaxis(value, -1, 0) for name, value in result.items()}
 

@@ -34,7 +34,8 @@ _MAX_STEPS = 1_000_000
 _RING_SIZE = 128  # stays in the cache
 _CROWDED_RING_SIZE = 512  # several delays that vary have break points everywhere, so short steps
 _LARGEST_SHARED_RING = 4096  # beyond it members run alone, to bound the memory
-_FLOAT32_RTOL = 1e-6
+_FLOAT32_RTOL, _FLOAT64_RTOL = 1e-6, 1e-13
+_TIGHTER = 1000.0
 _CPU_LANES = 8  # in one call
 _GPU_RUNS, _GPU_BYTES = 2**16, 2**31  # in one call, at the most: runs, and bytes of their rings
 _NARROW_WIDTH = 8  # where each member costs its lane steps, as by running out or at a switch
@@ -75,7 +76,7 @@ def run_members(
     inputs = Inputs(model, ts, start or read_start(model), limits)
     values = {name: np.asarray(column, float) for name, column in values.items()}
 
-    def solve(changes: dict[str, Any], count: int, plan: Plan, alone: bool) -> Lane:
+    def solve(inputs: Inputs, changes: dict[str, Any], count: int, plan: Plan, alone: bool) -> Lane:
         """The results of `count` members, each repeated in another way if that can help it."""
         result = _solve_in_lanes(plan, inputs, changes, count, alone, discard, one_width)
         remedies = {}
@@ -89,7 +90,9 @@ def run_members(
         first_status = result.status.copy()
         for status, remedy in remedies.items():
             if len(stopped := np.flatnonzero(first_status == status)):
-                again = jax.tree.leaves(solve(_take(changes, stopped), len(stopped), *remedy))
+                again = jax.tree.leaves(
+                    solve(inputs, _take(changes, stopped), len(stopped), *remedy)
+                )
                 for whole, part in zip(jax.tree.leaves(result), again, strict=True):
                     whole[..., stopped] = part
         return result
@@ -99,17 +102,24 @@ def run_members(
     runs = Runs(model, values, options, ts[-1], (ts[-1] - ts[0]) * (1 - discard), period)
     ticks = np.where(np.isfinite(period), period, 0)
 
-    def look(members: Int[np.ndarray, " member"], perturbed: Perturbed | None) -> Lane:
+    def look(members: Int[np.ndarray, " member"], perturbed: Perturbed | None, tight: bool) -> Lane:
         extras = _take(Extras(ticks if ticks.any() else None, pasts), members)
         extras = extras._replace(perturbed=perturbed)
         detailed = plan._replace(detail=Detail(peaks, perturbed is not None))
-        return solve(_take(values, members) | {EXTRAS: extras}, len(members), detailed, False)
+        own = inputs._replace(limits=_tightened(limits, dtype)) if tight else inputs
+        return solve(own, _take(values, members) | {EXTRAS: extras}, len(members), detailed, False)
 
     # A member's failure is reported by its status, and padding is NaN.
     with jax.default_device(device), jax.debug_nans(False):
         if summaries:
             return describe(runs, look, count, exponent)
-        return endings(look(np.arange(count), None))
+        return endings(look(np.arange(count), None, False))
+
+
+def _tightened(limits: np.ndarray, dtype: str) -> np.ndarray:
+    """With tolerances up to `_TIGHTER` times smaller, as far as the floats allow."""
+    rtol, least = limits[0], _FLOAT32_RTOL if dtype == "float32" else _FLOAT64_RTOL
+    return np.append(limits[:2] * np.clip(least / rtol, 1 / _TIGHTER, 1), limits[2:])
 
 
 def _take(columns: Any, members: np.ndarray) -> Any:

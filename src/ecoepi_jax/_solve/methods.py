@@ -19,7 +19,7 @@ SOLVERS = {
     )
 }
 # Where the slope of a cubic Hermite interpolant is least accurate.
-_PROBE = (3 - 3**0.5) / 6
+PROBE = (3 - 3**0.5) / 6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -159,15 +159,15 @@ def _dense_order(dense: np.ndarray, c: np.ndarray) -> int:
 
 def _with_probe(plain: Method) -> Method:
     powers = np.arange(len(plain.dense))
-    value = _PROBE ** (powers + 1) @ plain.dense
-    slope = (powers + 1) * _PROBE**powers @ plain.dense
+    value = PROBE ** (powers + 1) @ plain.dense
+    slope = (powers + 1) * PROBE**powers @ plain.dense
 
     def widen(rows: np.ndarray) -> np.ndarray:
         return np.pad(rows, ((0, 0), (0, 1)))
 
     return dataclasses.replace(
         plain,
-        c=np.append(plain.c, _PROBE),
+        c=np.append(plain.c, PROBE),
         lower=widen(np.vstack([plain.lower, value])),
         diagonal=np.append(plain.diagonal, 0),
         predictor=widen(np.vstack([plain.predictor, slope])),
