@@ -40,12 +40,12 @@ def fixed(t, N, past):
 
 
 def crowded(t, N, past):
-    return past(t - 0.8 - 0.2 * N)
+    return past(t - 0.5 - N / (1 + N))
 
 
 KINDS = {
     "in time": Kind("N(t - 1 - sin(t)/5)", lambda t, N, past: past(t - 1 - np.sin(t) / 5)),
-    "with state": Kind("N(t - 0.8 - c*N)", crowded, free=("r", "c")),
+    "with state": Kind("N(t - 0.5 - c*N/(1 + N))", crowded, free=("r", "c")),
     "integral": Kind(
         "integral(N(t - u), u, 0.5, 1.5)",
         lambda t, N, past: past(t - np.linspace(0.5005, 1.4995, 1000)).mean(),
@@ -60,14 +60,14 @@ KINDS = {
     "pulses": Kind("N(t - 1)", fixed, features=PULSE),
     "when": Kind("N(t - 1)", fixed, features=CULL),
     "noise": Kind("N(t - 1)", fixed, features=NOISE),
-    "together": Kind("N(t - 0.8 - 0.2*N)", crowded, features=PULSE + NOISE),
+    "together": Kind("N(t - 0.5 - c*N/(1 + N))", crowded, features=PULSE + NOISE),
 }
 
 
 def model_for(kind):
     return model_from_text(
         f'[equations]\nN = "r*N*(1 - {kind.delayed})"\n[parameters]\nr = {R}\ns = 0.001\n'
-        "c = 0.2\nm = 1\nk = 6.5\n"
+        "c = 1\nm = 1\nk = 6.5\n"
         f"[initial]\nN = {START}\n{kind.features}"
     )
 
@@ -185,12 +185,12 @@ def cells():
 
 @pytest.mark.parametrize(("tool", "kind", "cell"), list(cells()))
 def test_a_cell_holds(tool, kind, cell):
-    if cell == "no":
-        with pytest.raises(ee.InputError, match=r"simulate|sweep|\[noise\]"):
-            tool(kind, model_for(kind))
-        return
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        if cell == "no":
+            with pytest.raises(ee.InputError, match=r"simulate|sweep|\[noise\]"):
+                tool(kind, model_for(kind))
+            return
         tool(kind, model_for(kind))
     said = any("without its noise" in str(warning.message) for warning in caught)
     assert cell == ("says so" if said else "yes")

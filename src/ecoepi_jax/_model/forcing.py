@@ -73,7 +73,6 @@ def require_autonomous(model: Model, what: str, varied: Collection[str] = ()) ->
     """Refuse to compute `what` under forcing or events, and name the tools that apply."""
     found = forcing(model, varied)
     check_windows(model, varied)
-    say_noise_is_ignored(model)
     if found.triggers:
         raise InputError(
             f"{model.name} has an event that a condition fires, so its {what} cannot be found from "
@@ -89,6 +88,7 @@ def require_autonomous(model: Model, what: str, varied: Collection[str] = ()) ->
                 "or sweep. Or set its amplitude to zero."
             )
         raise InputError(f"{cause}, so it has no {what}. {remedy}")
+    say_noise_is_ignored(model)
     if found.jumps:
         warnings.warn(
             f"A rate of {model.name} jumps with {found.jumps[0]}. Only states off that switch are "
@@ -107,13 +107,12 @@ def require_continuous(
     """
     found = forcing(model, varied)
     check_windows(model, varied)
-    say_noise_is_ignored(model)
     if found.jumps:
         cause = f"a rate that jumps with {found.jumps[0]}"
     elif found.triggers or (found.pulses and not pulses):
         cause = "an event that a condition fires" if found.triggers else "events"
     else:
-        return
+        return say_noise_is_ignored(model)
     raise InputError(
         f"{model.name} has {cause}, which {what} cannot take into account. Use simulate or sweep."
     )

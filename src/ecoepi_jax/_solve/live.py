@@ -50,8 +50,7 @@ def before_step(problem: Problem, run: Run) -> Run:
     lags = as_constant(
         lambda: look_back(problem, view_of(problem, run, run.ring, t), t, run.y).lags
     )
-    reach = marks.settled(problem, reach._replace(lags=lags), run.ring, run.t, run.count)
-    return run._replace(reach=reach)
+    return run._replace(reach=reach._replace(lags=lags))
 
 
 def review(problem: Problem, run: Run, view: View, step: Step) -> Seen:
@@ -161,6 +160,7 @@ def after_step(
     stalled = jnp.where(cut & (h < _NO_HEADWAY * before.wanted), reach.stalled + 1, 0)
     reach = reach._replace(
         level=jnp.where(accepted, level, reach.level),
+        broken=marks.latest_break(reach.broken, jnp.where(accepted, reach.level, 0), before.count),
         longest=functools.reduce(jnp.fmax, reach.lags, jnp.maximum(reach.longest, h)),
         misread=seen.misread,
         stalled=jnp.where(accepted, stalled, reach.stalled),

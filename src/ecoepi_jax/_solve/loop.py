@@ -12,7 +12,7 @@ from . import carried, control, faint, live, pacing, switching
 from .cuts import up_to_state_switch
 from .past import View
 from .problem import Problem, Values, stored_states
-from .reach import begin_reach
+from .reach import begin_reach, settled_reach
 from .ring import Index, Time
 from .rows import put_row, take_rows
 from .run import Run as Run
@@ -109,7 +109,10 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     # Written before the step reads them: XLA would copy a buffer whose old version is still read.
     run = run._replace(ring_scales=_with_scales(problem, run.ring_scales, run.count, run.watch))
     method, delayed, h = problem.method, problem.shape.delay_count > 0, end - run.t
-    view = view_of(problem, run, run.ring.open(run.count, run.t, h) if delayed else run.ring, h)
+    ring = run.ring.open(run.count, run.t, h) if delayed else run.ring
+    if run.reach is not None:
+        run = run._replace(reach=settled_reach(problem, run.reach, ring, run.t, run.count))
+    view = view_of(problem, run, ring, h)
     smooth = switching.in_modes(problem, held, run.switching, run.t, h) if held else problem
     step, overflowed = _guarded_attempt(smooth, view, run, h)
     alive, taken = run.status == Status.OK, step  # a switch may cut the step short
@@ -138,7 +141,6 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     ratio = jnp.maximum(control.worst(ratios), rough)
     settled, again, last_pass = _settling(problem, view, run, step, ratio)
     accepted = (ratio <= 1) & settled
-    ring = view.ring
     if delayed:
         ring = ring.fill(run.count, step.piece(method, stored_states(problem.shape)).coefficients)
     run = run._replace(pace=pacing.with_step(run.pace, ratios))

@@ -24,6 +24,7 @@ class Reach(NamedTuple):
     marks: Int[Array, " slot"]
     breaks: Int[Array, " slot"] | None  # for each piece, the latest that began with a corner
     level: Index  # the mark of the piece in hand
+    broken: Index  # the entry of `breaks` before it. XLA would copy the array to read that there
     passed: Int[Array, " delay"]  # the marked piece behind each delay; -1 while in the history
     ahead: Int[Array, " delay"]  # the next piece that is marked, or may yet be
     lags: Lags  # at the start of the step
@@ -40,19 +41,22 @@ def begin_reach(problem: Problem) -> Reach:
     for piece in (*memory.junction_pieces, memory.count):
         level = jnp.where(piece < memory.oldest, 0, jnp.where(jumps, JUMP, SWITCH))
         marks = _put(marks, jnp.maximum(_get(marks, piece), level), piece)
-    breaks = None
-    if problem.shape.kernels:
-        breaks = lax.fori_loop(
-            memory.oldest,
-            memory.count + 1,
-            lambda piece, breaks: _with_break(breaks, _get(marks, piece), piece),
-            jnp.full(size, -1, jnp.int32),
+    breaks = jnp.full(size, -1, jnp.int32) if problem.shape.kernels else None
+
+    def with_piece(piece: Index, found: tuple[Array, Index]) -> tuple[Array, Index]:
+        broken = latest_break(found[1], _get(marks, piece), piece)
+        return _put(found[0], broken, piece), broken
+
+    broken = jnp.int32(-1)
+    if breaks is not None:
+        breaks, broken = lax.fori_loop(
+            memory.oldest, memory.count + 1, with_piece, (breaks, broken)
         )
     count = len(outer_delays(problem.shape))
     ahead = jnp.full(count * passes_marks(problem), memory.oldest, jnp.int32)
     lags = jnp.zeros((count + 2 * len(problem.shape.kernels), *y0.shape[1:]))
     zero = jnp.int32(0)
-    return Reach(marks, breaks, zero, ahead - 1, ahead, lags, lags[0], lags - jnp.inf, zero)
+    return Reach(marks, breaks, zero, broken, ahead - 1, ahead, lags, lags[0], lags - jnp.inf, zero)
 
 
 def _get(by_piece: Array, piece: Index) -> Index:
@@ -63,8 +67,8 @@ def _put(by_piece: Array, value: Index, piece: Index) -> Array:
     return put_row(by_piece, value, piece & (len(by_piece) - 1))
 
 
-def _with_break(breaks: Array, level: Index, piece: Index) -> Array:
-    return _put(breaks, jnp.where(level >= SWITCH, piece, _get(breaks, piece - 1)), piece)
+def latest_break(before: Index, level: Index, piece: Index) -> Index:
+    return jnp.where(level >= SWITCH, piece, before)
 
 
 def oldest_piece(problem: Problem, ring: Ring, count: Index) -> Index:
@@ -74,7 +78,8 @@ def oldest_piece(problem: Problem, ring: Ring, count: Index) -> Index:
 def marked(problem: Problem, reach: Reach, count: Index, level: Index) -> Reach:
     """With the piece in hand marked as at least so rough."""
     level = jnp.maximum(reach.level, kept_level(len(outer_delays(problem.shape)), level))
-    breaks = reach.breaks if reach.breaks is None else _with_break(reach.breaks, level, count)
+    if (breaks := reach.breaks) is not None:
+        breaks = _put(breaks, latest_break(reach.broken, level, count), count)
     return reach._replace(marks=_put(reach.marks, level, count), breaks=breaks, level=level)
 
 
@@ -113,7 +118,7 @@ def moved(
     )
 
 
-def settled(problem: Problem, reach: Reach, ring: Ring, t: Time, count: Index) -> Reach:
+def settled_reach(problem: Problem, reach: Reach, ring: Ring, t: Time, count: Index) -> Reach:
     """With each delay between the right marks, as after the start or a jump of the delay."""
     if not passes_marks(problem):
         return reach
