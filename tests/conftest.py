@@ -17,13 +17,14 @@ SHORTEST = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", float(SHORTEST))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Much of a test's time is compilation, which these flags more than halve; the two passes copy a
-# loop's body again and again to count its turns. XLA ends the process at a flag that it does not
+# Much of a test's time is compilation, which these flags halve; the last pass copies a
+# loop's body again and again to count its turns. So does simplify-while-loops, but without that one
+# a read of the ring under vmap copies all of it. XLA ends the process at a flag that it does not
 # know, hence the version. With XLA_FLAGS="" the tests compile as users do.
 QUICK_COMPILATION = (
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
     "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
-    "--xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
 )
 if version("jaxlib") == "0.10.2":
     os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
@@ -38,6 +39,14 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def unoptimised():
+    """For tests whose runs are so short that they repay no optimisation at all."""
+    jax.config.update("jax_disable_most_optimizations", "XLA_FLAGS" in os.environ and not os.environ.get("AB"))
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)

@@ -31,7 +31,7 @@ def test_every_install_command_names_a_clone_or_a_dependency():
     named = set(re.findall(r"pip install (?:-\S+ )*'?([^\s'`]+)", text))
     requirements = {name for extra in EXTRAS.values() for name in extra}
     assert "." in named
-    assert named <= {".", *(f".[{extra}]" for extra in EXTRAS), *requirements}
+    assert named <= {".", "git+URL", *(f".[{extra}]" for extra in EXTRAS), *requirements}
     assert [name for name in requirements if name.startswith(PROJECT["name"])] == []
     assert set(EXTRAS["cluster"]) <= set(EXTRAS["test"])
 

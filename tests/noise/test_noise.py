@@ -372,3 +372,27 @@ def test_the_commands_and_their_pictures(tmp_path, capsys):
     quantiles, chance = ee.plot.ensemble(result, "N").axes
     assert quantiles.lines[0].get_ydata() == pytest.approx(result.final.median("replicate")[:, 0])
     assert chance.lines[0].get_ydata().tolist() == [0, 1]
+
+
+def test_noise_reads_the_past_at_the_delay_that_its_state_sets():
+    """While it reads the history, which is t, N's noise is N (t - 5 - N) / 20, as is M's."""
+    model = model_from_text(
+        """
+        signed = ["x"]
+        [equations]
+        N = 0
+        M = 0
+        x = 1
+        [noise]
+        N = { W = "N*x(t - 5 - N)/20" }
+        M = { W = "M*(t - 5 - M)/20" }
+        [initial]
+        N = 3
+        M = 3
+        [history]
+        x = "t"
+        """
+    )
+    path = ee.simulate(model, [0, 1], seed=3, dt=0.01)
+    assert path["N"][-1] == pytest.approx(path["M"][-1], rel=1e-9)
+    assert abs(path["N"][-1] - 3) > 0.01

@@ -1,5 +1,7 @@
 """Delays that depend on the time or the state, against closed forms and the method of steps."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -158,3 +160,34 @@ def test_a_forgotten_product_is_no_delay(term):
 def test_a_delay_that_jumps_with_the_state_is_refused():
     with pytest.raises(ee.InputError, match="Choose between two readings"):
         ee.simulate(model_of({"N": "-N(t - if(N > 0.5, 1, 2))"}), [0, 1])
+
+
+def test_no_step_copies_the_ring():
+    model = model_from_text(
+        """
+        [equations]
+        N = "N*(1 - N(t - 1 - N/5)/2 - gamma_delay(N, 1, 3)/2)"
+        [initial]
+        N = 0.5
+        [[events]]
+        every = 2
+        set = { N = "N/2" }
+        """
+    )
+    run = jax.jit(lambda start: ee.simulate(model, [0, 5], [start], ring_size=1024).ys)
+    code = run.lower(0.5).compile({"xla_disable_hlo_passes": ""}).as_text()  # as for users
+    assert "f64[1024," in code
+    assert not re.findall(r"f64\[1024,\S* copy\(", code)
+
+
+def test_a_forecast_outgrows_the_ring_of_its_fit():
+    model = model_of({"N": "r*N*(1 - N(t/2)) + sin(t)^2"}, {"r": 0.01})
+    ts = np.linspace(0, 4, 5)
+    fit = ee.fit(
+        model,
+        ee.read_series({"t": ts, "N": ee.simulate(model, ts)["N"]}),
+        {"r": (0, 0.02)},
+        starts=2,
+    )
+    expected = ee.simulate(fit.model, [0, 400])["N"][-1]
+    assert np.ravel(fit.predict([400.0])["N"])[0] == pytest.approx(expected, rel=1e-4)

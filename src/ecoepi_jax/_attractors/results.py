@@ -142,7 +142,6 @@ class Attractors(ResultList[Attractor]):
     unsettled: int = 0
     unbounded: int = 0
     failed: int = 0
-    _deepening: int = 0  # of the unsettled, those that head for a heteroclinic cycle
     _reasons: Mapping[str, str] = {}  # for each kind of start, what to say of them
 
     def remarks(self) -> list[str]:

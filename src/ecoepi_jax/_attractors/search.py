@@ -90,7 +90,6 @@ class Survey:
         starts: int = 256,
         seed: int = 0,
         progress: bool | None = None,
-        most_steps: int = MOST_STEPS,
     ) -> Attractors:
         """Of the starts in which only the `community` is present; by default all states are."""
         model = self.model
@@ -100,7 +99,7 @@ class Survey:
             return Attractors.of(Attractor, [], model.states)
         batch, rests = Batch(model, chosen, self.box, self.solver), self._rests(inside)
         with progress_bar("Looking for attractors", count, progress) as advance:
-            ends = settle(batch, rests.check, advance, most_steps)
+            ends = settle(batch, rests.check, advance, MOST_STEPS)
             settled = np.flatnonzero(ends.fate == Fate.SETTLED)
             at = rests.match(ends.figures)[settled]
             numbers = [*np.unique(at[at != NO_MATCH]), *rests.unreached(at)]
@@ -131,26 +130,23 @@ def attractors_along(
     parameter: str,
     values: Sequence[float],
     starts: int = 16,
-    seed: int = 0,
-    solver: Any = "tsit5",
     advance: Callable[[float], None] = lambda _: None,
-    most_steps: int = MOST_STEPS // 4,
 ) -> list[Attractors]:
     """The attractors at each of the `values`, as one batch of runs shows them: none is polished.
 
     `advance` is told of each start that is done.
     """
     models = [model.replace(**{parameter: value}) for value in values]
-    surveys = [Survey(models[i], solver) for i in {0, len(models) // 2, len(models) - 1}]
+    surveys = [Survey(models[i]) for i in {0, len(models) // 2, len(models) - 1}]
     boxes, continuum = [x.box for x in surveys], all(x.has_continuum for x in surveys)
     box = Box(np.min([b.low for b in boxes], axis=0), np.max([b.high for b in boxes], axis=0))
     every = np.ones(len(model.states), bool)
-    chosen = [spread(each, box, every, starts, seed) for each in models]
+    chosen = [spread(each, box, every, starts, 0) for each in models]
     owner = np.repeat(np.arange(len(models)), [len(each.y0) for each in chosen])
     together = Starts(np.vstack([x.points for x in chosen]), max(x.reach for x in chosen))
     columns = {} if parameter.endswith("(0)") else {parameter: np.asarray(values, float)[owner]}
-    batch = Batch(models[len(models) // 2], together, box, solver_name(solver), columns)
-    ends, found = settle(batch, None, advance, most_steps), []
+    batch = Batch(models[len(models) // 2], together, box, surveys[0].solver, columns)
+    ends, found = settle(batch, None, advance, MOST_STEPS // 4), []
     for number, each in enumerate(models):
         members = np.flatnonzero(owner == number)
         settled = members[ends.fate[members] == Fate.SETTLED]
@@ -168,11 +164,11 @@ def _listed(model: Model, reached: list[Reached], ends: Ends, members: Members) 
     found.unsettled, found.unbounded, found.failed = (
         int((fate == each).sum()) for each in (Fate.UNSETTLED, Fate.UNBOUNDED, Fate.FAILED)
     )
-    found._deepening = int((fate == Fate.DEEPENING).sum())
-    found.unsettled += found._deepening
+    deepening = int((fate == Fate.DEEPENING).sum())
+    found.unsettled += deepening
     cause = "That happens near a bifurcation, and in a long transient."
-    if found._deepening:
-        cause = f"In {found._deepening:,} the troughs keep deepening, as they do on the way to "
+    if deepening:
+        cause = f"In {deepening:,} the troughs keep deepening, as they do on the way to "
         cause += "a heteroclinic cycle."
     statuses = set(map(Status, ends.figures["status"][members][fate == Fate.FAILED]))
     stiff = " If the equations are stiff, choose the solver kvaerno5."

@@ -43,7 +43,7 @@ class Starts(NamedTuple):
     """Each start's history is a broken line, whose last point is its initial value."""
 
     points: Float[np.ndarray, "start point state"]
-    reach: float  # the longest delay; of a gamma kernel, its mean
+    reach: float  # the longest delay at the model's own start; of a gamma kernel, its mean
 
     @property
     def y0(self) -> States:

@@ -67,10 +67,10 @@ def chosen_grid(
         if vary or log or sobol is not None:
             raise InputError("--table gives the cells itself. Leave out --vary, --log and --sobol.")
         from .._data.parameters import read_parameter_sets
-        from .._tiles.checks import initial_axes
+        from .._model.system import initial_names
 
         with in_terms_of_flags():
-            return read_parameter_sets(table, [*model.parameters, *initial_axes(model)], **reading)
+            return read_parameter_sets(table, [*model.parameters, *initial_names(model)], **reading)
     if reading:
         raise InputError("--decimal, --encoding and --sheet describe a --table. Give one.")
     ranges = parse_ranges(vary)

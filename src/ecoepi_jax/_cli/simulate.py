@@ -151,4 +151,5 @@ def _portrait(model: "Model", solution: "Solution", drawn: list[str] | None) -> 
     from .._model.system import delays
     from ..plot.trajectories import phase_portrait
 
-    return phase_portrait(solution, drawn, lag=max(delays(model).tolist(), default=None))
+    lags = delays(model, solution.ts[-1], solution.ys[-1])
+    return phase_portrait(solution, drawn, lag=max(lags.tolist(), default=None))

@@ -43,7 +43,7 @@ def in_terms_of_flags() -> Iterator[list[str]]:
     messages: list[str] = []
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if not mend(str(message)):
+        if not mend(str(message)) and _with_flags(str(message)) not in messages:
             messages.append(_with_flags(str(message)))
             note(f"Warning: {messages[-1]}")
 

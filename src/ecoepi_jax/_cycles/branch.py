@@ -36,7 +36,7 @@ from .locked import first_look
 from .orbit import periodic_orbit
 from .polish import polished
 from .results import CycleBranch, CyclePoint, PeriodicOrbit
-from .run import SIMULATION_RTOL, Run
+from .run import Run
 from .search import Found
 from .seasonal import solution_near
 
@@ -136,7 +136,7 @@ def _first_cycle(model: Model, held: Laws, start: Any, beat: float | None) -> Cy
         )
     if beat is not None and own is None and not isinstance(start, PeriodicOrbit):
         if start is None:
-            seen = first_look(Run(model, None, None, "tsit5", SIMULATION_RTOL), beat)
+            seen = first_look(Run(model, None, None, "tsit5"), beat)
             cycle = solution_near(model, beat, seen.mean)
         else:
             cycle = starts.from_equilibrium(model, start, beat)

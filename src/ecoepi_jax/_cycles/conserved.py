@@ -118,7 +118,7 @@ def _amount_on(run: Run, total: Total) -> float:
                 f"{model.name} conserves a total that is partly under way in a gamma_delay, and it "
                 "is not known for this history. Give a constant one, or put it in the model."
             )
-        return float(total.amount(model, list(run.start), list(level[list(shape.lag_states)])))
+        return float(total.amount(model, list(level)) + np.dot(total.row(model), run.start - level))
 
     def states(ts: np.ndarray) -> Float[np.ndarray, "state time"]:
         return run.at_any(ts).ys.T

@@ -68,7 +68,7 @@ def has_logarithm(model: Model) -> States:
 def can_go_deep(model: Model) -> bool:
     """Whether `InLogarithms` can stand for `model`. What runs out has no logarithm afterwards."""
     if (shape := system.structure(model)).has_gamma or any(shape.varying):
-        return False  # it knows only discrete delays that stay the same
+        return False  # it knows only discrete delays that stay the same, as an integral's nodes are
     return roles(model).terms is not None and not roles(model).exhaustible.any()
 
 

@@ -16,7 +16,7 @@ class Lag(NamedTuple):
 
     source: int
     delay: Any  # one number, or one for each node
-    index: int  # among the model's delays
+    index: int  # among the cycle's `_lags`
     stencil: Stencil
     gain: Float[np.ndarray, "node component"]
 

@@ -17,8 +17,7 @@ from jaxtyping import Float
 
 from .._model.base import Model, by_state, evaluate_rates
 from .._model.distributed import Gamma, Integrand, Kernel, integrating
-from .._model.structure import dependencies as dependencies
-from .._model.structure import once_for_equations, structure
+from .._model.structure import dependencies, once_for_equations, structure
 from .._support.batches import run_lanes
 from .._support.errors import InputError
 from .._support.skeleton import join, split

@@ -22,7 +22,7 @@ from .forced import dormant_period, forcing_period
 from .locked import MOST_MULTIPLE, find_locked, first_look
 from .polish import COPIES_ALIKE, polished
 from .results import PeriodicOrbit
-from .run import SIMULATION_RTOL, Run
+from .run import Run
 from .search import Found, find_cycle
 from .seasonal import from_run
 from .starts import from_equilibrium, from_hopf, from_orbit
@@ -92,7 +92,7 @@ def periodic_orbit(
         elif isinstance(start, Equilibrium):
             found = Found(from_equilibrium(model, start, _needed(model, period)), isolated=True)
         else:
-            run = Run(model, y0, history, solver, SIMULATION_RTOL)
+            run = Run(model, y0, history, solver)
             found = _from_simulation(run, period, multiple, advance)
         orbit = polished(found, rtol)
     return _with_caveats(orbit, found.isolated)

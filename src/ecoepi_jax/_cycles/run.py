@@ -11,13 +11,14 @@ from .._model.base import Model
 from .._model.events import events
 from .._model.laws import laws
 from .._model.structure import structure
+from .._model.windows import check_windows
 from .._solve import Solution, Status, simulate
 from .._support.errors import NumericalError, ResultWarning
 from .coordinates import Resumed, can_go_deep, has_logarithm
 from .rates import fastest_rate, longest_mean_delay
 
 SAMPLES = 16384
-SIMULATION_RTOL = 1e-10  # of a run that a cycle is sought in
+_RTOL = 1e-10  # of a run that a cycle is sought in
 _DISTRIBUTED_RTOL = 1e-8  # ... where every stage of a step costs a quadrature
 
 # Each factor of e costs the solver some thirty steps, and a logarithm falls in a straight line.
@@ -43,10 +44,11 @@ class Run:
     Once a population has been seen very low, all but the very beginning is run `in_logarithms`.
     """
 
-    def __init__(self, model: Model, y0: Any, history: Any, solver: Any, rtol: float) -> None:
-        self.model, self.solver, self.rtol, self.laws = model, solver, rtol, laws(model)
-        if rtol == SIMULATION_RTOL and structure(model).kernels:
-            self.rtol = _DISTRIBUTED_RTOL
+    def __init__(
+        self, model: Model, y0: Any, history: Any, solver: Any, rtol: float | None = None
+    ) -> None:
+        self.model, self.solver, self.laws = model, solver, laws(model)
+        self.rtol = rtol or (_DISTRIBUTED_RTOL if structure(model).kernels else _RTOL)
         self._given = {"y0": y0, "history": history}
         self.has_history, self.has_own_start = history is not None, y0 is None and history is None
         self.begins = float(history.ts[-1]) if isinstance(history, Solution) else 0.0
@@ -92,6 +94,7 @@ class Run:
         stretch = self._as_written(ts)
         low = np.abs(stretch.ys).min(axis=0) < _DEEP * self.peaks
         if self._may_go_deep and ts[0] >= self.resumes and (low & has_logarithm(self.model)).any():
+            check_windows(self.model)  # in logarithms an integral is its nodes
             self._may_go_deep, self.in_logarithms = False, self._resumed()
             return self.at(ts)
         return stretch

@@ -26,7 +26,7 @@ from .newcomers import Invaded
 from .polish import polished
 from .remeshing import adapted
 from .results import PeriodicOrbit
-from .run import SIMULATION_RTOL, Run
+from .run import Run
 from .search import Found, is_neutral
 
 _MOST_COMMUNITIES = 256
@@ -175,7 +175,7 @@ class _Search:
         # The run is only a look: that it fails, or finds nothing, is nothing to report.
         with contextlib.suppress(Error), warnings.catch_warnings():
             warnings.simplefilter("ignore", ResultWarning)
-            seen = first_look(Run(self.model, start, start, "tsit5", SIMULATION_RTOL), self.period)
+            seen = first_look(Run(self.model, start, start, "tsit5"), self.period)
             for cycle in seen.cycles_passed(1):
                 own = refine(cycle.replace(model=self.model, surplus={}))
                 return own if own and _is_sound(own) else None

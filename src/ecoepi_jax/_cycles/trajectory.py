@@ -10,6 +10,7 @@ from jaxtyping import Float
 from scipy.interpolate import make_interp_spline
 
 from .._model.base import Model
+from .._model.forcing import forcing, require_continuous
 from .._model.laws import laws
 from .._model.surfaces import schedule
 from .._model.system import populations
@@ -56,6 +57,8 @@ def as_cycle(trajectory: Trajectory) -> Cycle:
     units = np.abs(ys).max(axis=0)
     units[units == 0] = 1.0
     coordinates = Coordinates(present, absent, logarithmic[present], units[present])
+    if forcing(model).triggers:
+        require_continuous(model, "an invasion rate")
     values, beat = coordinates.encode(ys), forcing_period(model, "an invasion rate")
     if beat is None:
         mesh = Mesh(np.append((ts[:-1:_SAMPLES_AN_INTERVAL] - ts[0]) / duration, 1.0))

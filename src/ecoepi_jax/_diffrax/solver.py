@@ -268,11 +268,8 @@ UNCOVERED = (
 
 
 def covers(history: Any, t0: Time, lags: Float[Array, " delay"]) -> Array:
-    if not isinstance(history, Points):
-        return jnp.array(True)
-    first, last = history.times[0] - t0, history.times[-1] - t0
-    rounding = 1e-9 * (last - first)
-    return (first - rounding <= -lags.max(initial=0)) & (last + rounding >= 0)
+    is_measured = isinstance(history, Points)
+    return history.cover(t0, lags.max(initial=0)) if is_measured else jnp.array(True)
 
 
 def order_of(solver: diffrax.AbstractSolver) -> int:

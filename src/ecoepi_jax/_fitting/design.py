@@ -9,7 +9,7 @@ import numpy as np
 from .._data.series import TimeSeries
 from .._model import Model
 from .._model.base import as_parameter, is_traced
-from .._model.system import structure
+from .._model.system import initial_names, structure
 from .._model_file.names import declared_as
 from .._support.errors import InputError, briefly, unknown_name
 
@@ -38,11 +38,6 @@ def split_key(key: Any) -> tuple[str, str | None]:
     """ "V(0)[control]" as its name and its replicate."""
     found = re.fullmatch(r"([^\[]+)\[(.*)\]\s*", str(key), re.DOTALL)
     return (found[1].strip(), found[2]) if found else (str(key), None)
-
-
-def initial_names(model: Model) -> dict[str, str]:
-    """The states, by the names of their initial values."""
-    return {f"{state}(0)": state for state in model.states}
 
 
 def foreign_names(model: Model, *arguments: Iterable[Any] | None) -> list[str]:
@@ -96,8 +91,8 @@ def check_range(model: Model, name: str, lowest: float, remedy: str) -> None:
     starts = initial_names(model)
     if lowest < 0 and name in starts and starts[name] not in model.signed:
         raise InputError(f"{name} is a population, and cannot be {lowest:g}. {remedy}")
-    shape = structure(model)  # in a delay that varies, a parameter may well be negative
-    if lowest < 0 and name in shape.delay_parameters and not any(shape.varying):
+    shape = structure(model)  # in a delay that varies, or a limit, a parameter may well be negative
+    if lowest < 0 and name in shape.delay_parameters and not shape.is_live:
         raise InputError(f"{name} sets a delay, and cannot be {lowest:g}. {remedy}")
 
 

@@ -1,5 +1,6 @@
 """`fit`: checks its arguments, searches, polishes, and says what needs attention."""
 
+import dataclasses
 import numbers
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,7 +13,7 @@ from .._data.series import TimeSeries
 from .._model import Model
 from .._model.system import structure
 from .._solve import Status
-from .._solve.options import Options, ring_sizes
+from .._solve.options import Options, first_ring
 from .._solve.posing import read_start
 from .._support.errors import InputError, NumericalError, ResultWarning
 from .._support.progress import progress_bar
@@ -133,6 +134,7 @@ def fit(
         first_step=first_step,
         ring_size=ring_size,
     )
+    options = dataclasses.replace(options, ring_size=first_ring(model, options, RING_SIZE))
     objective = Objective(predictor, unknowns, errors, options)
     if not observed.is_first.all():
         objective = segmented(objective, random)
@@ -193,10 +195,7 @@ def _check_enough_data(objective: Objective) -> None:
 def _polish(objective: Objective, optima: Quadratic) -> tuple[Objective, Quadratic, bool]:
     """The best optima at full precision, and whether the first has converged."""
     points = optima.points[optima.loss <= optima.loss[0] + _RIVAL_LOSS][:4]
-    for size in ring_sizes(objective.options.ring_size or RING_SIZE)[1:]:
-        if not (objective.predict(points).status == Status.RING_FULL).any():
-            break
-        objective = objective.with_options(ring_size=size)
+    objective, _ = objective.with_room(lambda roomy: roomy.predict(points))
     now, settled = objective.descend(objective(points), 20, 1e-11, radius=0.01)
     if not np.isfinite(now.loss).any():
         _explain_failure(objective, points)

@@ -45,7 +45,7 @@ def carried_on(
     laid = [_row(observed.ts[runs[h]], times[i], begins[i], homes[i] == h) for h, i in rows]
     chosen = runs[[home for home, _ in rows]]
     ts, since = (np.array([row[field] for row in laid]) for field in (0, 1))
-    found = objective.predict_runs(point[None], chosen, ts, since)
+    _, found = objective.with_room(lambda x: x.predict_runs(point[None], chosen, ts, since))
     for row, ((home, wanted), (_, _, slots)) in enumerate(zip(rows, laid, strict=True)):
         index, own = objective.unknowns.index[chosen[row]], homes[wanted] == home
         jacobian, variances = found.jacobian[0, row, slots], 0.0

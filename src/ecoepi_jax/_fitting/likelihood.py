@@ -62,6 +62,10 @@ def log_likelihood(
     data, earlier, doubts = checked_data(data), None, []
     values = dict(as_mapping(parameters, "parameters", "{'tau': 13.4}"))
     given = as_mapping(given, GIVEN, "{'V(0)[control]': 0}")
+    if of_paths := solver_options.keys() & {"dt", "seed", "replicate"}:
+        raise InputError(
+            f"log_likelihood is that of the model without its noise. Leave {min(of_paths)} out."
+        )
     history = solver_options.pop("history", None)
     beginning = read_start(model, solver_options.pop("y0", None), history)
     if start is None and not (beginning.y0 or beginning.earlier):

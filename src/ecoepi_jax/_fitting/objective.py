@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._solve.options import Options
+from .._solve import Status
+from .._solve.options import Options, ring_sizes
 from .blocks import Blocks, summed
 from .descent import Quadratic, trust_region
 from .noise import Noise
 from .observations import Mask, Observations
 from .pasts import Past
-from .predictor import Members, Predictions, Predictor
+from .predictor import RING_SIZE, Members, Predictions, Predictor
 from .scales import Points
 from .unknowns import Unknowns
 
@@ -45,6 +47,15 @@ class Objective:
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)
+
+    def with_room(self, predict: Callable[[Self], Predictions]) -> tuple[Self, Predictions]:
+        """The objective whose ring is large enough for what `predict` runs, and those runs."""
+        found = predict(self)
+        for size in ring_sizes(self.options.ring_size or RING_SIZE)[1:]:
+            if not (found.status == Status.RING_FULL).any():
+                break
+            found = predict(self := self.with_options(ring_size=size))
+        return self, found
 
     def with_options(self, **changes: Any) -> Self:
         return self.replace(options=dataclasses.replace(self.options, **changes))

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._model import Model
-from .._model.system import delays, populations, structure
+from .._model.system import longest_delay, populations, structure
 from .measures import Measures
 from .noise import Noise
 
@@ -106,7 +106,7 @@ def anchors_of(model: Model, noise: Noise) -> Anchors:
 
 def knots_before(model: Model, time: Any) -> tuple[Float[Array, " knot"], Float[Array, ""]]:
     """The times of the table for a restart at `time`, and their span."""
-    span = lax.stop_gradient(jnp.maximum(_SPARE * delays(model).max(), 1e-100))
+    span = lax.stop_gradient(jnp.maximum(_SPARE * longest_delay(model), 1e-100))
     return time + span * _PLACES, span
 
 

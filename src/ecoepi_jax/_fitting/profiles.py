@@ -61,6 +61,7 @@ def profile_ends(
             else:
                 following = _next_trial(near[i], near_root[i], far[i], far_root[i], target)
                 trial[i] = min(following, room[i])
+    ends[np.isinf(far_root) & (near > (1 - 1e-5) * far)] = np.nan  # only a failed run ended it
     places = np.where(is_open, signs > 0, point[axes] + signs * ends)
     return Ends(places.reshape(-1, 2), is_open.reshape(-1, 2), float(least - lowest))
 

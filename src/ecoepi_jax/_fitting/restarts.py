@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._model.laws import general_laws
-from .._model.system import delays, populations
+from .._model.system import longest_delay, populations
 from .._solve.posing import Inputs
 from .._solve.problem import pack_limits
 from .._solve.single import solve_single
@@ -134,7 +134,7 @@ def _reach(objective: Objective) -> float:
     measures = objective.observed.measures
     corners = np.zeros(len(unknowns)), np.ones(len(unknowns))
     models = (unknowns.model_at(model, point, run) for point in corners for run in firsts)
-    return float(np.nanmax([delays(measures.counting(each)) for each in models]))
+    return float(np.nanmax([longest_delay(measures.counting(each)) for each in models]))
 
 
 def _probe(

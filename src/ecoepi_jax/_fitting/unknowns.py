@@ -10,8 +10,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._model import Model
+from .._model.system import initial_names
 from .._support.errors import InputError, unknown_name
-from .design import Design, Entry, check_range, initial_names, read_design, replicate_key, split_key
+from .design import Design, Entry, check_range, read_design, replicate_key, split_key
 from .scales import Points, Scales
 
 MAX_UNKNOWNS = 1000

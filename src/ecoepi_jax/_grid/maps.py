@@ -10,11 +10,11 @@ import xarray as xr
 from .._equilibria.communities import community_names, listed_communities
 from .._model import Model
 from .._model.laws import general_laws, laws, laws_by_cell, why_no_laws
-from .._model.system import require_autonomous
+from .._model.system import initial_names, require_autonomous
 from .._support.devices import Device
 from .._support.errors import InputError
 from .._tiles.cells import Cells, Columns, Grid, read_cells
-from .._tiles.checks import check_known, check_untraced, initial_axes
+from .._tiles.checks import check_known, check_untraced
 from .._tiles.cluster import Client
 from .._tiles.cutting import TileRule
 from .._tiles.job import Job, Variable, in_words, status_variable
@@ -74,12 +74,12 @@ def stability_map(
     varied = {name: values for name, values in extremes.items() if name in model.parameters}
     held = [laws(model), *laws_by_cell(model, varied, 3)]
     for name in cells.axes:
-        if name in initial_axes(model) and not any(each.totals for each in held):
+        if name in initial_names(model) and not any(each.totals for each in held):
             raise InputError(
                 f"{name} is an initial value, and stability does not depend on it: the model "
                 "conserves no total. For basins of attraction use sweep."
             )
-    check_known(cells, [*model.parameters, *initial_axes(model)])
+    check_known(cells, [*model.parameters, *initial_names(model)])
     listed = communities is None
     names = tuple(
         listed_communities(model, varied) if listed else community_names(model, communities)

@@ -15,7 +15,7 @@ from jaxtyping import ArrayLike, Float
 from .._model import Model
 from .._model.forcing import forcing
 from .._model.noise import say_noise_is_ignored
-from .._model.system import structure
+from .._model.system import initial_names, structure
 from .._solve.ensemble import check_run, run_members
 from .._solve.history import Function
 from .._solve.noisy.arguments import read_steps, read_word
@@ -27,7 +27,7 @@ from .._solve.status import Status
 from .._support.devices import Device
 from .._support.errors import InputError, briefly
 from .._tiles.cells import Cells, Columns, Grid, read_cells
-from .._tiles.checks import check_known, check_untraced, initial_axes
+from .._tiles.checks import check_known, check_untraced
 from .._tiles.cluster import Client
 from .._tiles.cutting import TileRule
 from .._tiles.fingerprint import digest
@@ -131,7 +131,7 @@ def sweep(
         ring_size=ring_size,
     )
     check_run(times, options, discard, dtype)
-    check_known(cells, [*model.parameters, *initial_axes(model)])
+    check_known(cells, [*model.parameters, *initial_names(model)])
     _check_starts(model, cells)
     _check_details(peaks, exponent, summaries)
     outputs = bool(trajectories), bool(summaries), int(peaks), bool(exponent)
@@ -297,7 +297,7 @@ def _check_details(peaks: Any, exponent: Any, summaries: bool) -> None:
 
 
 def _check_starts(model: Model, cells: Cells) -> None:
-    for name, state in initial_axes(model).items():
+    for name, state in initial_names(model).items():
         if name in cells.axes and state not in model.signed and cells.axes[name].min() < 0:
             raise InputError(
                 f"{name} goes down to {cells.axes[name].min():g}, and {state} is a population. "

@@ -143,9 +143,9 @@ def at_nodes(integrand: Integrand, kernel: Kernel) -> Any:
     return _distributed(width * sum(terms[1:], terms[0]))
 
 
-def fine_rule(integrand: Integrand, kernel: Kernel, panels: int = 64) -> Array:
+def fine_rule(integrand: Integrand, kernel: Kernel) -> Array:
     """A fixed rule with many nodes, for a past that is smooth."""
-    places, weights = fine_nodes(kernel, panels)
+    places, weights = fine_nodes(kernel)
     return (weights * jax.vmap(integrand)(places)).sum()
 
 
@@ -163,7 +163,9 @@ def fine_nodes(kernel: Kernel, panels: int = 64) -> tuple[Float[Array, " node"],
     # Even steps in s follow an oscillation in the tail, and those in log s the kernel's start.
     low, high = kernel.log_range()
     even = jnp.log(jnp.linspace(jnp.exp(low), jnp.exp(high), panels + 1)[1:])
-    graded = even[0] + (low - even[0]) * np.linspace(1, 0, panels // 4 + 1)[:-1] ** 2
+    # The latter widen by a constant factor, since a small shape has its weight spread over decades.
+    steps = jnp.log1p(even[0] - low) * np.linspace(1, 0, panels // 4 + 1)[:-1]
+    graded = even[0] - jnp.expm1(steps)
     places, sizes = between(jnp.concatenate([graded, even]))
     sizes *= kernel.weight(places)
     return kernel.mean * jnp.exp(places), sizes / sizes.sum()

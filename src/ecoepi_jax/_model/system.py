@@ -162,6 +162,11 @@ def populations(model: Model) -> np.ndarray:
     return np.array([state not in model.signed for state in model.states])
 
 
+def initial_names(model: Model) -> dict[str, str]:
+    """The states, by the names of their initial values."""
+    return {f"{state}(0)": state for state in model.states}
+
+
 def initial_values(model: Model, t0: Scalar = 0.0) -> dict[str, Any]:
     """The initial values that the model gives: from `replace`, else `initial`, else its history."""
     return {

@@ -13,8 +13,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model.tables import FOR_EVER
 from .held import has_jumps
 from .problem import Problem
-from .ring import Index, Ring, Time
-from .rows import get_row, put_row
+from .ring import Index, Ring, Time, of_piece
+from .rows import put_row
 
 # What jumps: the state, its slope, its curvature. Two levels lower, error estimates hold.
 JUMP, SWITCH, BEND = 4, 3, 2
@@ -43,10 +43,6 @@ def begin_carrying(problem: Problem) -> Carried | None:
     return Carried(marks, jnp.int32(0), jnp.stack(ahead), passed)
 
 
-def _mark(carried: Carried, piece: Index) -> Index:
-    return get_row(carried.marks, piece & (len(carried.marks) - 1))
-
-
 def kept_level(count: int, level: Index) -> Index:
     """With many delays each mark breeds too many, and the smoother are left to error control."""
     return jnp.where(level > (count > 2) + (count > 4), level, 0)
@@ -59,12 +55,12 @@ def caught_up(problem: Problem, carried: Carried, ring: Ring, t: Time, count: In
     for delay in range(problem.shape.delay_count):
 
         def can_pass(state: tuple[Index, ...], delay: int = delay) -> Array:
-            mark, due = _mark(carried, state[0]), ring.read(state[0]).start <= since[delay]
+            mark, due = of_piece(carried.marks, state[0]), ring.read(state[0]).start <= since[delay]
             return (state[0] < count) & ((mark == 0) | ((mark < JUMP) & due))
 
         def passing(state: tuple[Index, ...]) -> tuple[Index, ...]:
             piece, passed, level = state
-            mark = _mark(carried, piece)
+            mark = of_piece(carried.marks, piece)
             return piece + 1, jnp.where(mark > 0, piece, passed), jnp.maximum(level, mark - 1)
 
         start = carried.ahead[delay], carried.passed[delay], level
@@ -85,14 +81,14 @@ def arrivals(
     problem: Problem, carried: Carried, ring: Ring, t: Time, count: Index
 ) -> tuple[Float[Array, " delay"], Bool[Array, " delay"]]:
     """When each delay reaches its next mark, and whether that is a jump."""
-    marks = jnp.stack([_mark(carried, piece) for piece in carried.ahead])
+    marks = jnp.stack([of_piece(carried.marks, piece) for piece in carried.ahead])
     starts = jnp.stack([jnp.where(i < count, ring.read(i).start, t) for i in carried.ahead])
     return jnp.where(marks > 0, starts + problem.delays, FOR_EVER), marks == JUMP
 
 
 def readable(carried: Carried) -> tuple[Int[Array, " delay"], Int[Array, " delay"]]:
     """The first and the last piece between the marks on either side of each delay."""
-    marked = jnp.stack([_mark(carried, piece) > 0 for piece in carried.ahead])
+    marked = jnp.stack([of_piece(carried.marks, piece) > 0 for piece in carried.ahead])
     return carried.passed, jnp.where(marked, carried.ahead - 1, jnp.iinfo(jnp.int32).max)
 
 

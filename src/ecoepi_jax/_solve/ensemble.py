@@ -21,7 +21,7 @@ from .growth import Perturbed
 from .held import has_jumps, roles_in_a_run
 from .lanes import EXTRAS, Extras, Lane, compiled_kernel
 from .methods import method
-from .options import Options, ring_sizes
+from .options import Options, first_ring, ring_sizes
 from .outcomes import Runs
 from .packing import LANE_COSTS, Lanes, pack, pack_by_timing
 from .posing import Detail, Inputs, Members, Plan, Start, read_start
@@ -68,7 +68,9 @@ def run_members(
     device = device or jax.local_devices()[0]
     mixed = any(name in values for name in structure(model).delay_parameters)
     crowded = (mixed and structure(model).delay_count > 1) or structure(model).is_live
-    ring_size = ring_sizes(options.ring_size or (_CROWDED_RING_SIZE if crowded else _RING_SIZE))[0]
+    ring_size = ring_sizes(
+        first_ring(model, options, _CROWDED_RING_SIZE if crowded else _RING_SIZE)
+    )[0]
     plan = Plan(
         method(options.solver), ring_size, trajectories, dtype, device.platform, summaries, mixed
     )

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._model import Model
 from .._model.base import is_traced
@@ -39,6 +39,12 @@ class Points(eqx.Module):
             state: (1 - share) * column[right - 1] + share * column[right]
             for state, column in self.values.items()
         }
+
+    def cover(self, t0: Time, reach: Any) -> Bool[Array, "*#lane"]:
+        """Whether the points run from `reach` before `t0` up to it."""
+        first, last = self.times[0] - t0, self.times[-1] - t0
+        slack = 1e-9 * (last - first)  # for the rounding of times
+        return jnp.asarray((first - slack <= -reach) & (last + slack >= 0))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -18,7 +18,7 @@ from .lookup import look_back, outer_delays, passes_marks
 from .past import View
 from .problem import Problem
 from .reach import Lags
-from .ring import Index, Time
+from .ring import Index, Time, of_piece
 from .rows import by_bits
 from .run import Run, view_of
 from .status import Status
@@ -149,7 +149,7 @@ def after_step(
     if passes_marks(problem):
         oldest, rows = marks.oldest_piece(problem, before.ring, before.count), []
         for passed, ahead, direction in zip(reach.passed, reach.ahead, directions, strict=True):
-            crossed = marks.level_of(reach, jnp.where(direction > 0, ahead, passed))
+            crossed = of_piece(reach.marks, jnp.where(direction > 0, ahead, passed))
             level = jnp.maximum(level, jnp.where(direction != 0, crossed - 1, 0))
             rows.append(marks.moved(reach, oldest, passed, ahead, direction))
         passed, ahead = map(jnp.stack, zip(*rows, strict=True))

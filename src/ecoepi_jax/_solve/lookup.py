@@ -14,7 +14,7 @@ from .._model.structure import Call, Structure, record_calls
 from .past import View, before_start
 from .problem import LANE, Problem, Rows, Values, stored_states
 from .quadrature import ends_of, mean_over
-from .ring import Index, Piece, Time
+from .ring import Index, Piece, Time, of_piece
 from .rows import by_bits, get_row
 
 _SHARE_OF_RTOL = 0.1  # that a distributed delay's error may take
@@ -189,9 +189,9 @@ class _Member:
             lag = first + share * length
             then = self.t - lag - self.problem.slack(self.t + jnp.abs(lag))
             newer = view.ring.search(then, view.oldest, view.newest)
-            piece = get_row(view.breaks, newer & (view.ring.size - 1))
+            piece = of_piece(view.breaks, newer)
             comes = (then > 0) & (piece >= view.oldest) & (length > 0)
-            start = get_row(view.ring.times, piece & (view.ring.size - 1))[0]
+            start = of_piece(view.ring.times, piece)[0]
             reached = (self.t - start - first) / jnp.where(comes, length, np.inf)
             found = jnp.where(comes & (reached > 0), jnp.minimum(found, reached), found)
         return found

@@ -5,11 +5,13 @@ import math
 import numbers
 from typing import Any
 
-from .._model.base import is_traced
+from .._model.base import Model, is_traced
+from .._model.structure import structure
 from .._support.errors import InputError
 from .methods import solver_name
 
 LARGEST_RING = 2**21
+_GAMMA_RING = 2**14
 _RING_GROWTH = 32  # each size is another compilation, so there are few
 _SMALLEST_RTOL = 1e-14
 
@@ -36,6 +38,11 @@ class Options:
             elif name == "ring_size" or not is_traced(value):
                 values[name] = _number(name, value)
         return cls(**values)
+
+
+def first_ring(model: Model, options: Options, usual: int) -> int:
+    """The size to begin with. A gamma delay reads back over dozens of its means."""
+    return options.ring_size or (_GAMMA_RING if structure(model).has_gamma else usual)
 
 
 def ring_sizes(first: int, largest: int = LARGEST_RING) -> list[int]:

@@ -226,9 +226,7 @@ def _is_valid(inputs: Inputs, lags: Float[Array, "delay *#lane"]) -> Bool[Array,
     valid = (jnp.diff(ts) >= 0).all() & jnp.isfinite(ts).all()
     valid &= ((lags >= 0) & jnp.isfinite(lags)).all(axis=0)
     if isinstance(history, Points):
-        first, last = history.times[0] - ts[0], history.times[-1] - ts[0]
-        slack = 1e-9 * (last - first)  # for the rounding of times
-        valid &= (first - slack <= -reach) & (last + slack >= 0)
+        valid &= history.cover(ts[0], reach)
     if earlier is not None:
         memory, clock = earlier.memory, jnp.abs(earlier.origin) + earlier.t
         valid &= jnp.abs(earlier.origin + earlier.t - ts[0]) <= 1e3 * jnp.finfo(float).eps * clock

@@ -14,8 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 from .carried import JUMP, SWITCH, kept_level
 from .lookup import outer_delays, passes_marks
 from .problem import Problem
-from .ring import Index, Ring, Time
-from .rows import get_row, put_row
+from .ring import Index, Ring, Time, of_piece
+from .rows import put_row
 
 Lags = Float[Array, "reader *lane"]
 
@@ -40,11 +40,11 @@ def begin_reach(problem: Problem) -> Reach:
     marks = jnp.zeros(size, jnp.int32) if memory.marks is None else memory.marks
     for piece in (*memory.junction_pieces, memory.count):
         level = jnp.where(piece < memory.oldest, 0, jnp.where(jumps, JUMP, SWITCH))
-        marks = _put(marks, jnp.maximum(_get(marks, piece), level), piece)
+        marks = _put(marks, jnp.maximum(of_piece(marks, piece), level), piece)
     breaks = jnp.full(size, -1, jnp.int32) if problem.shape.kernels else None
 
     def with_piece(piece: Index, found: tuple[Array, Index]) -> tuple[Array, Index]:
-        broken = latest_break(found[1], _get(marks, piece), piece)
+        broken = latest_break(found[1], of_piece(marks, piece), piece)
         return _put(found[0], broken, piece), broken
 
     broken = jnp.int32(-1)
@@ -57,10 +57,6 @@ def begin_reach(problem: Problem) -> Reach:
     lags = jnp.zeros((count + 2 * len(problem.shape.kernels), *y0.shape[1:]))
     zero = jnp.int32(0)
     return Reach(marks, breaks, zero, broken, ahead - 1, ahead, lags, lags[0], lags - jnp.inf, zero)
-
-
-def _get(by_piece: Array, piece: Index) -> Index:
-    return get_row(by_piece, piece & (len(by_piece) - 1))
 
 
 def _put(by_piece: Array, value: Index, piece: Index) -> Array:
@@ -84,7 +80,7 @@ def marked(problem: Problem, reach: Reach, count: Index, level: Index) -> Reach:
 
 
 def _is_marked(reach: Reach, piece: Index, count: Index) -> Bool[Array, ""]:
-    return (piece <= count) & (_get(reach.marks, piece) > 0)
+    return (piece <= count) & (of_piece(reach.marks, piece) > 0)
 
 
 def last_readable(reach: Reach, count: Index, newest: Index) -> Int[Array, " delay"]:
@@ -108,7 +104,7 @@ def moved(
 ) -> tuple[Index, Index]:
     """The marks round a delay that has gone past the later (1) or the earlier (-1) of these."""
     earlier = lax.while_loop(
-        lambda piece: (direction < 0) & (piece >= oldest) & (_get(reach.marks, piece) == 0),
+        lambda piece: (direction < 0) & (piece >= oldest) & (of_piece(reach.marks, piece) == 0),
         lambda piece: piece - 1,
         passed - 1,
     )
@@ -142,10 +138,6 @@ def settled_reach(problem: Problem, reach: Reach, ring: Ring, t: Time, count: In
     return reach._replace(passed=passed, ahead=ahead)
 
 
-def level_of(reach: Reach, piece: Index) -> Index:
-    return _get(reach.marks, piece)
-
-
 def roughest(
     reach: Reach, ring: Ring, oldest: Index, count: Index, early: Time, late: Time
 ) -> Index:
@@ -154,6 +146,6 @@ def roughest(
     return lax.fori_loop(
         first,
         last + 1,
-        lambda piece, level: jnp.maximum(level, _get(reach.marks, piece)),
+        lambda piece, level: jnp.maximum(level, of_piece(reach.marks, piece)),
         jnp.int32(0),
     )

@@ -45,6 +45,11 @@ def slack(t: Time) -> Time:
     return _TIME_ROUNDINGS * jnp.finfo(float).eps * jnp.abs(lax.stop_gradient(t))
 
 
+def of_piece(by_slot: Array, number: Index) -> Array:
+    """A piece's entry in an array that has one for each slot of a ring."""
+    return get_row(by_slot, number & (len(by_slot) - 1))
+
+
 class Ring(NamedTuple):
     """Piece number i is in slot i modulo the size, which is a power of two."""
 

@@ -19,7 +19,7 @@ from .history import as_floats
 from .methods import method
 from .noisy.arguments import read_steps, read_word
 from .noisy.path import NOISY, noisy_path
-from .options import Options, ring_sizes
+from .options import Options, first_ring, ring_sizes
 from .posing import Inputs, Plan, Start, read_start
 from .problem import pack_limits
 from .single import solve_single
@@ -101,7 +101,7 @@ def simulate(
         return noisy_path(model, times, start, steps, seed, replicate, options.ring_size)
     say_noise_is_ignored(model)
     inputs = Inputs(model, times, start, pack_limits(model, times, options, _MAX_STEPS, ()))
-    size, *larger = ring_sizes(options.ring_size or _RING_SIZE)
+    size, *larger = ring_sizes(first_ring(model, options, _RING_SIZE))
     # Under a transformation a run cannot be repeated, so it is careful from the start.
     careful = any(map(is_traced, jax.tree.leaves(inputs)))
     if careful and hides_switches(model):

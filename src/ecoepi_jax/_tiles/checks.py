@@ -28,11 +28,6 @@ def check_untraced(model: Model, *arguments: Any) -> None:
         )
 
 
-def initial_axes(model: Model) -> dict[str, str]:
-    """The state behind each name that sets an initial value."""
-    return {f"{state}(0)": state for state in model.states}
-
-
 def check_known(cells: Cells, known: Collection[str]) -> None:
     for name in cells.axes:
         if name not in known:

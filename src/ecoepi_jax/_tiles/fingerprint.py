@@ -128,7 +128,10 @@ def _probe(
 ) -> Float[Array, "probe value"]:
     def at(cell: Mapping[str, Any], elapsed: Array, y: Array, lagged: Array) -> Array:
         member = model.replace(**cell)
-        rates, lags = field(member, start + elapsed, y, lagged, "written"), delays(member)
+        rates, lags = (
+            field(member, start + elapsed, y, lagged, "written"),
+            delays(member, start + elapsed, y),
+        )
         past = member.history(start - jnp.max(lags, initial=0.0) / (1 + y[0]))
         starts = jax.tree.leaves([initial_values(member, start), past])
         t = start + elapsed

@@ -7,13 +7,11 @@ the search on the host and `log_likelihood` under JAX share one definition.
 from .choice import choose_noise
 from .combined import WITH_DISPERSION, WITH_SIGMA, Noise
 from .counts import DISPERSION_RANGE
-from .sample import Linearised
 
 __all__ = [
     "DISPERSION_RANGE",
     "WITH_DISPERSION",
     "WITH_SIGMA",
-    "Linearised",
     "Noise",
     "choose_noise",
 ]

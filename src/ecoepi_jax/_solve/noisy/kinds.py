@@ -85,7 +85,7 @@ def _groups(places: tuple[tuple[int, int], ...], reads: list[frozenset[int]]) ->
 
 
 def _terms(model: Model) -> Terms | None:
-    """The coefficients as `rates`. The past is no longer moved by noise, and so is a parameter."""
+    """The coefficients as `rates`. Noise moves the past no more, but may move where it is read."""
 
     def results(*point: Any) -> dict[str, Any]:
         return {str(i): value for i, value in enumerate(coefficients(*point).values())}
@@ -95,7 +95,7 @@ def _terms(model: Model) -> Terms | None:
     except InputError:
         return None
     steps = tuple(
-        Step("parameter", (), f"past {i}") if step.operation == "past" else step
+        Step("table", step.inputs, f"past {i}") if step.operation == "past" else step
         for i, step in enumerate(program.steps)
     )
     read = expand(model.states, Program(steps, program.results), {})

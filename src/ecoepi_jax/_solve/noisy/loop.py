@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from ..._model import Model
 from ..._model.events import events
+from ..._model.system import populations
 from ..._support.kernel import computed_once, one_kernel
 from ..._support.skeleton import Skeleton, join, split
 from ..hoisting import hoisted
@@ -78,7 +79,7 @@ def new_task(
     distinct, rows = np.unique(within, return_inverse=True)
     outputs = Outputs(np.append(distinct, [-1] * (len(ts) + 1 - len(distinct))), rows, shares)
     inputs = Inputs(model, ts[[0, -1]], start, np.zeros(0))
-    return Task(inputs, steps, seed, outputs, np.zeros(len(model.states)))
+    return Task(inputs, steps, seed, outputs, np.where(populations(model), 0.0, -np.inf))
 
 
 def ring_for(task: Task, length: float) -> int:

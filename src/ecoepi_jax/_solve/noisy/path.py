@@ -41,7 +41,7 @@ def noisy_path(
     length = _UNKNOWN_DELAY
     if not any(map(is_traced, jax.tree.leaves(known))):
         with concretely():
-            length = max(steps_read(known, {}), length * traced * structure(model).is_live)
+            length = max(steps_read(known, {}), length * traced)
     plan = Plan(ring_for(task, ring_size or length), int(steps.count) if traced else None)
     if traced:
         task = task._replace(inputs=_watched(task.inputs))
