@@ -41,14 +41,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture
-def unoptimised():
-    """For tests whose runs are so short that they repay no optimisation at all."""
-    jax.config.update("jax_disable_most_optimizations", "XLA_FLAGS" in os.environ and not os.environ.get("AB"))
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
 @pytest.hookimpl(wrapper=True, tryfirst=True)
 def pytest_runtest_protocol(item):
     """A test that forbids every warning must not meet those of other tests' garbage."""

@@ -189,5 +189,5 @@ def test_a_forecast_outgrows_the_ring_of_its_fit():
         {"r": (0, 0.02)},
         starts=2,
     )
-    expected = ee.simulate(fit.model, [0, 400])["N"][-1]
+    expected = float(ee.simulate(fit.model, [0, 400])["N"][-1])
     assert np.ravel(fit.predict([400.0])["N"])[0] == pytest.approx(expected, rel=1e-4)

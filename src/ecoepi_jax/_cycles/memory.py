@@ -196,8 +196,8 @@ def _evaluated(model: Model, at: _Point, made: list, kernels: list[Kernel]) -> _
         given = by_state(model, model.incidence(at.t, at.now, past), f"{model.name}.incidence")
     new = jnp.asarray([given.get(name, 0.0) for name in model.states], float)
     spreads = [list(x) if isinstance(x, Gamma) else [0.0, 0.0] for x in kernels]
-    rows = (jnp.asarray(x, float) for x in (integrands, delays))
-    return _Evaluated((rates, new), *rows, jnp.asarray(spreads, float).reshape(-1, 2))
+    values, lags, table = (jnp.asarray(x, float) for x in (integrands, delays, spreads))
+    return _Evaluated((rates, new), values, lags, table.reshape(-1, 2))
 
 
 def _in_lanes(function: Callable[[Any, _Point], Any]) -> Any:

@@ -106,7 +106,8 @@ class _Member:
         corner = slot, *jnp.array([0, row], slot.dtype), *self.place
         sizes = 1, ring.coefficients.shape[1], *[1] * (len(corner) - 2)
         powers = lax.dynamic_slice(ring.coefficients, corner, sizes, allow_negative_indices=False)
-        return Piece(*get_row(ring.times, slot), powers.ravel())(then)
+        start, inverse_width = get_row(ring.times, slot)
+        return Piece(start, inverse_width, powers.ravel())(then)
 
     def _side_by_side(self, state: int, then: Time) -> Array:
         """The members read neighbouring pieces. Trying each for all is quicker than picking."""

@@ -103,10 +103,14 @@ def advance(
         first = rates(inset, y)
         middle = moved(y, first)
 
-        def sizes(now: Values) -> Values:
-            point = t + h / 2, jnp.stack(now), past(h / 2, middle)
-            return list(coefficients(model, *point).values())
+        def sizes(now: Values, noted: bool = False) -> Values:
+            # What is read under the derivative of Milstein's term cannot be carried out of it.
+            own = reader if noted else Reader(model, t0, steps.dt, history, rings)
+            with own.integrating():
+                point = t + h / 2, jnp.stack(now), own.past(Moment(n, h / 2, y, middle))
+                return list(coefficients(model, *point).values())
 
+        sizes(middle, noted=True)
         kicked, factors, strong = kick(noise, sizes, middle, h, list(jnp.sqrt(h) * normals))
         slopes = [slope * factors.get(i, 1) for i, slope in enumerate(first)]
         for i in roots:  # what has just died out must not come back through its old slope
