@@ -394,5 +394,5 @@ def test_noise_reads_the_past_at_the_delay_that_its_state_sets():
         """
     )
     path = ee.simulate(model, [0, 1], seed=3, dt=0.01)
-    assert path["N"][-1] == pytest.approx(path["M"][-1], rel=1e-9)
+    assert float(path["N"][-1]) == pytest.approx(float(path["M"][-1]), rel=1e-9)
     assert abs(path["N"][-1] - 3) > 0.01
