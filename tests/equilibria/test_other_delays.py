@@ -130,5 +130,5 @@ def test_a_total_holds_those_who_are_immune(back, history, under_way, transform)
 
 def test_a_function_of_a_gamma_delay_keeps_no_total():
     model = model_of({"S": "gamma_delay(I, 5, 2)^2 - S*I", "I": "S*I - I^2"})
-    with pytest.raises(ee.InputError, match="not conserved"):
-        ee.equilibria(model)
+    line = ee.equilibria(model)[-1]
+    assert (line.kind, line.totals, line["S"]) == ("continuum", {}, pytest.approx(line["I"]))

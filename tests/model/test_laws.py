@@ -6,6 +6,8 @@ from scipy.integrate import quad
 
 import ecoepi_jax as ee
 from ecoepi_jax._model.laws import general_laws, laws, laws_by_cell, special_parameters
+from ecoepi_jax._model.sums import text
+from ecoepi_jax._model.terms import terms
 
 CONSERVING = {
     "weighted": (
@@ -54,6 +56,33 @@ def test_a_run_settles_at_the_totals_of_its_start(name):
     end = ee.simulate(model, [0, 500], rtol=1e-11).ys[-1]
     for total in laws(model).totals:
         assert total.amount(model, end) == pytest.approx(float(total.at_start(model)), rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("leaving", "arriving", "conserved"),
+    [
+        ("x^2", "gamma_delay(x^2, m, k)", True),
+        ("x*y", "gamma_delay(2*x*y, m, k)/2", True),
+        ("y*gamma_delay(x, m, k)", "gamma_delay(x, m, k)*y", True),
+        ("G^2", "gamma_delay(x(t - 1), m, k)^2", True),
+        ("x^2", "G^2", False),
+        ("x*y", "G*gamma_delay(y, m, k)", False),
+        ("x/(1 + x)", "G/(1 + G)", False),
+        ("gamma_delay(x^2, m, k)", "G^2", False),
+        ("gamma_delay(x, 2*m, k)^2", "G^2", False),
+    ],
+)
+def test_the_mean_of_a_function_is_not_the_function_of_a_mean(leaving, arriving, conserved):
+    equations = {"x": f"y - {leaving}", "y": f"{arriving} - y"}
+    model = model_of(equations, {"m": 2, "k": 1.5}, definitions={"G": "gamma_delay(x, m, k)"})
+    assert len(laws(model).totals) == conserved
+
+
+def test_a_state_whose_variance_is_read_is_no_counter():
+    spread = "gamma_delay(x^2, 2, 3) - gamma_delay(x, 2, 3)^2"
+    model = model_of({"x": "y", "y": f"{spread} - y"})
+    assert not laws(model).counters
+    assert text(terms(model).algebra, terms(model).steady[1]) == "-y"
 
 
 def test_a_total_with_a_history_and_its_derivative():

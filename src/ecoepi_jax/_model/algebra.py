@@ -71,6 +71,15 @@ class Algebra:
         """The atoms of the states and of the time that `product` depends on."""
         return frozenset().union(*(self.atoms[atom].reads for atom, _ in product))
 
+    def atoms_in(self, value: Sum, kind: str) -> tuple[int, ...]:
+        """The atoms of one `kind` in `value`, those in arguments and delays included."""
+        waiting, seen = [value], set()
+        while waiting:
+            found = {index for product in waiting.pop() for index, _ in product} - seen
+            seen |= found
+            waiting += [argument for index in found for argument in self.atoms[index].arguments]
+        return tuple(sorted(index for index in seen if self.atoms[index].kind == kind))
+
     def plus(self, *parts: Sum) -> Sum:
         first, *others = map(self.expanded, parts)
         total = dict(first)
@@ -114,8 +123,10 @@ class Algebra:
             terms.setdefault(varying, {})[fixed] = coefficient
         return terms
 
-    def with_states(self, value: Sum, replacement: Callable[[Atom], Sum]) -> Sum:
-        """`value` with each state's atom replaced."""
+    def with_states(
+        self, value: Sum, replacement: Callable[[Atom], Sum], dropped: str | None = None
+    ) -> Sum:
+        """`value` with each state's atom replaced, and a `dropped` function by its argument."""
 
         @functools.cache
         def rebuilt(index: int) -> Sum:
@@ -125,7 +136,7 @@ class Algebra:
             if not (atom.reads and atom.arguments):
                 return {((index, 1),): 1}
             arguments = list(map(whole, atom.arguments))
-            if atom.kind == "bracket":
+            if atom.kind in ("bracket", dropped):
                 return arguments[0]
             return self.atom(atom.kind, *arguments, name=atom.name)
 

@@ -93,7 +93,7 @@ class Signs:
 
 def _of_function(name: str, arguments: list[Any]) -> Any:
     match name, arguments:
-        case _, [signs] if name in ("bracket", *LIKE_ARGUMENT):
+        case _, [signs] if name in ("bracket", "distributed", *LIKE_ARGUMENT):
             return signs
         case (("exp" | "cosh"), _):
             return np.uint8(POSITIVE)
@@ -127,7 +127,7 @@ def vanishing_order(read: Terms, value: Sum, group: Collection[int]) -> float:
             return float(read.states.index(atom.name) in group)
         orders = list(map(of_sum, atom.arguments)) if atom.reads else []
         match atom.kind, orders:
-            case (("bracket" | "abs"), [order]):
+            case (("bracket" | "distributed" | "abs"), [order]):
                 return order
             case _, [order] if atom.kind in ("sin", "tan", *LIKE_ARGUMENT):
                 return max(order, 0.0)

@@ -141,7 +141,7 @@ def _atom_text(algebra: Algebra, atom: Atom) -> str:
         case "state":
             return f"{atom.name}({earlier(algebra, *atom.arguments)})".removesuffix("(t)")
     name = {"bracket": "", "power": "pow", "minimum": "min", "maximum": "max", "where": "if"}
-    name["spread"] = "a gamma delay"
+    name |= {"spread": "a gamma delay", "distributed": "the mean of "}
     return f"{name.get(atom.kind, atom.kind)}({', '.join(arguments)})"
 
 

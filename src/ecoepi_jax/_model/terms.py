@@ -191,11 +191,11 @@ def _expand(
     rates, repaired = [], set()
     for state, (_, position) in enumerate(program.results):
         before = algebra.repairs
-        rates.append(algebra.expanded(sums[position]))
+        rates.append(_with_lone_means_implied(algebra, algebra.expanded(sums[position])))
         if algebra.repairs > before or (repairing and repairing & {*needed_for(steps, [position])}):
             repaired.add(state)
     steady = [
-        algebra.with_states(rate, lambda atom: algebra.atom("state", {}, name=atom.name))
+        algebra.with_states(rate, lambda x: algebra.atom("state", {}, name=x.name), "distributed")
         if any(algebra.reads(product) & lagged.keys() for product in rate)
         else rate
         for rate in rates
@@ -224,7 +224,7 @@ def step_sum(algebra: Algebra, step: Step, inputs: list[Sum]) -> Sum:
             return algebra.atom(step.operation, name=step.detail)
         case "distributed":
             algebra.repairs += 1  # as terms, a window over its own width has a limit at zero
-            return inputs[0]
+            return _as_means(algebra, inputs[0])
         case "table":
             return algebra.atom("table", *inputs, name=step.detail)
         case "state" | "past":
@@ -237,6 +237,41 @@ def step_sum(algebra: Algebra, step: Step, inputs: list[Sum]) -> Sum:
             algebra.repairs += 1  # log(1 + x) is zero for a small population x
             return algebra.atom("log1p", algebra.minus(inputs[0], ONE))
     return algebra.atom(step.operation, *inputs)
+
+
+def _as_means(algebra: Algebra, value: Sum) -> Sum:
+    """Each term that a gamma kernel spreads, as an opaque function that is named for the kernel.
+
+    The kernel is one delay here, so gamma_delay(I)^2 would otherwise be gamma_delay(I^2).
+    """
+    if not algebra.atoms_in(value, "spread"):  # the nodes of a window are separate delays
+        return value
+
+    def mean(term: Sum) -> Sum:
+        kernels = algebra.atoms_in(term, "spread")
+        return algebra.atom("distributed", term, name=kernels) if kernels else term
+
+    parts = algebra.collected(value).items()
+    return algebra.plus({}, *(algebra.times(c, mean({product: 1})) for product, c in parts))
+
+
+def _with_lone_means_implied(algebra: Algebra, rate: Sum) -> Sum:
+    """A term that is linear in one mean is the mean of a plain term, and is written as that term.
+
+    So S*gamma_delay(I) is S times a delayed I, and gamma_delay(S*I) a delayed copy of S*I.
+    """
+
+    def implied(term: Sum) -> Sum:
+        (product,) = term
+        means = [factor for factor in product if algebra.atoms_in({(factor,): 1}, "distributed")]
+        match means:
+            case [(index, 1)] if algebra.atoms[index].kind == "distributed":
+                return algebra.times(term, {((index, -1),): 1}, *algebra.atoms[index].arguments)
+        return term
+
+    if not algebra.atoms_in(rate, "distributed"):
+        return rate
+    return algebra.plus({}, *(implied({product: c}) for product, c in rate.items()))
 
 
 def _with_expm1(algebra: Algebra, value: Sum) -> Sum:

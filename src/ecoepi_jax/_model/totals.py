@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._support.batches import concretely
 from .._support.errors import InputError
 from .algebra import ONE, Sum
 from .base import Model, Scalar, without_derivative
 from .distributed import Gamma, fine_nodes
-from .structure import once_for_equations
 from .sums import ROUNDING, earlier, joined, text
-from .system import by_state, delays, field, initial_values, structure
+from .system import by_state, delays, initial_values, structure
 from .terms import Terms
 
 # Gauss-Legendre panels for a history that varies: exact to rounding unless it has a corner.
@@ -55,7 +53,6 @@ class Total:
 
     def at_start(self, model: Model) -> Any:
         """The total of the model's own initial values and history."""
-        self._require_mean_of_flow(model)
         given = initial_values(model)
         start = [given[state] for state in model.states]
         if self.integrals and model.history(0.0):
@@ -102,20 +99,6 @@ class Total:
         present = [values.of(weight) * y[state] for state, weight in self.weights.items()]
         return present + [values.of(i.weight) * values.of(i.length) * flow for i, flow in stored]
 
-    def _require_mean_of_flow(self, model: Model) -> None:
-        """The terms do not tell gamma_delay(I^2) from gamma_delay(I)^2, which keeps no total."""
-        if not any(self._gammas(each.length) for each in self.integrals):
-            return
-        plain, bends, sizes = _bends_in_kernels(model)
-        with concretely():
-            row = np.array(self.row(plain), float)
-        if abs(row @ bends) > 1e-9 * abs(row) @ sizes:
-            raise InputError(
-                f"In {model.name} a flow returns as a function of gamma_delay(...), so its total "
-                "is not conserved and no equilibrium is singled out. Put the whole flow inside "
-                "the gamma_delay, or use simulate."
-            )
-
     def _by_flow(self) -> list[list[int]]:
         """The places of the integrals that share a flow, and have no gamma delay; else alone."""
         groups: dict[Any, list[int]] = {}
@@ -123,11 +106,8 @@ class Total:
             groups.setdefault(i if self._gammas(length) else frozenset(flow), []).append(i)
         return list(groups.values())
 
-    def _gammas(self, value: Sum) -> list[int]:
-        """The atoms of the gamma delays in `value`, those by which it reads states included."""
-        atoms = {i: self.read.algebra.atoms[i] for product in value for i, _ in product}
-        inner = [i for atom in atoms.values() for x in atom.arguments for i in self._gammas(x)]
-        return [i for i, atom in atoms.items() if atom.kind == "spread"] + inner
+    def _gammas(self, value: Sum) -> tuple[int, ...]:
+        return self.read.algebra.atoms_in(value, "spread")
 
     def _mean_flows(self, model: Model, start: Any, group: list[Integral]) -> Any:
         """The mean of one flow in the history, over the length of each integral of `group`."""
@@ -166,16 +146,3 @@ class Total:
         gaps = jnp.diff(ends) * means(ends[:-1], ends[1:], 1, _GAP_NODES)
         amount = weights @ jnp.cumsum(jnp.append(ends[:1] * means(0.0, ends[:1]), gaps))
         return amount / jnp.where(lengths == 0, 1, lengths)
-
-
-@once_for_equations
-def _bends_in_kernels(model: Model) -> tuple[Model, np.ndarray, np.ndarray]:
-    """Some parameters, the rates' second difference in the distributed values, and their size."""
-    shape, random = structure(model), np.random.default_rng(0)
-    model = model.replace(**{name: random.uniform(0.5, 0.9) for name in model._parameter_values()})
-    y, spread = (random.uniform(0.1, 0.3, len(x)) for x in (model.states, shape.kernels))
-    lagged = y[np.array(shape.lag_states, int)]
-    with concretely():
-        now = jnp.asarray(y)
-        rates = np.array([field(model, 0.0, now, [*lagged, *(k * spread)]) for k in (1, 2, 3)])
-    return model, [1, -2, 1] @ rates, np.abs(rates).sum(axis=0)
