@@ -4,6 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+from equations import model_of
 
 import ecoepi_jax as ee
 from ecoepi_jax._model import system
@@ -215,3 +216,16 @@ def test_every_built_in_model_and_preset_loads(name):
 def test_an_unknown_model_is_named(source, message):
     with pytest.raises(ee.InputError, match=message):
         ee.load_model(source)
+
+
+def test_integrals_in_initial_values_and_histories_are_accurate():
+    start = {"J": "integral(exp(-mu*s), s, 0, 100)", "A": "integral(abs(s - 1), s, 0, 3, 200)"}
+    history = {"A": "gamma_delay(exp(t), 5, 2.5)"}
+    model = model_of({"J": "-J", "A": "-A"}, {"mu": 3}, start, history=history)
+    assert model.initial == pytest.approx({"J": 1 / 3, "A": 2.5}, rel=1e-9)
+    assert model.history(-1.0)["A"] == pytest.approx(np.exp(-1) * 3**-2.5, rel=1e-9)
+
+
+def test_an_initial_value_that_the_nodes_miss_is_refused():
+    with pytest.raises(ee.InputError, match=r"\[initial\].*Split it"):
+        model_of({"J": "-J"}, {}, {"J": "integral(s < 1, s, 0, 3)"})

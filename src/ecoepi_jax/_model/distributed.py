@@ -2,11 +2,13 @@
 
 Each tool sums them in its own way. The analyses see a few discrete delays (`at_nodes`), which
 they check against `fine_rule`. The solver integrates its own past under error control.
+Outside the equations, as in an initial value, there is no past and `fine_rule` serves.
 """
 
 import contextlib
 import contextvars
 import functools
+import math
 import numbers
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -21,7 +23,7 @@ from .base import Scalar
 
 NODES, MOST_NODES = 24, 200
 _TAIL = 40.0  # a gamma kernel is cut off where it has fallen by this many powers of e
-_PANEL_NODES = 8
+_PANELS, _PANEL_NODES = 64, 8
 
 Integrand = Callable[[Any], Any]
 
@@ -143,32 +145,39 @@ def at_nodes(integrand: Integrand, kernel: Kernel) -> Any:
     return _distributed(width * sum(terms[1:], terms[0]))
 
 
-def fine_rule(integrand: Integrand, kernel: Kernel) -> Array:
-    """A fixed rule with many nodes, for a past that is smooth."""
-    places, weights = fine_nodes(kernel)
-    return (weights * jax.vmap(integrand)(places)).sum()
+def fine_rule(integrand: Integrand, kernel: Kernel, panels: int = _PANELS) -> Array:
+    """A fixed rule with many nodes, for a smooth integrand; more for a window that has more."""
+    more = math.ceil(kernel.nodes / NODES) if isinstance(kernel, Window) else 1
+    places, weights = fine_nodes(kernel, more * panels)
+    return jnp.tensordot(weights, jax.vmap(integrand)(places), 1)
 
 
-def fine_nodes(kernel: Kernel, panels: int = 64) -> tuple[Float[Array, " node"], Array]:
+def fine_nodes(kernel: Kernel, panels: int = _PANELS) -> tuple[Float[Array, " node"], Array]:
     """The values of s, and their weights."""
-    shares, weights = map(np.array, _gauss_legendre(_PANEL_NODES))
+    if isinstance(kernel, Gamma):
+        return _gamma_nodes(kernel, panels)
+    places, sizes = _between(np.linspace(0, 1, panels + 1))
+    return kernel.low + (kernel.high - kernel.low) * places, (kernel.high - kernel.low) * sizes
 
-    def between(edges: Any) -> tuple[Array, Array]:
-        widths = jnp.diff(edges)[:, None]
-        return (edges[:-1, None] + widths * shares).ravel(), (widths * weights).ravel()
 
-    if isinstance(kernel, Window):
-        places, sizes = between(jnp.linspace(0, 1, panels + 1))
-        return kernel.low + (kernel.high - kernel.low) * places, (kernel.high - kernel.low) * sizes
+@functools.partial(jax.jit, static_argnums=1)  # eagerly, each operation would be compiled apart
+def _gamma_nodes(kernel: Gamma, panels: int) -> tuple[Array, Array]:
     # Even steps in s follow an oscillation in the tail, and those in log s the kernel's start.
     low, high = kernel.log_range()
     even = jnp.log(jnp.linspace(jnp.exp(low), jnp.exp(high), panels + 1)[1:])
     # The latter widen by a constant factor, since a small shape has its weight spread over decades.
     steps = jnp.log1p(even[0] - low) * np.linspace(1, 0, panels // 4 + 1)[:-1]
     graded = even[0] - jnp.expm1(steps)
-    places, sizes = between(jnp.concatenate([graded, even]))
+    places, sizes = _between(jnp.concatenate([graded, even]))
     sizes *= kernel.weight(places)
     return kernel.mean * jnp.exp(places), sizes / sizes.sum()
+
+
+def _between(edges: Any) -> tuple[Any, Any]:
+    """The nodes and the weights of a panel between each two `edges`."""
+    shares, weights = map(np.array, _gauss_legendre(_PANEL_NODES))
+    widths = (edges[1:] - edges[:-1])[:, None]
+    return (edges[:-1, None] + widths * shares).ravel(), (widths * weights).ravel()
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Straight-line programs: what expressions become, and how they are evaluated."""
 
+import contextlib
 import dataclasses
 import functools
 import operator
@@ -11,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .base import Past
-from .distributed import gamma_delay, integral
+from .distributed import Rule, fine_rule, gamma_delay, integral, integrating
 
 MAX_OPERATIONS = 20_000
 MOST_INTEGER_POWER = 1024  # a higher one overflows for any base of 2 or more
@@ -79,9 +80,16 @@ class Program:
         return {x.detail for x in self.steps if x.operation in ("parameter", "state", "past")}
 
     def __call__(
-        self, values: Mapping[str, Any], t: Any = None, past: Past | None = None
+        self,
+        values: Mapping[str, Any],
+        t: Any = None,
+        past: Past | None = None,
+        rule: Rule = fine_rule,
     ) -> dict[str, Any]:
-        """The results, given the `values` of the parameters and states by name."""
+        """The results, given the `values` of the parameters and states by name.
+
+        With a `past`, distributed delays are summed as its tool has chosen; else by `rule`.
+        """
 
         def run(positions: Iterable[int], done: dict[int, Any]) -> dict[int, Any]:
             for position in positions:
@@ -114,9 +122,10 @@ class Program:
                 needed = needed_for(self.steps, [body], known)
                 return run((i for i in needed if self._free[i] <= known.keys()), known)[body]
 
-            if step.operation == "gamma_delay":
-                return gamma_delay(integrand, done[first], done[second])
-            return integral(integrand, done[first], done[second], step.detail)
+            with integrating(rule) if past is None else contextlib.nullcontext():
+                if step.operation == "gamma_delay":
+                    return gamma_delay(integrand, done[first], done[second])
+                return integral(integrand, done[first], done[second], step.detail)
 
         done = run((i for i, free in enumerate(self._free) if not free), {})
         return {name: done[position] for name, position in self.results}

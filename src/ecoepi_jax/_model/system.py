@@ -18,7 +18,7 @@ from .._support.batches import concretely
 from .._support.errors import InputError
 from .base import Model, Scalar, State, evaluate_rates
 from .base import by_state as by_state
-from .distributed import Gamma, Kernel, integrating
+from .distributed import Gamma, Kernel, fine_rule, integrating
 from .events import changes, events
 from .forcing import require_autonomous as require_autonomous
 from .structure import Recorded, once_for_equations, record_calls
@@ -169,11 +169,12 @@ def initial_names(model: Model) -> dict[str, str]:
 
 def initial_values(model: Model, t0: Scalar = 0.0) -> dict[str, Any]:
     """The initial values that the model gives: from `replace`, else `initial`, else its history."""
-    return {
-        **by_state(model, model.history(t0), f"{model.name}.history"),
-        **by_state(model, model.initial, f"{model.name}.initial"),
-        **(model._start or {}),
-    }
+    with integrating(fine_rule):
+        return {
+            **by_state(model, model.history(t0), f"{model.name}.history"),
+            **by_state(model, model.initial, f"{model.name}.initial"),
+            **(model._start or {}),
+        }
 
 
 def initial_state(model: Model, t0: Scalar = 0.0, given: Mapping[str, Any] | None = None) -> State:

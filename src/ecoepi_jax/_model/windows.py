@@ -1,4 +1,4 @@
-"""Checking that the nodes of each `integral` resolve its integrand, as the analyses assume."""
+"""Checking that the nodes of each `integral` resolve its integrand, as a fixed rule assumes."""
 
 import itertools
 from collections.abc import Collection, Mapping
@@ -17,6 +17,8 @@ from .distributed import MOST_NODES, Integrand, Kernel, Window, at_nodes, fine_r
 from .structure import record_calls, structure
 
 _TOLERATED = 1e-7  # of the integral of the integrand's size
+_TOLERATED_AT_START = 1e-6  # a corner in a measured input costs `fine_rule` nearly this much
+_CHECKING_PANELS = 151  # they share no inner edge with those of `fine_rule`
 _MOST_CORNERS = 32
 
 
@@ -39,6 +41,19 @@ def check_windows(model: Model, varied: Collection[str] = ()) -> None:
                 f"{MOST_NODES} nodes: integral(..., s, 0, tau, 64). simulate, sweep and fit need "
                 "neither."
             )
+
+
+def checked_rule(integrand: Integrand, kernel: Kernel) -> Array:
+    """`fine_rule`, which refuses an integrand that a still finer rule sums differently."""
+    value, finer = fine_rule(integrand, kernel), fine_rule(integrand, kernel, _CHECKING_PANELS)
+    error = abs(value - finer) / fine_rule(lambda s: jnp.abs(integrand(s)), kernel)
+    if not is_traced(error) and error > _TOLERATED_AT_START:
+        raise InputError(
+            f"The nodes of an integral miss its value by {error:.1g}. Split it where its integrand "
+            f"has a jump, a corner or a peak, or give it up to {MOST_NODES} nodes: "
+            "integral(..., s, 0, tau, 200)."
+        )
+    return value
 
 
 def _corners(model: Model, varied: Collection[str]) -> list[dict[str, float]]:

@@ -15,6 +15,7 @@ from .._model.base import Model, Past, Scalar, State
 from .._model.events import Event
 from .._model.inputs import Input
 from .._model.program import DISTRIBUTED, FUNCTIONS, Program
+from .._model.windows import checked_rule
 from .._support.errors import InputError, unknown_name
 from .compiler import SWITCHES, Compiler
 from .expression import Expression, names_in
@@ -297,7 +298,12 @@ def _check_delays(compiler: Compiler, values: Mapping[str, Any]) -> None:
 def _check_start(
     source: Source, programs: Mapping[str, Program], values: Mapping[str, Any]
 ) -> None:
-    starts = {section: programs[section](values, 0.0) for section in ("initial", "history")}
+    starts = {}
+    for section in ("initial", "history"):
+        try:
+            starts[section] = programs[section](values, 0.0, rule=checked_rule)
+        except InputError as error:
+            raise InputError(f"[{section}]: {error}") from None
     for state in source.sections["equations"]:
         section = "initial" if state in starts["initial"] else "history"
         if state not in starts[section]:
