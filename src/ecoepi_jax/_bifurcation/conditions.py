@@ -14,8 +14,8 @@ from . import normal_form
 from .branch_points import Crossing
 from .chart import Chart, Steady
 from .continuation import Limit, Point, Vector
-from .normal_form import Mask, block
-from .taylor import Taylor
+from .normal_form import block
+from .taylor import Mask, Taylor
 
 ZERO_FREQUENCY = "the frequency falls to zero"
 PARTING = "the branches cross only at isolated values of the second parameter"

@@ -13,9 +13,7 @@ from .._model.laws import general_laws
 from .._model.reduced import kept, totals
 from .._support.errors import InputError, NumericalError, ResultWarning, briefly
 from .._support.progress import progress_bar
-from .._support.results import (
-    ResultList,
-)
+from .._support.results import ResultList
 from . import continuation as core
 from .chart import Chart
 from .checks import checked_family

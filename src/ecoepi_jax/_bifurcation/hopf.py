@@ -19,9 +19,7 @@ from .._model.laws import general_laws
 from .._model.reduced import conserved, kept, lift, reduced, totals
 from .._model.system import structure
 from .._roots.linear import characteristic_matrix
-from .._support.results import (
-    ResultList,
-)
+from .._support.results import ResultList
 from .diagram import Communities, find_diagram, with_warnings
 from .results import HopfPoint
 from .tied import combinations_without, pull_for

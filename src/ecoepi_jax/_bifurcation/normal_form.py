@@ -4,7 +4,6 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
 
 from .._equilibria import linearise
 from .._model.reduced import whole
@@ -12,9 +11,7 @@ from .._roots.linear import characteristic_matrix, on_host
 from .._support.batches import concretely
 from .chart import Chart
 from .results import HopfPoint, SpecialPoint
-from .taylor import Taylor
-
-Mask = Bool[np.ndarray, " state"]
+from .taylor import Mask, Taylor
 
 _CANCELLED = 1e-9  # a sum this much smaller than its terms is zero: a branch point is no more exact
 _L1_CANCELLED = 1e-12  # the same at a Hopf point, which is regular and so located to rounding

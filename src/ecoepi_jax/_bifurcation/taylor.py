@@ -19,6 +19,7 @@ from .._support.batches import concretely
 from .._support.skeleton import split
 
 T = TypeVar("T")
+Mask = Bool[np.ndarray, " state"]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -82,7 +83,7 @@ class Taylor:
         """The linearised equations, with a matrix for each lagged reading."""
         return self._by_delay(self.gradient, self.timing)
 
-    def block(self, kept: Bool[np.ndarray, " state"]) -> Linearisation:
+    def block(self, kept: Mask) -> Linearisation:
         """The linearised equations of the present states or the absent ones, by themselves."""
         return restrict(self.linear, np.flatnonzero(kept))
 
@@ -143,9 +144,7 @@ class Family:
         """The weights of the states in each conserved total."""
         return np.asarray(conserved(self.model, dict(zip(self.names, values, strict=True))))
 
-    def expand(
-        self, state: np.ndarray, values: np.ndarray, absent: Bool[np.ndarray, " state"]
-    ) -> Taylor:
+    def expand(self, state: np.ndarray, values: np.ndarray, absent: Mask) -> Taylor:
         """The expansion to second order, of the rates and then of each total's excess."""
         derive = functools.partial(self._deriver(second_order, values), shape=self.shape)
         readings = state[self._read]
@@ -171,7 +170,7 @@ class Family:
         )
 
     def cubic(
-        self, expansion: Taylor, absent: Bool[np.ndarray, " state"]
+        self, expansion: Taylor, absent: Mask
     ) -> Float[np.ndarray, "state reading reading reading"]:
         """The third derivatives in the readings, with the rows of `expand`."""
         derive, readings = self._deriver(third_order, expansion.values), expansion.state[self._read]
@@ -182,7 +181,7 @@ class Family:
             return with_limits(cubic, derive, readings, absent[self._read])
 
     def resonant(
-        self, expansion: Taylor, absent: Bool[np.ndarray, " state"], omega: float, waves: np.ndarray
+        self, expansion: Taylor, absent: Mask, omega: float, waves: np.ndarray
     ) -> np.ndarray:
         """The `resonant_terms` about the state of `expansion`."""
         derive = self._deriver(resonant_terms, expansion.values)

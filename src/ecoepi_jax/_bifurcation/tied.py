@@ -14,13 +14,11 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._roots.factors import factor, held
 from .._roots.linear import Linearisation
-from .taylor import Family, Taylor
-
-Mask = Bool[np.ndarray, " state"]
+from .taylor import Family, Mask, Taylor
 
 _DEPENDENT = 1e-12  # what rounding leaves of totals that cancel, relative to their terms
 _DIFFERENCE = 1e-6  # of a parameter, for the slopes of the weights, which only steer
