@@ -4,6 +4,8 @@ import numpy as np
 from hypothesis import strategies as st
 
 import ecoepi_jax as ee
+from ecoepi_jax._equilibria.judging import judge_examined
+from ecoepi_jax._equilibria.steady import locate
 
 
 def near(*bases, spread=1.0, where=lambda model: True, **fixed):
@@ -34,13 +36,20 @@ def general_equilibria(model):
     return {found.community: found for found in ee.equilibria(model)}
 
 
+def verdict(model, state):
+    """What `equilibria` says of the one at `state`, without the search for all the others."""
+    model, _, examined = locate(model, state)
+    return judge_examined(model, examined, 0.0)
+
+
 def assert_same_equilibria(model, closed_forms, communities, ignore=()):
-    """The general search finds the closed forms, and nothing else."""
+    """The general search finds the closed forms, and nothing else. Returns what it found."""
     found = [each for each in ee.equilibria(model) if each.community not in ignore]
     assert sorted(each.community for each in found) == sorted(communities[n] for n in closed_forms)
     states = {each.community: each.state for each in found}
     for name, state in closed_forms.items():
         np.testing.assert_allclose(states[communities[name]], state, rtol=1e-8)
+    return {each.community: each for each in found}
 
 
 def assert_same_crossings(model, community, crossings, up_to):

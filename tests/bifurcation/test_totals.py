@@ -86,16 +86,19 @@ def latent_hopf_residual(b, e, lat, imm, omega, S0=4.0):
     return (z + b * I) * (z + 1 - late) + (1 - lost) * b * I * late
 
 
-def test_a_hopf_curve_follows_a_total_whose_weights_vary():
-    model = latent()
-    hopf = ee.hopf_points(model, "imm", (1, 30))[0]
-    curve = ee.bifurcation_curve(model, hopf, {"imm": (1, 30), "e": (0.6, 3)})
+@pytest.fixture(scope="module")
+def latent_hopf():
+    return ee.hopf_points(latent(), "imm", (1, 30))[0]
+
+
+def test_a_hopf_curve_follows_a_total_whose_weights_vary(latent_hopf):
+    curve = ee.bifurcation_curve(latent(), latent_hopf, {"imm": (1, 30), "e": (0.6, 3)})
     assert curve.complete and np.ptp(curve["e"]) == pytest.approx(2.4)
     residual = latent_hopf_residual(1, curve["e"], 0.5, curve["imm"], curve.omega)
     assert np.abs(residual).max() < 1e-9
 
 
-def test_a_hopf_point_moves_with_the_initial_values_and_the_weights():
+def test_a_hopf_point_moves_with_the_initial_values_and_the_weights(latent_hopf):
     def first(changes):
         return ee.hopf_points(latent(**changes), "imm", (1, 30))[0]
 
@@ -106,7 +109,7 @@ def test_a_hopf_point_moves_with_the_initial_values_and_the_weights():
 
         return fsolve(parts, [here.value, here.omega], xtol=1e-13)[0]
 
-    here, h = first({}), 1e-5
+    here, h = latent_hopf, 1e-5
     slopes = jax.grad(lambda changes: first(changes).value)({"e": 1.0, "S(0)": 4.0})
     assert slopes["e"] == pytest.approx((by_hand(1 + h, 4) - by_hand(1 - h, 4)) / (2 * h), rel=1e-6)
     expected = (by_hand(1, 4 + h) - by_hand(1, 4 - h)) / (2 * h)

@@ -1,3 +1,4 @@
+import functools
 import re
 
 import numpy as np
@@ -10,21 +11,26 @@ from textbook import BOOKS
 import ecoepi_jax as ee
 
 
-def labelled(model):
+@functools.cache
+def equilibria_of(name):
+    return ee.equilibria(BOOKS[name].model())
+
+
+def labelled(points):
     found = {}
-    for point in ee.equilibria(model):
+    for point in points:
         found[point.community + " (2)" * (point.community in found)] = point
     return found
 
 
 def stable(model):
-    return [name for name, point in labelled(model).items() if point.stable]
+    return [name for name, point in labelled(ee.equilibria(model)).items() if point.stable]
 
 
 @pytest.mark.parametrize("name", BOOKS)
 def test_equilibria_r0_and_threshold(name):
     model, expected = BOOKS[name].model(), BOOKS[name].expected()
-    found = labelled(model)
+    found = labelled(equilibria_of(name))
     assert found.keys() - {"none"} == expected.equilibria.keys()
     for community, state in expected.equilibria.items():
         np.testing.assert_allclose(found[community].state, state, rtol=1e-10)
@@ -82,7 +88,7 @@ def test_the_answers_do_not_depend_on_how_the_model_is_written(name, random, uni
     equations = {new[state]: rewritten(book.equations[state]) for state in order}
     initial = {new[state]: value * unit for state, value in book.initial.items()}
     model = model_of(equations | {"tally": "u0"}, book.parameters, initial | {"tally": 0})
-    original, found = ee.equilibria(book.model()), ee.equilibria(model)
+    original, found = equilibria_of(name), ee.equilibria(model)
     assert len(found) == len(original)
     for point in original:
         state = np.array([point[state] for state in order]) * unit

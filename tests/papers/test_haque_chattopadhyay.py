@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 from hypothesis import example, given, settings
-from paper_samples import assert_same_equilibria, general_equilibria, late_states, named, near
+from paper_samples import assert_same_equilibria, late_states, named, near
 
 import ecoepi_jax as ee
 from ecoepi_jax.papers import haque_chattopadhyay as paper
@@ -28,16 +28,12 @@ def test_the_published_numbers():
 @example(FIGURES[3].replace(f2=0))
 @example(FIGURES[1].replace(lam=0))
 @example(FIGURES[2].replace(f1=2.5, f2=2, d=0.5))  # the quadratic for S4 is linear
-def test_equilibria_and_their_existence_are_those_of_the_general_search(model):
+def test_equilibria_their_existence_and_their_stability_agree_with_the_general_search(model):
     found = paper.equilibria(model)
-    assert_same_equilibria(model, found, COMMUNITIES)
+    general = assert_same_equilibria(model, found, COMMUNITIES)
     for name, condition in paper.existence(model).items():
         assert (condition.margin > 0) == (name in found)
-
-
-@given(near(*FIGURES))
-def test_the_theorems_decide_which_equilibria_are_stable(model):
-    stable = {name for name, found in general_equilibria(model).items() if found.stable}
+    stable = {name for name, point in general.items() if point.stable}
     theorems = {"Theorem 1": "S", "Theorem 2(1)": "S+P", "Theorem 3": "S+I"}
     verdicts = {theorems[name]: named(paper.theorems(model), name).verdict for name in theorems}
     assert verdicts == {name: "holds" if name in stable else "ruled out" for name in verdicts}

@@ -5,7 +5,6 @@ from paper_samples import (
     abscissa,
     assert_same_crossings,
     assert_same_equilibria,
-    general_equilibria,
     late_states,
     named,
     near,
@@ -43,15 +42,10 @@ def test_the_bounds_of_section_2():
 
 @given(near(*BASES))
 @example(EXAMPLE.replace(alpha=0))
-def test_equilibria_are_those_of_the_general_search(model):
-    assert_same_equilibria(model, paper.equilibria(model), COMMUNITIES)
-
-
-@given(near(*BASES))
 @example(BASES[3])
 @example(BASES[3].replace(tau=1))
-def test_theorem_3_1_decides_the_stability_of_E2(model):
-    stable = general_equilibria(model)["x+S"].stable
+def test_equilibria_and_theorem_3_1_agree_with_the_general_search(model):
+    stable = assert_same_equilibria(model, paper.equilibria(model), COMMUNITIES)["x+S"].stable
     assert named(paper.theorems(model), "Theorem 3.1").verdict == (
         "holds" if stable else "ruled out"
     )

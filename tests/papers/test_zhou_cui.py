@@ -5,10 +5,10 @@ from paper_samples import (
     abscissa,
     assert_same_crossings,
     assert_same_equilibria,
-    general_equilibria,
     late_states,
     named,
     near,
+    verdict,
 )
 
 import ecoepi_jax as ee
@@ -24,6 +24,11 @@ MORTAL = TABLE_1.replace(mu1=0.03)
 
 def has_E2(model):
     return "E2" in paper.equilibria(model)
+
+
+def at_E2(model, tau):
+    model = model.replace(tau=tau)
+    return verdict(model, paper.equilibria(model)["E2"])
 
 
 def holds(name):
@@ -75,7 +80,7 @@ def test_coefficients_give_the_characteristic_determinant(model):
 @given(near(*BASES, MORTAL, where=has_E2))
 @example(TABLE_1.replace(beta=0.003, c=1, m=1))
 def test_routh_hurwitz_decides_stability_without_delay(model):
-    stable = general_equilibria(model.replace(tau=0))["S+I+P"].stable
+    stable = at_E2(model, 0).stable
     assert paper.routh_hurwitz(model).verdict == ("holds" if stable else "ruled out")
 
 
@@ -89,7 +94,7 @@ def test_absolute_stability_survives_every_delay_tried(model):
 @given(near(*BASES, where=holds("Theorem 4")))
 def test_under_theorem_4_no_root_returns(model):
     delays = 0, 0.7, 5, 20
-    counts = [general_equilibria(model.replace(tau=t))["S+I+P"].unstable_roots for t in delays]
+    counts = [at_E2(model, tau).unstable_roots for tau in delays]
     assert counts == sorted(counts)
 
 

@@ -168,11 +168,14 @@ def test_one_set_of_rows_serves_every_lane():
 
 
 def test_a_root_at_zero_is_found_and_differentiated():
+    found = circles(returning(1.0), 1)
+
     def root(a):
         equation = Linearisation(a * np.eye(1), -a * np.ones((1, 1, 1)), np.ones(1), np.eye(1))
-        return attach(equation, circles(jax.lax.stop_gradient(equation), 1))[0].real
+        return attach(equation, found)[0].real
 
+    slope, curvature = jax.jit(jax.value_and_grad(jax.grad(root)))(1.0)
     # a = z / (1 - exp(-z)), so z = 2 (a - 1) - 2 (a - 1)^2 / 3 + ...
-    assert jax.grad(root)(1.0) == pytest.approx(2, rel=1e-10)
-    assert jax.grad(jax.grad(root))(1.0) == pytest.approx(-4 / 3, rel=1e-8)
+    assert slope == pytest.approx(2, rel=1e-10)
+    assert curvature == pytest.approx(-4 / 3, rel=1e-8)
     assert nearest_root(returning(1 + 1e-9), 0j) == pytest.approx(2e-9, abs=1e-14)

@@ -25,6 +25,7 @@ NO_GENERATIONS = (
     "R0 is not defined. Check that the incidence holds every term that makes new "
     "infections; with a latent delay, that is the term by which they become infectious."
 )
+_attached = jax.jit(attach)  # eagerly, each operation of its derivative would be compiled apart
 
 
 def invasion_rates(model: Model, state: Guess) -> dict[str, Any]:
@@ -42,7 +43,7 @@ def invasion_rates(model: Model, state: Guess) -> dict[str, Any]:
         linear = restrict(invaders, group)
         if is_traced(model):
             moving = restrict(linearise(model, follow(model, point)), absent[group])
-            rate = attach(moving, circles(linear, 1))[0].real
+            rate = _attached(moving, circles(linear, 1))[0].real
             if rate == -np.inf and moving.spreads is not None:  # a kernel's tail sets the rate
                 felt = linear.As.any(axis=(1, 2))
                 rate = -1 / (moving.spreads[0] / moving.spreads[1])[felt].max()

@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from .._support.errors import InputError
 from .algebra import ONE, Sum
-from .base import Model, Scalar, without_derivative
+from .base import Model, Scalar, State, without_derivative
 from .distributed import Gamma, fine_nodes
 from .sums import ROUNDING, earlier, joined, text
 from .system import by_state, delays, initial_values, structure
@@ -56,11 +57,7 @@ class Total:
         given = initial_values(model)
         start = [given[state] for state in model.states]
         if self.integrals and model.history(0.0):
-            means = {}
-            for group in self._by_flow():
-                found = self._mean_flows(model, start, [self.integrals[i] for i in group])
-                means.update(zip(group, found, strict=True))
-            flows = [means[i] for i in range(len(means))]
+            flows = _flows_in_history(self, model, jnp.asarray(start, float))
         else:
             flows = [self.read.values(model, y=start).of(each.flow) for each in self.integrals]
         parts = self._parts(model, start, flows)
@@ -146,3 +143,13 @@ class Total:
         gaps = jnp.diff(ends) * means(ends[:-1], ends[1:], 1, _GAP_NODES)
         amount = weights @ jnp.cumsum(jnp.append(ends[:1] * means(0.0, ends[:1]), gaps))
         return amount / jnp.where(lengths == 0, 1, lengths)
+
+
+@eqx.filter_jit  # traced once, though every kernel of a model asks for it
+def _flows_in_history(total: Total, model: Model, start: State) -> list[Scalar]:
+    """The mean flow of each of the total's integrals."""
+    means = {}
+    for group in total._by_flow():
+        found = total._mean_flows(model, start, [total.integrals[i] for i in group])
+        means.update(zip(group, found, strict=True))
+    return [means[i] for i in range(len(means))]

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ..._bifurcation import branches
-from ..._cycles import periodic_orbit
 from ..._support.errors import ResultWarning
 from ...models import ChattopadhyayArino, ChattopadhyayArinoReduced
 from .. import chattopadhyay_arino as paper
@@ -92,7 +91,7 @@ def _strip() -> Finding:
 
 @claims.statement("Theorem 14", "round an unstable E* solutions tend to a cycle")
 def _cycle() -> Finding:
-    orbit = periodic_orbit(REDUCED)
+    orbit = tools.orbit(REDUCED)
     holds = tools.abscissa(REDUCED, "i+y") > 0 and orbit.stable is True
     return Finding("a cycle of period {}", orbit.period, holds)
 
@@ -100,7 +99,7 @@ def _cycle() -> Finding:
 @claims.statement("Theorem 19", "the full system's Poincaré map has a fixed point for large r")
 def _fixed_point() -> Finding:
     model = FULL.replace(r=40)
-    point, orbit = paper.poincare_fixed_point(model), periodic_orbit(model)
+    point, orbit = paper.poincare_fixed_point(model), tools.orbit(model)
     return Finding(
         "r = 40: ({}, {}, {}), on the cycle of period {}",
         [*point.state, orbit.period],
@@ -110,10 +109,10 @@ def _fixed_point() -> Finding:
 
 @claims.statement("Theorem 19, its proof", "that cycle is within O(1/r) of the reduced one")
 def _order() -> Finding:
-    limit = periodic_orbit(REDUCED)
+    limit = tools.orbit(REDUCED)
     gaps = [
         np.abs(orbit.maximum[1:] - limit.maximum).max()
-        for orbit in (periodic_orbit(FULL.replace(r=r)) for r in (40, 80))
+        for orbit in (tools.orbit(FULL.replace(r=r)) for r in (40, 80))
     ]
     order = math.log2(gaps[0] / gaps[1])
     text = "the peaks differ by {} at r = 40 and {} at r = 80: order {}"

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ..._bifurcation import branches, hopf_points
-from ..._cycles import periodic_orbit
-from ..._equilibria import equilibria, reproduction_number
+from ..._equilibria import reproduction_number
 from ...models import HaqueChattopadhyay
 from ...models._catalogue import load_model
 from .. import haque_chattopadhyay as paper
@@ -156,7 +155,7 @@ def _negative_bound() -> Finding:
     "Figure 3", "one outcome, a cycle", "bistable, with a disease-free cycle beside a stable E3"
 )
 def _bistable_cycle() -> Finding:
-    orbit, rest = periodic_orbit(FIGURE_3), tools.equilibrium(FIGURE_3, E3)
+    orbit, rest = tools.orbit(FIGURE_3), tools.equilibrium(FIGURE_3, E3)
     return Finding(
         f"a cycle of {orbit.community} with S from {{}} to {{}}; at E3 the rightmost root is {{}}",
         [orbit.minimum[0], orbit.maximum[0], tools.abscissa(FIGURE_3, E3)],
@@ -167,7 +166,7 @@ def _bistable_cycle() -> Finding:
 
 @claims.statement("Figure 4", "one outcome, E3", "bistable, as E2 is stable too")
 def _bistable_equilibria() -> Finding:
-    stable = {found.community for found in equilibria(FIGURE_4) if found.stable}
+    stable = {found.community for found in tools.all_equilibria(FIGURE_4) if found.stable}
     return Finding(
         "rightmost roots {} at E3 and {} at E2",
         [tools.abscissa(FIGURE_4, community) for community in (E3, E2)],

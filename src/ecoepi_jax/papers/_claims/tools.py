@@ -1,11 +1,13 @@
 """The general tools, in the forms that the checks ask of them."""
 
+import functools
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy.optimize import brentq
 
 from ..._bifurcation import hopf_points
+from ..._cycles import periodic_orbit
 from ..._equilibria import equilibria, invasion_rates, roots
 from ..._model import Model
 from ..._solve import Solution, simulate
@@ -16,10 +18,14 @@ M = TypeVar("M", bound=Model)
 
 _OUTPUTS = 2001  # the same for every run, so that each model compiles once
 
+# Many claims and figures ask the same of the same few models. One from `starting_at` has no hash.
+all_equilibria = functools.cache(equilibria)
+orbit = functools.cache(periodic_orbit)
+
 
 def equilibrium(model: Model, community: str) -> Any:
     """The equilibrium of `community`, which the check needs."""
-    for found in equilibria(model):
+    for found in all_equilibria(model):
         if found.community == community:
             return found
     raise NumericalError(f"No equilibrium of {community} was found.")
@@ -30,7 +36,7 @@ def state(model: Model, community: str) -> np.ndarray:
 
 
 def exists(model: Model, community: str) -> bool:
-    return any(found.community == community for found in equilibria(model))
+    return any(found.community == community for found in all_equilibria(model))
 
 
 def spectrum(model: Model, community: str) -> np.ndarray:
@@ -42,6 +48,7 @@ def abscissa(model: Model, community: str) -> float:
     return float(spectrum(model, community)[0].real)
 
 
+@functools.cache
 def first_hopf(model: Model, parameter: str, within: tuple[float, float], community: str) -> Any:
     """The first Hopf point in a range, which the check needs."""
     for point in hopf_points(model, parameter, within, community):

@@ -1,12 +1,10 @@
 """The printed claims of Zhou and Cui. Parameters are those of their Table 1 unless stated."""
 
-import functools
 import math
 
 import numpy as np
 
 from ..._bifurcation import hopf_points
-from ..._cycles import periodic_orbit
 from ..._equilibria import linearise
 from ...models import ZhouCui
 from .. import zhou_cui as paper
@@ -38,7 +36,6 @@ def _first_hopf(model: ZhouCui, up_to: float) -> tuple[float, float]:
     return point.value, point.omega
 
 
-@functools.cache
 def _onset() -> tuple[float, float]:
     """tau0 and nu0, which three checks need."""
     return _first_hopf(TABLE_1, 3)
@@ -70,7 +67,7 @@ claims.statement("Figure 2, tau = 0.5", "tends to E2")(
 
 @claims.statement("Figure 3, tau = 1", "a stable cycle")
 def _cycle() -> Finding:
-    orbit = periodic_orbit(TABLE_1)
+    orbit = tools.orbit(TABLE_1)
     values = orbit.period, orbit.minimum[0], orbit.maximum[0]
     return Finding("period {}, S from {} to {}", values, orbit.stable is True)
 
@@ -191,10 +188,10 @@ def _permanence() -> Finding:
     "E2 is not enough; beta K > d + c/m is",
 )
 def _permanence_with_E2() -> Finding:
-    model = tools.starting_at(TABLE_1.replace(beta=8e-4, c=1, m=1, delta=0.02), (1000, 1, 10))
+    model = TABLE_1.replace(beta=8e-4, c=1, m=1, delta=0.02)
     tools.equilibrium(model, E2)
     setting = "beta = 8e-4, c = m = 1, delta = 0.02, from (1000, 1, 10)"
-    return _extinction(model, 500, setting, "undecided")
+    return _extinction(tools.starting_at(model, (1000, 1, 10)), 500, setting, "undecided")
 
 
 @claims.statement("System (7.1)", "the method of Beretta and Kuang applies (left as future work)")
