@@ -19,6 +19,7 @@ from ecoepi_jax._cli import run
 from ecoepi_jax._model_file.file_model import model_from_text
 from ecoepi_jax._model_file.saving import model_text
 from ecoepi_jax._solve.noisy.draws import BLOCK, normals, threefry
+from ecoepi_jax._solve.noisy.seasons import check_forcing
 
 LOGISTIC = model_of({"N": "r*N*(1 - N)"}, {"r": 1, "s": 0.5}, noise={"N": "s*N"})
 LAGGED = model_of(
@@ -75,9 +76,10 @@ def drawn(seed, blocks, replicates):
     return each(np.arange(blocks)).reshape(-1, replicates)
 
 
-def finals(model, end, dt, replicates, **cell):
+def finals(model, end, dt, replicates, summaries=True, **cell):
+    """Without `summaries` it runs faster, but shares no compiled code with the other sweeps."""
     grid = {name: [value] for name, value in cell.items()}
-    result = ee.sweep(model, grid, [0, end], replicates=replicates, dt=dt)
+    result = ee.sweep(model, grid, [0, end], replicates=replicates, dt=dt, summaries=summaries)
     return result.final.values.reshape(replicates, -1)
 
 
@@ -125,7 +127,7 @@ def test_strong_order_is_one():
         w = np.cumsum(np.asarray(drawn(0, 16, 2048))[:count], axis=0) / count**0.5
         exact = np.tanh(0.7 * w[-1] + np.arctanh(0.2))
         errors["milstein"].append(
-            np.abs(finals(model, 1, 1 / count, 2048, a=0.7)[:, 0] - exact).mean()
+            np.abs(finals(model, 1, 1 / count, 2048, False, a=0.7)[:, 0] - exact).mean()
         )
         # The logistic's solution holds an integral of the path, here by the trapezoidal rule.
         growth = np.exp(0.875 * np.arange(1, count + 1)[:, None] / count + 0.5 * w)
@@ -145,7 +147,7 @@ def test_weak_order_is_two_for_additive_noise_and_one_otherwise():
         additive.append(weights @ weights - 0.25 * (1 - np.exp(-2)) / 2)
     model = model_of({"x": "0"}, {"a": 1}, {"x": 0}, ["x"], noise={"x": "a*sqrt(1 + x^2)"})
     for count in (2, 4, 8):  # the mean square is exp(t) - 1
-        other.append((finals(model, 1, 1 / count, 2**19, a=1) ** 2).mean() - np.expm1(1))
+        other.append((finals(model, 1, 1 / count, 2**19, False, a=1) ** 2).mean() - np.expm1(1))
     assert order(additive) == pytest.approx(2, abs=0.15)
     assert order(other) == pytest.approx(1, abs=0.25)
 
@@ -174,6 +176,18 @@ def test_a_shared_process_keeps_the_total_and_agrees_with_diffrax():
     assert np.abs(strong.final.sum("state") - 1).max() < 1e-12
 
 
+def test_the_stochastic_sis_of_gray_et_al_dies_out_or_persists_by_its_threshold():
+    """From Itô's formula for log I, whose mean slope is `growth` when rare, and zero at rest."""
+    s, beta, gamma = np.array([0.6, 1.0, 1.6, 2.0]), 2, 1
+    growth = beta - gamma - s**2 / 2
+    result = ee.sweep(SIS, {"s": s}, [0, 100], replicates=256, dt=0.01).sel(state="I")
+    level = 2 * beta * growth / (2 * beta**2 - s**2 * (beta + gamma))
+    assert result["mean"].mean("replicate")[:2].values == pytest.approx(level[:2], abs=0.01)
+    later = ee.sweep(SIS, {"s": s[2:]}, [0, 200], replicates=256, dt=0.01).sel(state="I")
+    slope = np.log(later.final / result.final[2:]).mean("replicate") / 100
+    assert slope.values == pytest.approx(growth[2:], abs=0.04)
+
+
 def test_root_noise_ends_a_population_as_often_as_feller_says():
     result = ee.sweep(BRANCHING, {"a": [0], "r": [1]}, [0, 3], replicates=16384, dt=0.01)
     assert not result.status.any()
@@ -197,7 +211,7 @@ def test_demographic_noise_in_an_epidemic_keeps_its_total_and_gives_minor_outbre
         S = 9999
         I = 1
     """)
-    ends = finals(model, 6, 0.02, 4096, beta=2)
+    ends = finals(model, 6, 0.02, 4096, False, beta=2)
     assert np.abs(ends.sum(axis=1) - 10_000).max() < 1e-8
     assert (ends[:, 1] == 0).mean() == pytest.approx(np.exp(-2 / 3), abs=0.025)
 
@@ -293,8 +307,27 @@ def test_a_state_that_only_follows_a_rough_one_is_not_too_fast_but_a_quick_turn_
     with pytest.warns(ee.ResultWarning, match="1 of 2 cells"):
         result = ee.sweep(model, {"w": [1, 30]}, [0, 100], replicates=64, dt=0.02, summaries=False)
     assert (result.status.values == [[ee.Status.OK], [ee.Status.STEP_TOO_LONG]]).all()
-    with pytest.raises(ee.InputError, match="period of 1, and dt is 1"):
-        ee.simulate(model_of({"N": "cos(2*pi*t)*N/9"}, noise={"N": "N/9"}), [0, 9], dt=1)
+
+
+@pytest.mark.parametrize(
+    ("rate", "noise"),
+    [
+        ("a*cos(2*pi*t)", "1"),
+        ("a*sin(pi*t)^2", "1"),
+        ("0", "1 + a*sin(2*pi*t)"),
+        ("0", "if(mod(t, 1) < 0.5, a, 0)"),
+        ("cos(2*pi*t/365) + a*cos(2*pi*t)", "1"),
+        ("exp(-t)*a*cos(2*pi*t)", "1"),
+    ],
+)
+def test_steps_that_would_miss_a_rhythm_are_refused_unless_it_is_switched_off(rate, noise):
+    model = model_of({"N": f"({rate})*N"}, {"a": 0}, noise={"N": f"({noise})*N"})
+    with pytest.raises(ee.InputError, match=r"period of 1, and dt is 0\.2"):
+        ee.simulate(model.replace(a=1), [0, 9], dt=0.2)
+    with pytest.raises(ee.InputError, match=r"period of 1, and dt is 0\.2"):
+        ee.sweep(model, {"a": [0, 1]}, [0, 9], dt=0.2)
+    check_forcing(model, 0.2, {})
+    check_forcing(model.replace(a=1), 0.12, {})
 
 
 @pytest.mark.parametrize(
@@ -368,6 +401,8 @@ def test_the_commands_and_their_pictures(tmp_path, capsys):
     )
     assert run(["sweep", *common, "--replicates", "9", "--vary", "s=0.1:3:2"]) == 0
     assert "50.0%" in capsys.readouterr().out
+    assert run(["sweep", *common, "--vary", "s=0.1:3:2", "--state", "N"]) == 2
+    assert capsys.readouterr().err.endswith("--plot draws. Give --plot.\n")
     result = ee.sweep(LOGISTIC, {"s": [0.1, 3]}, [0, 40], replicates=9, dt=0.02)
     quantiles, chance = ee.plot.ensemble(result, "N").axes
     assert quantiles.lines[0].get_ydata() == pytest.approx(result.final.median("replicate")[:, 0])

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._support.errors import InputError, ResultWarning, briefly, unknown_name
 from .base import Model, Past, Scalar, State, by_state
-from .program import Step
+from .program import Program, Step
 from .structure import once_for_equations
-from .tracing import trace_as_written
+from .tracing import trace_as_written, trace_results
 
 OWN = ""  # in place of a name: the Wiener process that belongs to one state
 
@@ -80,6 +80,19 @@ def entries(model: Model) -> tuple[Entry, ...]:
 def trace_noise(model: Model) -> tuple[list[Step], list[int]]:
     """The steps of the noise, as a model file has them, and the position of each coefficient."""
     return trace_as_written(model, lambda *x: [*coefficients(*x).values()])
+
+
+@once_for_equations
+def noise_program(model: Model) -> Program | None:
+    """The coefficients as steps, in the order of `entries`; None if they cannot be read."""
+
+    def results(*point: Any) -> dict[str, Any]:
+        return {str(i): value for i, value in enumerate(coefficients(*point).values())}
+
+    try:
+        return trace_results(model, results, list(map(str, range(len(entries(model)))))).program
+    except InputError:
+        return None
 
 
 def has_noise(model: Model) -> bool:

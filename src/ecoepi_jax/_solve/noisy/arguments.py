@@ -2,7 +2,6 @@
 
 import math
 import numbers
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,16 +10,12 @@ import numpy as np
 
 from ..._model import Model
 from ..._model.base import is_traced
-from ..._model.forcing import periods
 from ..._model.noise import has_noise
-from ..._model.structure import structure
-from ..._support.batches import concretely
 from ..._support.errors import InputError, briefly
 from ..posing import Start
 from .steps import Steps
 
 _MAX_STEPS = 100_000_000
-_STEPS_IN_PERIOD = 8
 
 
 def read_steps(
@@ -61,18 +56,6 @@ def read_steps(
         )
     count = max(math.ceil(span / dt * (1 - 1e-14) - 1e-9), int(span > 0))
     return Steps(*map(np.float64, (ts[0], dt, count, span - (count - 1) * dt)))
-
-
-def check_forcing(model: Model, dt: float, varied: Mapping[str, Any]) -> None:
-    """Refuse steps that would miss the seasons, which no look at the states can show."""
-    if structure(model).reads_time and not any(map(is_traced, jax.tree.leaves(model))):
-        with concretely():
-            found = periods(model, varied)
-        if (period := found[found > 0].min(initial=math.inf)) < _STEPS_IN_PERIOD * dt:
-            raise InputError(
-                f"The forcing of {model.name} has a period of {period:g}, and dt is {dt:g}. "
-                f"Shorten dt, so that a period has {_STEPS_IN_PERIOD} steps at the very least."
-            )
 
 
 def read_word(name: str, value: Any, least: int = 0) -> Any:

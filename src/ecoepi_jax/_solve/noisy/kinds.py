@@ -9,13 +9,11 @@ import jax
 import numpy as np
 
 from ..._model import Model
-from ..._model.noise import OWN, coefficients, entries
+from ..._model.noise import OWN, coefficients, entries, noise_program
 from ..._model.program import Program, Step
 from ..._model.signs import vanishing_order
 from ..._model.structure import once_for_equations, structure
 from ..._model.terms import Terms, expand
-from ..._model.tracing import trace_results
-from ..._support.errors import InputError
 from ..roles import roles
 
 
@@ -86,13 +84,7 @@ def _groups(places: tuple[tuple[int, int], ...], reads: list[frozenset[int]]) ->
 
 def _terms(model: Model) -> Terms | None:
     """The coefficients as `rates`. Noise moves the past no more, but may move where it is read."""
-
-    def results(*point: Any) -> dict[str, Any]:
-        return {str(i): value for i, value in enumerate(coefficients(*point).values())}
-
-    try:
-        program = trace_results(model, results, list(map(str, range(len(entries(model)))))).program
-    except InputError:
+    if (program := noise_program(model)) is None:
         return None
     steps = tuple(
         Step("table", step.inputs, f"past {i}") if step.operation == "past" else step

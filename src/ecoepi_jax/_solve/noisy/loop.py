@@ -22,11 +22,11 @@ from ..posing import Inputs, Start
 from ..rows import get_row, put_row
 from ..spans import check_span
 from ..status import Status
-from .arguments import check_forcing
 from .draws import BLOCK, normals
 from .faults import Fault
 from .kinds import layout
 from .reading import Ring
+from .seasons import check_forcing
 from .steps import Path, Steps, advance, begin, checked_for_speed
 
 
