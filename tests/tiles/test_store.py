@@ -213,6 +213,16 @@ def test_a_tiles_own_error_is_not_blamed_on_the_store(store, monkeypatch):
         small_sweep(store=store)
 
 
+def test_a_run_that_its_first_tile_refuses_leaves_no_store_to_bar_the_next(store, monkeypatch):
+    def refuse(*_):
+        raise ee.InputError("Shorten dt.")
+
+    monkeypatch.setattr(Job, "run", refuse)
+    with pytest.raises(ee.InputError, match="Shorten dt"):
+        small_sweep(store=store)
+    assert not store.exists()
+
+
 # A map of two tiles in format 1, of which one is finished. Every later release must resume it.
 FORMAT_1 = Path(__file__).with_name("format-1.zarr")
 

@@ -106,7 +106,19 @@ def open_store(
             if (opened := _reopen(path, job, cells, asked)) is None:
                 _create(path, job, cells, extents, asked)
                 opened = Store(path, job, cells)
+                stack.enter_context(_removed_if_refused(opened))
         yield opened
+
+
+@contextlib.contextmanager
+def _removed_if_refused(new: Store) -> Iterator[None]:
+    """Some input is refused only by the first tile. Its empty store would bar the corrected run."""
+    try:
+        yield
+    except InputError:
+        if not any((new.path / "status").glob("c.*")):
+            shutil.rmtree(new.path, ignore_errors=True)
+        raise
 
 
 def _lock(path: Path) -> contextlib.AbstractContextManager[Any]:
