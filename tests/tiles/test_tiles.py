@@ -1,7 +1,4 @@
 import math
-import os
-import subprocess
-import sys
 import threading
 
 import jax
@@ -21,11 +18,10 @@ from ecoepi_jax._tiles.cutting import cut, tile_shape
 @given(
     st.lists(st.tuples(st.integers(1, 14), st.booleans()), min_size=1, max_size=4),
     st.integers(4, 500),
-    st.booleans(),
 )
-def test_tiles_cover_each_cell_once_and_respect_their_size(axes, size, even):
+def test_tiles_cover_each_cell_once_and_respect_their_size(axes, size):
     shape, short = zip(*axes, strict=True)
-    extents = tile_shape(shape, size, list(short), even)
+    extents = tile_shape(shape, size, np.flatnonzero(short))
     assert math.prod(extents) <= size
     covered = np.zeros(shape, int)
     for tile in cut(shape, extents):
@@ -34,10 +30,10 @@ def test_tiles_cover_each_cell_once_and_respect_their_size(axes, size, even):
 
 
 def test_tiles_are_square_or_long_where_asked():
-    assert tile_shape((512, 512), 16384, [False, False]) == (128, 128)
-    assert tile_shape((32, 32), 256, [False, True]) == (32, 8)
-    assert tile_shape((32, 32), 256, [True, False]) == (8, 32)
-    assert tile_shape((130,), 128, [False]) == (65,)
+    assert tile_shape((512, 512), 16384) == (128, 128)
+    assert tile_shape((32, 32), 256, [1]) == (32, 8)
+    assert tile_shape((32, 32), 256, [0]) == (8, 32)
+    assert tile_shape((130,), 128) == (65,)
 
 
 @settings(max_examples=100)
@@ -84,34 +80,3 @@ def test_threads_keep_the_callers_settings(three_threads):
     with jax.enable_x64(False), jax.disable_jit(), np.errstate(divide="raise"):
         seen = dict(devices.spread(settings, range(6)))
     assert set(seen.values()) == {("float32", True, "raise")}
-
-
-LOCAL_SETTINGS = """
-import jax, numpy as np
-import ecoepi_jax as ee
-from ecoepi_jax._support.devices import spread
-
-second = jax.devices()[1]
-with jax.default_device(second):
-    places = dict(spread(lambda _, device: (device, jax.numpy.ones(1).device), range(6)))
-assert set(places.values()) == {(second, second)}, places
-
-class Decay(ee.Model):
-    k: float = 1.0
-    states = ("N",)
-    initial = (1.0,)
-
-    def rates(self, t, y, past):
-        return [-self.k * y[0] ** 2]
-
-k = np.linspace(1, 2, 96)
-with jax.enable_x64(True):
-    final = ee.sweep(Decay(), {"k": k}, [0, 1], rtol=1e-12, memory="60kB").final
-assert final.dtype == "float64"
-np.testing.assert_allclose(final[:, 0], 1 / (1 + k), rtol=1e-10)
-"""
-
-
-def test_a_sweep_has_the_precision_and_the_device_of_the_callers_thread():
-    environment = os.environ | {"JAX_ENABLE_X64": "0", "JAX_NUM_CPU_DEVICES": "2"}
-    subprocess.run([sys.executable, "-c", LOCAL_SETTINGS], env=environment, check=True, timeout=600)

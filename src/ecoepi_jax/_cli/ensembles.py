@@ -41,7 +41,8 @@ def report(
 ) -> None:
     """Save, print and draw the replicates of a sweep."""
     grids.save(result, out)
-    count, rows = _summary(model, result)
+    runs, *ends = grids.finals(result)
+    rows = list(zip(model.states, *ends, _extinct(model, result, runs), strict=True))
     if as_json:
         finals = [dict(zip(_HEADERS, row, strict=True)) for row in rows]
         print_json(model, finals=finals, **grids.as_data(result, out))
@@ -50,30 +51,19 @@ def report(
         if result["status"].ndim > 1:
             grids.print_cells(result.isel(replicate=0), "status")
         rows = [(*row[:-1], "" if row[-1] is None else f"{row[-1]:6.1%}") for row in rows]
-        print_table(f"At t = {end:g}, over {count:,} noisy paths", _HEADERS, rows)
+        print_table(f"At t = {end:g}, over {runs:,} noisy paths", _HEADERS, rows)
     if plot:
         from ..plot.ensembles import ensemble
 
         save_plot(ensemble(result, state), plot)
 
 
-def _summary(model: "Model", result: "xr.Dataset") -> tuple[int, list[tuple]]:
-    """How many paths did not fail, and a row about them for each state."""
-    import numpy as np
-
-    width, timed = len(model.states), "extinction_time" in result
-    count, total, extinct = 0, np.zeros(width), np.zeros(width)
-    lowest = highest = np.full(width, np.nan)
-    for block in grids.blocks(result, "status", "final", *["extinction_time"] * timed):
-        finals = block["final"].to_numpy().reshape(-1, width)
-        count, total = count + int(np.isfinite(finals[:, 0]).sum()), total + np.nansum(finals, 0)
-        lowest = np.fmin(lowest, np.fmin.reduce(finals))
-        highest = np.fmax(highest, np.fmax.reduce(finals))
-        if timed:
-            extinct += np.isfinite(block["extinction_time"].to_numpy()).reshape(-1, width).sum(0)
-    shares = [
-        x / count if timed and count and state not in model.signed else None
-        for state, x in zip(model.states, extinct, strict=True)
-    ]
-    means = total / (count or np.nan)
-    return count, list(zip(model.states, means, lowest, highest, shares, strict=True))
+def _extinct(model: "Model", result: "xr.Dataset", runs: int) -> list[float | None]:
+    """For each population, the share of the `runs` in which it died out."""
+    if not runs or "extinction_time" not in result:
+        return [None] * len(model.states)
+    counts = sum(
+        block["extinction_time"].notnull().to_numpy().reshape(-1, len(model.states)).sum(axis=0)
+        for block in grids.blocks(result, "status", "extinction_time")
+    )
+    return [None if x in model.signed else counts[i] / runs for i, x in enumerate(model.states)]

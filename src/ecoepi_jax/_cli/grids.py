@@ -6,7 +6,7 @@ import json
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -17,6 +17,7 @@ from .output import note, print_table, say
 from .wording import in_terms_of_flags
 
 if TYPE_CHECKING:
+    import numpy as np
     import xarray as xr
 
     from .._model import Model
@@ -167,8 +168,31 @@ def blocks(result: "xr.Dataset", *variables: str) -> Iterator["xr.Dataset"]:
     from .._tiles.cutting import cut, tile_shape
 
     dims, shape = result[variables[0]].dims, result[variables[0]].shape
-    for tile in cut(shape, tile_shape(shape, _CELLS_READ_AT_ONCE, [False] * len(shape))):
+    for tile in cut(shape, tile_shape(shape, _CELLS_READ_AT_ONCE)):
         yield result[list(variables)].isel(dict(zip(dims, tile, strict=True))).compute()
+
+
+class Finals(NamedTuple):
+    """How many runs of a sweep did not fail, and by state where they ended."""
+
+    runs: int
+    mean: "np.ndarray"
+    lowest: "np.ndarray"
+    highest: "np.ndarray"
+
+
+def finals(result: "xr.Dataset") -> Finals:
+    import numpy as np
+
+    width = result.sizes["state"]
+    runs, total = 0, np.zeros(width)
+    lowest = highest = np.full(width, np.nan)
+    for block in blocks(result, "status", "final"):
+        ends = block["final"].to_numpy().reshape(-1, width)
+        runs, total = runs + int(np.isfinite(ends[:, 0]).sum()), total + np.nansum(ends, 0)
+        lowest = np.fmin(lowest, np.fmin.reduce(ends))
+        highest = np.fmax(highest, np.fmax.reduce(ends))
+    return Finals(runs, total / (runs or np.nan), lowest, highest)
 
 
 def count_words(*words: "xr.DataArray") -> Counter[tuple[str, ...]]:

@@ -1,6 +1,7 @@
 """`ecoepi sweep`."""
 
 from collections import Counter
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -122,7 +123,14 @@ def command(
         raise InputError("--peaks and --exponent are summaries. Leave out --no-summaries.")
     is_diagram = bool(plot and (peaks or exponent) and len(list(grid)) == 1)
     noise = given(seed=seed, dt=dt, replicates=replicates, extinct_below=extinct_below)
-    _check_state(model, state, is_diagram or bool(plot and noise))
+    if state is not None and state not in model.states:
+        raise InputError(f"--state: {unknown_name('state', state, model.states)}")
+    if state is not None and noise and not plot:
+        raise InputError("--state is the one whose replicates --plot draws. Give --plot.")
+    if state is not None and not noise and not is_diagram:
+        raise InputError(
+            "--state is that of an orbit diagram. Give --peaks, --plot and one --vary."
+        )
     import numpy as np
 
     from .._grid import sweep
@@ -140,27 +148,10 @@ def command(
         ensembles.report(model, result, end, as_json, out, plot, state)
         return
     grids.save(result, out)
-    if no_summaries and as_json:
-        print_json(model, **grids.as_data(result, out))
-    elif no_summaries:
-        print_model(model)
-        _print_finals(result, f"At t = {end:g}")
     if no_summaries:
-        return
-    outcomes: Counter[tuple[str, ...]] = Counter()
-    for block in grids.blocks(result, "outcome", "survivors"):
-        outcomes += grids.count_words(block["outcome"], block["survivors"])
-    headers = ("outcome", "survivors", "cells")
-    if as_json:
-        rows = [dict(zip(headers, row, strict=False)) for row in grids.shares(outcomes)]
-        print_json(model, outcomes=rows, **grids.as_data(result, out))
+        _report_finals(model, result, f"At t = {end:g}", as_json, out)
     else:
-        print_model(model)
-        grids.print_cells(result, "outcome")
-        print_table(f"t = {start:g} to {end:g}", (*headers, "share"), grids.shares(outcomes))
-        _print_details(result)
-    if any(outcome == "undecided" for outcome, _ in outcomes):
-        note("Undecided runs had not settled by the end. A longer --time may decide them.")
+        _report_outcomes(model, result, f"t = {start:g} to {end:g}", as_json, out)
     if plot and is_diagram:
         from ..plot import long_run
 
@@ -171,26 +162,36 @@ def command(
         save_plot((maps.basins if _only_starts(result) else maps.overview)(result), plot)
 
 
-def _check_state(model: "Model", state: str | None, is_diagram: bool) -> None:
-    if state is not None and state not in model.states:
-        raise InputError(f"--state: {unknown_name('state', state, model.states)}")
-    if state is not None and not is_diagram:
-        raise InputError(
-            "--state is that of an orbit diagram. Give --peaks, --plot and one --vary."
-        )
-
-
-def _print_finals(result: "xr.Dataset", title: str) -> None:
-    import numpy as np
-
+def _report_finals(
+    model: "Model", result: "xr.Dataset", title: str, as_json: bool, out: Path | None
+) -> None:
+    if as_json:
+        print_json(model, **grids.as_data(result, out))
+        return
+    print_model(model)
     grids.print_cells(result, "status")
-    states = result["state"].to_numpy().tolist()
-    lowest = highest = np.full(len(states), np.nan)
-    for block in grids.blocks(result, "status", "final"):
-        finals = block["final"].to_numpy().reshape(-1, len(states))
-        lowest = np.fmin(lowest, np.fmin.reduce(finals))
-        highest = np.fmax(highest, np.fmax.reduce(finals))
-    print_table(title, ("state", "lowest", "highest"), zip(states, lowest, highest, strict=True))
+    ends = grids.finals(result)
+    rows = zip(model.states, ends.lowest, ends.highest, strict=True)
+    print_table(title, ("state", "lowest", "highest"), rows)
+
+
+def _report_outcomes(
+    model: "Model", result: "xr.Dataset", title: str, as_json: bool, out: Path | None
+) -> None:
+    outcomes: Counter[tuple[str, ...]] = Counter()
+    for block in grids.blocks(result, "outcome", "survivors"):
+        outcomes += grids.count_words(block["outcome"], block["survivors"])
+    headers = ("outcome", "survivors", "cells")
+    if as_json:
+        rows = [dict(zip(headers, row, strict=False)) for row in grids.shares(outcomes)]
+        print_json(model, outcomes=rows, **grids.as_data(result, out))
+    else:
+        print_model(model)
+        grids.print_cells(result, "outcome")
+        print_table(title, (*headers, "share"), grids.shares(outcomes))
+        _print_details(result)
+    if any(outcome == "undecided" for outcome, _ in outcomes):
+        note("Undecided runs had not settled by the end. A longer --time may decide them.")
 
 
 def _print_details(result: "xr.Dataset") -> None:

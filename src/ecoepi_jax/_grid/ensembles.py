@@ -1,8 +1,6 @@
 """What a sweep with noise computes: replicates in every cell."""
 
 import dataclasses
-import functools
-import itertools
 import math
 import numbers
 from collections.abc import Mapping
@@ -22,7 +20,7 @@ from .._support.errors import InputError, briefly
 from .._tiles.cells import Columns
 from .._tiles.cutting import TileRule
 from .._tiles.job import Job, Variable, in_words, status_variable
-from .words import UNKNOWN, name_rows
+from .words import survivors
 
 REPLICATE = "replicate"
 _THRESHOLD = 1e-6
@@ -57,12 +55,11 @@ class Ensemble:
         results |= {} if found.ys is None else {"trajectory": found.ys}
         if found.summaries is not None:
             present = np.asarray(found.final) > limits[:, None]
-            survivors = name_rows(present.T, functools.partial(community, model.states))
-            survivors[np.asarray(found.status) > Status.NEGATIVE] = UNKNOWN
+            failed = np.asarray(found.status) > Status.NEGATIVE
             never = np.where(present, np.nan, self.ts[0])  # absent throughout: gone at once
             results |= dict(zip(("minimum", "maximum", "mean"), found.summaries, strict=True))
             results["extinction_time"] = np.where(np.isinf(found.fell), never, found.fell)
-            results["survivors"] = survivors
+            results["survivors"] = survivors(model.states, present.T, failed)
         return {
             name: np.moveaxis(x, -1, 0).reshape(-1, self.replicates, *x.shape[:-1])
             for name, x in results.items()
@@ -107,10 +104,6 @@ class Ensemble:
             dataclasses.replace(status_variable(Status), after=(REPLICATE,)),
             *([numbers("trajectory", "state at each time", "time")] if self.trajectories else []),
         )
-
-
-def community(states: tuple[str, ...], present: np.ndarray) -> str:
-    return "+".join(itertools.compress(states, present)) or "none"
 
 
 def read_thresholds(model: Model, given: Any) -> dict[str, float]:

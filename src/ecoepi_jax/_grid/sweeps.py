@@ -1,7 +1,6 @@
 """`sweep`: a simulation in every cell of a grid, summarised."""
 
 import dataclasses
-import functools
 import os
 from collections.abc import Mapping
 from numbers import Integral
@@ -33,8 +32,8 @@ from .._tiles.cutting import TileRule
 from .._tiles.fingerprint import digest
 from .._tiles.job import Job, Variable, in_words, status_variable
 from .._tiles.runner import run_grid
-from .ensembles import Ensemble, community, read_thresholds
-from .words import MAXIMA, STROBED, UNKNOWN, name_rows
+from .ensembles import Ensemble, read_thresholds
+from .words import MAXIMA, STROBED, survivors
 
 _TOLERANCES = {"float64": (1e-7, 1e-10), "float32": (1e-5, 1e-7)}
 _OUTCOMES = np.array([in_words(Outcome(code)) for code in range(len(Outcome))], dtype=object)
@@ -187,10 +186,9 @@ class _Run:
         )
         if not self.summaries:
             return results
-        survivors = name_rows(results["present"], functools.partial(community, model.states))
-        survivors[results["outcome"] == Outcome.FAILED] = UNKNOWN
+        alive = survivors(model.states, results["present"], results["outcome"] == Outcome.FAILED)
         words = _OUTCOMES if self.exponent else _PLAIN_OUTCOMES
-        return {**results, "outcome": words[results["outcome"]], "survivors": survivors}
+        return {**results, "outcome": words[results["outcome"]], "survivors": alive}
 
     def record(self) -> dict[str, Any]:
         """The settings as JSON values. The times between the ends matter only to trajectories."""

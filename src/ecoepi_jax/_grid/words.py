@@ -1,9 +1,10 @@
 """Words for a million cells at the cost of a few."""
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Shaped
+from jaxtyping import Bool, Shaped
 
 NOTHING_STABLE = "nothing stable"
 MAXIMA, STROBED = "latest maxima", "latest states at multiples of the period of forcing"
@@ -21,3 +22,14 @@ def name_rows(
     _, examples, kinds = np.unique(keys, return_index=True, return_inverse=True)
     words = np.array([name(row) for row in rows[starts[examples]]], dtype=object)
     return np.repeat(words[kinds], np.diff(starts, append=len(rows)))
+
+
+def survivors(
+    states: tuple[str, ...],
+    present: Bool[np.ndarray, "run state"],
+    failed: Bool[np.ndarray, " run"],
+) -> Shaped[np.ndarray, " run"]:
+    """The community in which each run ends."""
+    words = name_rows(present, lambda row: "+".join(itertools.compress(states, row)) or "none")
+    words[failed] = UNKNOWN
+    return words

@@ -44,7 +44,7 @@ def check_delay_axes(model: Model, cells: Cells) -> None:
         check_delays(model, np.asarray(_delays_in(model, {}))[0])
         return
     varied = Cells(axes, cells.is_table)
-    for tile in cut(varied.shape, tile_shape(varied.shape, _BATCH, [False] * len(varied.shape))):
+    for tile in cut(varied.shape, tile_shape(varied.shape, _BATCH)):
         block = varied.block(tile)
         padded = {name: np.resize(values, _BATCH) for name, values in block.columns().items()}
         found = np.asarray(_delays_in(model, padded))

@@ -7,7 +7,7 @@ solver steps and seeds, so only then are the results the same to the last bit wh
 import dataclasses
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from .cells import Cells, Tile
 
@@ -21,7 +21,6 @@ class TileRule:
     largest: int
     on_accelerator: int
     short_axes: tuple[str, ...] = ()  # a tile extends along these last
-    even: bool = True  # otherwise all tiles but the last along a long axis are full
 
     def shape(self, cells: Cells, backend: str, most: int) -> tuple[int, ...]:
         """The shape of a tile of `cells` that holds `most` cells at the most."""
@@ -29,22 +28,19 @@ class TileRule:
         if backend == "cpu":
             size = 2 ** round(math.log2(self.growth * math.sqrt(cells.size)))
             size = min(max(size, self.smallest), self.largest)
-        short = [dim in self.short_axes for dim in cells.dims]
-        return tile_shape(cells.shape, min(size, most), short, self.even)
+        short = [axis for axis, dim in enumerate(cells.dims) if dim in self.short_axes]
+        return tile_shape(cells.shape, min(size, most), short)
 
 
-def tile_shape(
-    shape: tuple[int, ...], size: int, short: list[bool], even: bool = True
-) -> tuple[int, ...]:
+def tile_shape(shape: tuple[int, ...], size: int, short: Collection[int] = ()) -> tuple[int, ...]:
     """A near-square block of at most `size` cells, which fills the `short` axes last."""
     extents, room = list(shape), max(size, 1)
-    for group in (False, True):
-        axes = sorted((i for i, flag in enumerate(short) if flag == group), key=shape.__getitem__)
+    for last in (False, True):
+        axes = sorted((i for i in range(len(shape)) if (i in short) == last), key=shape.__getitem__)
         for done, axis in enumerate(axes):
             share = int(room ** (1 / (len(axes) - done)) + 1e-9)
-            if even or group:  # equal pieces leave no sliver
-                share = math.ceil(shape[axis] / math.ceil(shape[axis] / share))
-            extents[axis] = min(share, shape[axis])
+            pieces = math.ceil(shape[axis] / share)
+            extents[axis] = math.ceil(shape[axis] / pieces)  # equal pieces leave no sliver
             room //= extents[axis]
     return tuple(extents)
 

@@ -17,7 +17,7 @@ from matplotlib.colors import ListedColormap, NoNorm
 from matplotlib.patches import Patch
 from matplotlib.transforms import ScaledTranslation
 
-from .._support.errors import InputError
+from .._support.errors import InputError, unknown_name
 from .._tiles.cells import SAMPLE
 from .._tiles.results import varied
 from ._style import COLOURS, GUIDE, literal, symbol
@@ -111,6 +111,19 @@ class Canvas:
         shades = ListedColormap(list(colours.values()))
         self.paint(ax, codes, cmap=shades, norm=NoNorm())
         return [Patch(facecolor=colour, label=wrapped(word)) for word, colour in colours.items()]
+
+
+def choose(result: xr.Dataset, dim: str, name: str | None) -> list[str]:
+    """The one label `name` along `dim`, or all of them."""
+    names = [str(label) for label in np.atleast_1d(result[dim].to_numpy())]
+    if name is not None and name not in names:
+        raise InputError(unknown_name(dim, name, names))
+    return names if name is None else [name]
+
+
+def pick(result: xr.Dataset, dim: str, name: str) -> xr.Dataset:
+    """The part with the label `name`, which the user may have selected already."""
+    return result.sel({dim: name}) if dim in result.dims else result
 
 
 def categories(

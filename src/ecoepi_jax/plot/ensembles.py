@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from .._grid.ensembles import REPLICATE
 from .._solve.status import Status
-from .._support.errors import InputError, unknown_name
-from ._canvas import DOUBTFUL, Canvas, legend_below
+from .._support.errors import InputError
+from ._canvas import DOUBTFUL, Canvas, choose, legend_below, pick
 from ._style import COLOURS, new_figure, styled, symbol
 
 _LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
@@ -41,10 +41,8 @@ def ensemble(result: xr.Dataset, state: str | None = None) -> Figure:
     """
     if not (isinstance(result, xr.Dataset) and REPLICATE in result.dims and "status" in result):
         raise InputError("Give the Dataset that sweep returns with replicates= and dt=.")
-    states = np.atleast_1d(result["state"]).tolist()
-    if (state := str(state or states[0])) not in states:
-        raise InputError(unknown_name("state", state, states))
-    result = result.sel(state=state) if "state" in result.dims else result
+    state = choose(result, "state", state)[0]
+    result = pick(result, "state", state)
     status = result["status"].compute()
     good = (status >= Status.OK) & (status <= Status.NEGATIVE)
     limit = json.loads(result.attrs.get("options", "{}")).get("extinct_below", {}).get(state)

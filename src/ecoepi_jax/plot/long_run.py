@@ -13,7 +13,7 @@ from matplotlib.lines import Line2D
 from .._attractors.results import Attractor
 from .._grid.words import STROBED
 from .._support.errors import InputError, briefly, unknown_name
-from ._canvas import Canvas, legend_below
+from ._canvas import Canvas, choose, legend_below, pick
 from ._style import COLOURS, GUIDE, UNSTABLE, figure_and_axes, literal, new_figure, styled, symbol
 
 _UNDECIDED = "#B0B0B0"
@@ -44,9 +44,7 @@ def orbit_diagram(
             f"An orbit diagram shows one axis, and this result varies along "
             f'{" and ".join(canvas.names)}. Slice it: result.isel({{"{canvas.names[1]}": 0}}).'
         )
-    states = [str(name) for name in np.atleast_1d(result["state"])]
-    if state is not None and state not in states:
-        raise InputError(unknown_name("state", state, states))
+    state = choose(result, "state", state)[0]
     if ax is None and has_exponent:
         figure = new_figure(7.0, 5.8)
         ax, lowest = figure.subplots(2, sharex=True, height_ratios=(5, 2))
@@ -54,7 +52,7 @@ def orbit_diagram(
         figure, ax = figure_and_axes(ax, 7.0, 4.4)
         lowest = ax
     assert ax is not None
-    entries = _draw_peaks(canvas, ax, states[0] if state is None else state)
+    entries = _draw_peaks(canvas, ax, state)
     if lowest is not ax:
         ax.set_xlabel("")
         entries += _draw_exponents(canvas, lowest)
@@ -64,7 +62,7 @@ def orbit_diagram(
 
 def _draw_peaks(canvas: Canvas, ax: Axes, state: str) -> list[Artist]:
     (x,), result = canvas.points, canvas.result
-    own = result.sel(state=state) if "state" in result.dims else result
+    own = pick(result, "state", state)
     values, outcome = own["peaks"].to_numpy().reshape(len(x), -1).copy(), own["outcome"].to_numpy()
     undecided = outcome == "undecided"
     level = np.isnan(values).all(axis=1)

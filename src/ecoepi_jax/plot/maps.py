@@ -13,7 +13,17 @@ from matplotlib.lines import Line2D
 from .._attractors.basins import attractors, fates
 from .._grid.words import NOTHING_STABLE, UNKNOWN
 from .._support.errors import InputError, unknown_name
-from ._canvas import BLANK, DOUBTFUL, Canvas, categories, cell_edges, legend_below, wrapped
+from ._canvas import (
+    BLANK,
+    DOUBTFUL,
+    Canvas,
+    categories,
+    cell_edges,
+    choose,
+    legend_below,
+    pick,
+    wrapped,
+)
 from ._style import COLOURS, GUIDE, STABLE, UNSTABLE, figure_and_axes, new_figure, styled, symbol
 
 _SIZE = 5.6, 4.8
@@ -83,7 +93,7 @@ def sweep(
     if variable not in ("outcome", *_SUMMARIES):
         raise InputError(unknown_name("variable", variable, ("outcome", *_SUMMARIES)))
     canvas = Canvas.of(result, "sweep", ("outcome", "survivors", *_SUMMARIES))
-    states = _choose(canvas.result, "state", state)
+    states = choose(canvas.result, "state", state)
     if variable == "outcome" and not canvas.is_line:
         return _draw_words(canvas, fates(canvas.result), _FATES, "Outcome", ax)
     figure, ax = figure_and_axes(ax, *_SIZE)
@@ -91,7 +101,7 @@ def sweep(
     if canvas.is_line:
         legend_below(ax, _sweep_lines(canvas, ax, variable, states))
         return figure
-    values = _pick(canvas.result, "state", states[0])[variable].to_numpy()
+    values = pick(canvas.result, "state", states[0])[variable].to_numpy()
     label = variable if variable == "period" else f"{variable} {symbol(states[0])}"
     if np.isfinite(values).any():
         figure.colorbar(canvas.paint(ax, values, cmap="viridis"), ax=ax, label=label)
@@ -135,7 +145,7 @@ def overview(result: xr.Dataset) -> Figure:
         return regimes(result, ax=second)
     if Canvas.of(result, "sweep", ("outcome",)).is_line:
         return sweep(result)
-    panels = [("outcome", None), *(("mean", s) for s in _choose(result, "state", None)[:5])]
+    panels = [("outcome", None), *(("mean", s) for s in choose(result, "state", None)[:5])]
     panels += [("period", None)] * (len(panels) % 2)
     figure = new_figure(2 * 5.0, 3.9 * len(panels) / 2)
     for ax, panel in zip(figure.subplots(len(panels) // 2, 2).flat, panels, strict=True):
@@ -208,7 +218,7 @@ def _sweep_lines(canvas: Canvas, ax: Axes, variable: str, states: list[str]) -> 
     drawn = "mean" if variable == "outcome" else variable
     entries: list[Artist] = []
     for index, state in enumerate(states):
-        own, colour = _pick(result, "state", state), COLOURS[index % len(COLOURS)]
+        own, colour = pick(result, "state", state), COLOURS[index % len(COLOURS)]
         entries += ax.plot(x, own[drawn], color=colour, label=symbol(state))
         if variable == "outcome":
             ax.fill_between(x, own["minimum"], own["maximum"], color=colour, alpha=0.2, linewidth=0)
@@ -222,20 +232,8 @@ def _sweep_lines(canvas: Canvas, ax: Axes, variable: str, states: list[str]) -> 
 
 def _one_community(result: xr.Dataset, community: str | None) -> xr.Dataset:
     def interest(name: str) -> tuple[bool, bool, int]:
-        abscissa = _pick(result, "community", name)["abscissa"].to_numpy()
+        abscissa = pick(result, "community", name)["abscissa"].to_numpy()
         size = 0 if name == "none" else 1 + name.count("+")
         return bool((abscissa < 0).any()), bool(np.isfinite(abscissa).any()), size
 
-    return _pick(result, "community", max(_choose(result, "community", community), key=interest))
-
-
-def _choose(result: xr.Dataset, dim: str, name: str | None) -> list[str]:
-    """The one label `name` along `dim`, or all of them."""
-    names = [str(label) for label in np.atleast_1d(result[dim].to_numpy())]
-    if name is not None and name not in names:
-        raise InputError(unknown_name(dim, name, names))
-    return names if name is None else [name]
-
-
-def _pick(result: xr.Dataset, dim: str, name: str) -> xr.Dataset:
-    return result.sel({dim: name}) if dim in result.dims else result
+    return pick(result, "community", max(choose(result, "community", community), key=interest))
