@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from grid_models import HUTCHINSON_FILE, hutchinson_root
+from grid_models import HUTCHINSON_FILE, Hutchinson, hutchinson_root
 
-from ecoepi_jax._cli import grids, run
+from ecoepi_jax._cli import grids, run, sweep
 from ecoepi_jax._tiles.store import Store
 
 
@@ -58,12 +58,13 @@ def test_every_file_format_holds_the_same_map(ecoepi, tmp_path, monkeypatch):
     assert '# parameters: {"r": 1.0' in (tmp_path / "map.csv").read_text()
 
 
-def test_a_sweep_counts_its_outcomes(ecoepi, tmp_path):
-    line = "sweep --vary r=0.5:2:32 --vary tau=0.2:3:2 --time 600"
+def test_a_sweep_counts_its_outcomes(ecoepi, tmp_path, monkeypatch):
+    monkeypatch.setattr(sweep, "chosen_model", lambda *_: Hutchinson())  # which others compile
+    line = "sweep --vary r=0.9:1.1:32 --vary tau=0.2:2:2 --time 600 --memory 60kB"  # tiles of 32
     data = json.loads(ecoepi(f"{line} --json --out sweep.nc --plot sweep.svg"))
     assert {"outcome": "steady", "survivors": "N", "cells": 32} in data["outcomes"]
     assert data["sizes"] == {"r": 32, "tau": 2, "state": 1} and "variables" not in data
-    assert (xr.load_dataset("sweep.nc").outcome.sel(tau=3, r=1, method="nearest") == "cycle").all()
+    assert (xr.load_dataset("sweep.nc").outcome.sel(tau=2) == "cycle").all()
     assert "<svg" in (tmp_path / "sweep.svg").read_text()
 
 

@@ -2,7 +2,6 @@ import os
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -63,29 +62,51 @@ def test_the_number_of_cores_changes_no_bit(cores, monkeypatch):
     xr.testing.assert_identical(small_sweep(), expected)
 
 
+# The process is in float32, so the threads have float64 only if they take it from their caller.
 TWO_DEVICES = """
-import pickle, sys
-import numpy as np
+import gc, pickle, sys
+gc.disable()
+import jax, numpy as np
 import ecoepi_jax as ee
+from ecoepi_jax._support.devices import spread
 from ecoepi_jax._tiles.job import Job
+from equations import model_of
 from grid_models import Hutchinson, small_sweep
 
-used, run = set(), Job.run
-Job.run = lambda job, block, device: used.add((job.kind, device.id)) or run(job, block, device)
-grid = {"r": np.linspace(0.2, 2, 40)}
-results = small_sweep(), ee.stability_map(Hutchinson(), grid, "N", memory="20kB")
-pickle.dump((sorted(used), *results), sys.stdout.buffer)
+second = jax.devices()[1]
+with jax.default_device(second):
+    places = dict(spread(lambda _, device: (device, jax.numpy.ones(1).device), range(6)))
+assert set(places.values()) == {(second, second)}, places
+
+def on_both(function, *arguments, **options):
+    used, run = set(), Job.run
+    Job.run = lambda job, block, device: used.add(device.id) or run(job, block, device)
+    result, Job.run = function(*arguments, **options), run
+    assert used == {0, 1}, used
+    return result
+
+with jax.enable_x64(True):
+    grid, model = {"r": np.linspace(0.2, 2, 40)}, model_of({"N": "r"}, {"r": 1}, noise={"N": "N"})
+    mapped = on_both(ee.stability_map, Hutchinson(), grid, "N", memory="20kB")
+    noise = {"replicates": 3, "seed": 7, "dt": 0.1, "summaries": False}
+    paths = on_both(ee.sweep, model, grid, [0, 1], memory="20kB", **noise)
+    with jax.default_device(second):
+        alone = ee.sweep(model, grid, [0, 1], **noise)
+    pickle.dump((on_both(small_sweep), mapped, paths, alone), sys.stdout.buffer)
+gc.freeze()
 """
 
 
-def test_two_devices_give_the_results_of_one():
-    env = {**os.environ, "JAX_NUM_CPU_DEVICES": "2", "PYTHONPATH": str(Path(__file__).parents[1])}
+def test_two_devices_give_the_results_of_one_in_the_callers_precision():
+    folders = os.pathsep.join(sys.path)
+    env = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_ENABLE_X64": "0", "PYTHONPATH": folders}
     output = subprocess.check_output([sys.executable, "-c", TWO_DEVICES], env=env, timeout=600)
-    used, swept, mapped = pickle.loads(output)
-    assert used == [("stability_map", 0), ("stability_map", 1), ("sweep", 0), ("sweep", 1)]
+    swept, mapped, paths, alone = pickle.loads(output)
     xr.testing.assert_identical(swept, small_sweep())
     grid = {"r": np.linspace(0.2, 2, 40)}
     xr.testing.assert_identical(mapped, ee.stability_map(Hutchinson(), grid, "N", memory="20kB"))
+    xr.testing.assert_identical(paths, alone)
+    assert len(np.unique(paths.final)) == 40 * 3
 
 
 @pytest.fixture(scope="module")

@@ -1,5 +1,6 @@
 """Runs that could abort the process. test_kernel.py starts this file with the names of cases."""
 
+import gc
 import sys
 from typing import Any
 
@@ -130,17 +131,18 @@ def users_operations():
     ]
     for function in functions:
         loop = one_loop(function)
-
-        def with_tangents(x, loop=loop):
-            return jax.jacfwd(loop)(x)
-
-        for whole in (loop, with_tangents):
-            fused = jax.jit(kernel.one_kernel(whole))
-            assert_allclose(fused(small[0]), jax.jit(whole)(small[0]), rtol=1e-7, atol=1e-12)
+        for whole in (loop, jax.jacfwd(loop)):
+            before = len(kernels)
+            fused = jax.jit(kernel.one_kernel(whole)).trace(small[0])
+            # What is refused takes one ordinary path whatever its operation, so one is compiled.
+            if len(kernels) > before or function is functions[-1]:
+                found = fused.lower().compile()(small[0])
+                assert_allclose(found, jax.jit(whole)(small[0]), rtol=1e-7, atol=1e-12)
     assert kernels
 
 
 if __name__ == "__main__":
+    gc.disable()  # tracing makes many objects, and few of them are garbage
     call = kernel._call_as_kernel
     kernel._call_as_kernel = lambda *arguments: kernels.append(1) or call(*arguments)
     for name in sys.argv[1:]:
@@ -148,3 +150,4 @@ if __name__ == "__main__":
         print("starting", name, flush=True)
         globals()[name]()
         print("passed", name, flush=True)
+    gc.freeze()  # or the interpreter searches every trace as it ends

@@ -36,6 +36,8 @@ def test_valid_input_never_ends_the_process():
     settings = {"ECOEPI_ONE_KERNEL": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
     # The passes that the other tests leave out can drop an operand, which is what ends a process.
     settings["XLA_FLAGS"] = re.sub(r"--xla_disable_hlo_passes=\S*", "", os.getenv("XLA_FLAGS", ""))
+    # XLA aborts before LLVM starts, so LLVM's own effort tests nothing.
+    settings["XLA_FLAGS"] = settings["XLA_FLAGS"].replace("level=1", "level=0")
     done = subprocess.run(
         [sys.executable, script, *CASES], env=os.environ | settings, capture_output=True, text=True
     )

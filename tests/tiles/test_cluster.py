@@ -69,7 +69,8 @@ def test_the_command_maps_a_model_file_on_the_users_scheduler(client, tmp_path):
 
 
 DRIVER = """
-import os, signal, sys
+import gc, os, signal, sys
+gc.disable()
 from distributed import Client
 from ecoepi_jax._tiles.store import Store
 from grid_models import small_sweep
