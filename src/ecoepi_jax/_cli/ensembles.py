@@ -1,7 +1,7 @@
 """What `ecoepi simulate` and `ecoepi sweep` share for a model with noise."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -62,8 +62,6 @@ def _extinct(model: "Model", result: "xr.Dataset", runs: int) -> list[float | No
     """For each population, the share of the `runs` in which it died out."""
     if not runs or "extinction_time" not in result:
         return [None] * len(model.states)
-    counts = sum(
-        block["extinction_time"].notnull().to_numpy().reshape(-1, len(model.states)).sum(axis=0)
-        for block in grids.blocks(result, "status", "extinction_time")
-    )
+    blocks = grids.blocks(result, "status", "extinction_time")
+    counts: Any = sum(x["extinction_time"].count(x["status"].dims).to_numpy() for x in blocks)
     return [None if x in model.signed else counts[i] / runs for i, x in enumerate(model.states)]
