@@ -13,8 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._model.tables import FOR_EVER
 from .held import has_jumps
 from .problem import Problem
-from .ring import Index, Ring, Time, of_piece
-from .rows import put_row
+from .ring import Index, Ring, Time, of_piece, put_piece
 
 # What jumps: the state, its slope, its curvature. Two levels lower, error estimates hold.
 JUMP, SWITCH, BEND = 4, 3, 2
@@ -38,7 +37,7 @@ def begin_carrying(problem: Problem) -> Carried | None:
     ring, since = memory.ring, problem.times[0] - problem.delays + problem.slack(problem.times[0])
     ahead = [ring.find(t, memory.oldest - 1, memory.count - 1) + 1 for t in since]
     # The piece at the junction, which has no width, is written without a mark.
-    marks = put_row(marks, jnp.int32(0), memory.count & (ring.size - 1))
+    marks = put_piece(marks, jnp.int32(0), memory.count)
     passed = jnp.maximum(jnp.stack(ahead) - 1, 0)
     return Carried(marks, jnp.int32(0), jnp.stack(ahead), passed)
 
@@ -72,9 +71,8 @@ def caught_up(problem: Problem, carried: Carried, ring: Ring, t: Time, count: In
 
 def with_level(problem: Problem, carried: Carried, count: Index) -> Carried:
     """With the mark of the piece in hand written down."""
-    slot = count & (len(carried.marks) - 1)
     level = kept_level(problem.shape.delay_count, carried.level)
-    return carried._replace(marks=put_row(carried.marks, level, slot))
+    return carried._replace(marks=put_piece(carried.marks, level, count))
 
 
 def arrivals(

@@ -19,6 +19,7 @@ from .step import Step
 Share = Float[Array, ""]  # of a step
 Margins = Float[Array, "2 switch *lane"]  # above the lower bound, and below the upper one
 
+NO_HEADWAY = 1e-6  # of the step that error control would allow, where a crossing cuts it short
 _SAMPLES = np.linspace(0, 1, 5)
 _QUARTIC = np.linalg.inv(np.vander(_SAMPLES, increasing=True))
 _QUARTIC_ERROR = 1e-3  # relative to the range of the samples: a dip this near is looked into

@@ -40,16 +40,14 @@ def describe(runs: Runs, solve: Solve, count: int, every_exponent: bool) -> Figu
             again = solve(
                 members[slight], perturbed and Perturbed(*(x[slight] for x in perturbed)), True
             )
-            for name, values in _figures(some.take(slight), again).items():
-                figures[name][slight] = values
+            _overwrite(figures, slight, _figures(some.take(slight), again))
         return figures
 
     nobody = np.zeros((count, len(runs.model.states)), bool)
     figures = look(np.arange(count), nobody if every_exponent else None)
     if not every_exponent:
         if len(restless := np.flatnonzero(figures["restless"])):
-            for name, values in look(restless, nobody[restless]).items():
-                figures[name][restless] = values
+            _overwrite(figures, restless, look(restless, nobody[restless]))
         return figures
     # Measured against itself, a dying population's perturbation is neutral, and hides any decay.
     dying, exponent = np.isfinite(figures["decline"]), figures["exponent"]
@@ -62,6 +60,11 @@ def describe(runs: Runs, solve: Solve, count: int, every_exponent: bool) -> Figu
         exponent[members] = np.where(some_left, np.maximum(rest["exponent"], decline), decline)
         figures["exponent_error"][members[some_left]] = rest["exponent_error"][some_left]
     return figures
+
+
+def _overwrite(figures: Figures, members: Members, theirs: Figures) -> None:
+    for name, values in theirs.items():
+        figures[name][members] = values
 
 
 def _perturbed(runs: Runs, left_out: Bool[np.ndarray, "member state"]) -> Perturbed:

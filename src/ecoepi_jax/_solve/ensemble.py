@@ -187,9 +187,8 @@ def _packed(
         timing = np.arange(count)[None]
         # The time of such a switch is perturbed with the state, and a lane has only one time.
         widest = 1 if plan.detail.close_look else widest
-    if (
-        shape.is_live
-    ):  # only a member's own run locates a jump, or takes no more panels than it needs
+    if shape.is_live:
+        # Only a member's own run locates a jump, or takes no more panels than it needs.
         alone = shape.kernels or has_jumps(model) or not plan.method.mixes_delays
         widest = 1 if alone else min(widest, _NARROW_WIDTH) if timing.size else widest
         return pack(columns(shape.delay_parameters), float(np.ptp(inputs.ts)), widest, exact)

@@ -85,13 +85,11 @@ def roles_in_a_run(model: Model) -> Roles:
     """The roles of the populations in the rates that the loop evaluates."""
     if structure(model).is_live:  # `lookup` knows no scales, so there is no careful run
         found, nobody = roles(model), np.zeros(len(model.states), bool)
-        unguarded = found.unguarded | (found.population & states_set(model).any(axis=0))
-        return Roles(None, found.population, unguarded, nobody, found.stock, (), 2)
+        return Roles(None, found.population, _unguarded(model, found), nobody, found.stock, (), 2)
     if not needs_holding(model):
         return roles(model)
     read, (terms, given) = switched(model), _held_terms(model)
     found = roles_of(terms, populations(model)) if read.rates else roles(model)
-    unguarded = found.unguarded | (found.population & states_set(model).any(axis=0))
 
     def unchecked(state: int, product: Any) -> bool:
         """`if(N > 0, H, 0)` ends by its own switch, which other rates may share."""
@@ -111,7 +109,12 @@ def roles_in_a_run(model: Model) -> Roles:
         {product: c for product, c in harvest.items() if unchecked(state, product)}
         for state, harvest in enumerate(found.harvests)
     )
-    return dataclasses.replace(found, unguarded=unguarded, harvests=harvests)
+    return dataclasses.replace(found, unguarded=_unguarded(model, found), harvests=harvests)
+
+
+def _unguarded(model: Model, found: Roles) -> np.ndarray:
+    """An event can make a population negative, whatever its rate does."""
+    return found.unguarded | (found.population & states_set(model).any(axis=0))
 
 
 class Reading(NamedTuple):

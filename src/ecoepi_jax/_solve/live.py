@@ -11,7 +11,15 @@ from jaxtyping import Array, Bool, Float
 from . import reach as marks
 from .carried import kept_level
 from .control import error_ratios
-from .crossings import Crossing, first_crossing, moving_with, no_crossing, shortened, state_at
+from .crossings import (
+    NO_HEADWAY,
+    Crossing,
+    first_crossing,
+    moving_with,
+    no_crossing,
+    shortened,
+    state_at,
+)
 from .derivatives import as_constant
 from .held import Reading
 from .lookup import look_back, outer_delays, passes_marks
@@ -24,8 +32,7 @@ from .run import Run, view_of
 from .status import Status
 from .step import Step, inside_step
 
-_NO_HEADWAY = 1e-6  # of the step that was tried, where a mark cuts it short
-_MOST_STALLED = 1000
+_MOST_STALLED = 1000  # steps in a row
 _FUTURE_RTOLS = 100.0  # a delay that vanishes comes out below zero by the error of the solution
 
 
@@ -33,7 +40,7 @@ class Seen(NamedTuple):
     """What an attempt has read."""
 
     lags: Lags  # at its end
-    overlaps: Bool[Array, " 1"]
+    overlaps: Bool[Array, ""]  # some delay is shorter than the step
     level: Index  # the highest mark that it read across, rather than ending there
     misread: Lags
     lost: Bool[Array, "reader *lane"]  # the ring has already overwritten it at the step's start
@@ -45,12 +52,11 @@ class Seen(NamedTuple):
 
 def before_step(problem: Problem, run: Run) -> Run:
     assert run.reach is not None
-    run = run._replace(reach=(reach := marks.marked(problem, run.reach, run.count, jnp.int32(0))))
     t = run.t if problem.held is None else run.t + problem.slack(run.t)  # past a switch
     lags = as_constant(
         lambda: look_back(problem, view_of(problem, run, run.ring, t), t, run.y).lags
     )
-    return run._replace(reach=reach._replace(lags=lags))
+    return run._replace(reach=run.reach._replace(lags=lags))
 
 
 def review(problem: Problem, run: Run, view: View, step: Step) -> Seen:
@@ -86,7 +92,7 @@ def review(problem: Problem, run: Run, view: View, step: Step) -> Seen:
         span = jnp.where(first > 0, first, -1), by_bits(jnp.max, jnp.where(reads, late[reader], 0))
         level = jnp.maximum(level, marks.roughest(reach, ring, view.oldest, run.count, *span))
     overlaps = (alive & (shortest < h * problem.method.c.max())).any()
-    return Seen(lags, overlaps[None], level, misread, lost)
+    return Seen(lags, overlaps, level, misread, lost)
 
 
 def up_to_mark(
@@ -157,7 +163,7 @@ def after_step(
     else:  # the break point is somewhere inside this piece
         reach = marks.marked(problem, reach, before.count, jnp.where(accepted, seen.level - 1, 0))
     level = kept_level(len(reach.ahead), level)
-    stalled = jnp.where(cut & (h < _NO_HEADWAY * before.wanted), reach.stalled + 1, 0)
+    stalled = jnp.where(cut & (h < NO_HEADWAY * before.wanted), reach.stalled + 1, 0)
     reach = reach._replace(
         level=jnp.where(accepted, level, reach.level),
         broken=marks.latest_break(reach.broken, jnp.where(accepted, reach.level, 0), before.count),

@@ -12,9 +12,9 @@ from . import carried, control, faint, live, pacing, switching
 from .cuts import up_to_state_switch
 from .past import View
 from .problem import Problem, Values, stored_states
-from .reach import begin_reach, settled_reach
-from .ring import Index, Time
-from .rows import put_row, take_rows
+from .reach import begin_reach, marked, settled_reach
+from .ring import Index, Time, put_piece
+from .rows import take_rows
 from .run import Run as Run
 from .run import step_end, view_of
 from .status import Status
@@ -90,12 +90,14 @@ def _with_scales(problem: Problem, rows: Any, number: Index, watch: faint.Watch)
     if watch.scales is None or not problem.shape.delay_count:
         return None
     row = jnp.stack([take_rows(x, stored_states(problem.shape)) for x in watch.scales[:2]])
-    return put_row(rows, row, number & (len(rows) - 1))
+    return put_piece(rows, row, number)
 
 
 def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     """One attempt at a step, accepted or not."""
     stop, held, target, crossed = problem.stops.time(run.stop), problem.held, None, None
+    if run.reach is not None:  # the piece's slot still has the mark of an overwritten one
+        run = run._replace(reach=marked(problem, run.reach, run.count, jnp.int32(0)))
     if held and run.switching:
         run = between_steps(problem, held, run)
     if problem.live:
@@ -121,25 +123,23 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
             problem, held, run.switching, view, step, ~overflowed, alive
         )
         if cuts is not None:
-            cut = (cuts != 0).any()
-            end, lands = jnp.where(cut, run.t + taken.h, end), lands & ~cut
+            cut, end, lands = _cut_short(taken, cuts, end, lands)
             crossed = jnp.where(cut, cuts, crossed)
     lost = faint.gives_up(problem, run.watch, taken)
     refused = overflowed | lost | faint.oversteps(problem, run.watch, taken)
-    seen = passes = None
+    seen, passes, overlaps = None, None, view.overlaps.any()
     if problem.live:
         seen = live.review(problem, run, view, step)
-        view, refused = view._replace(overlaps=seen.overlaps), refused | seen.refused
+        overlaps, refused = seen.overlaps, refused | seen.refused
         taken, passes = live.up_to_mark(problem, run, view, taken, seen, ~overflowed)
-        cut = (passes != 0).any()
-        end, lands = jnp.where(cut, run.t + taken.h, end), lands & ~cut
+        cut, end, lands = _cut_short(taken, passes, end, lands)
         crossed = None if crossed is None else jnp.where(cut, 0, crossed)
     ratios = jnp.where(refused, jnp.inf, control.error_ratios(problem, view, step, step.errors))
     ratios = jnp.where(alive, control.by_member(problem, problem.once(ratios)), 0)
     ratios = problem.once(ratios)
     rough = control.break_point_ratio(problem, view, step, alive, seen and seen.level)
     ratio = jnp.maximum(control.worst(ratios), rough)
-    settled, again, last_pass = _settling(problem, view, run, step, ratio)
+    settled, again, last_pass = _settling(problem, view, run, step, ratio, overlaps)
     accepted = (ratio <= 1) & settled
     if delayed:
         ring = ring.fill(run.count, step.piece(method, stored_states(problem.shape)).coefficients)
@@ -188,6 +188,12 @@ def _advance(problem: Problem, recorder: Recorder, run: Run) -> Run:
     return after
 
 
+def _cut_short(part: Step, crossings: Array, end: Time, lands: Array) -> tuple[Array, Time, Array]:
+    """Whether a crossing has ended the step early, its end, and whether that is still its stop."""
+    cut = (crossings != 0).any()
+    return cut, jnp.where(cut, part.t + part.h, end), lands & ~cut
+
+
 def _guarded_attempt(problem: Problem, view: View, run: Run, h: Time) -> tuple[Step, Array]:
     """The attempt, and whether it was replaced by an empty one because it overflowed.
 
@@ -204,7 +210,7 @@ def _guarded_attempt(problem: Problem, view: View, run: Run, h: Time) -> tuple[S
 
 
 def _settling(
-    problem: Problem, view: View, run: Run, step: Step, ratio: Float[Array, ""]
+    problem: Problem, view: View, run: Run, step: Step, ratio: Float[Array, ""], overlaps: Array
 ) -> tuple[Array, Array, Values]:
     """Whether a step that reads its own past has settled, whether to pass again, and its end."""
 
@@ -218,7 +224,7 @@ def _settling(
         hopeful = jnp.isfinite(ratio) & ((run.passes == 0) | (ratio <= 1 + change))
         return settled, ~settled & hopeful & (run.passes + 1 < _MOST_PASSES), step.y1
 
-    return lax.cond(view.overlaps.any(), repeated, clear) if problem.shape.delay_count else clear()
+    return lax.cond(overlaps, repeated, clear) if problem.shape.delay_count else clear()
 
 
 def _next_wanted(problem: Problem, run: Run, step: Step, ratio: Array, accepted: Array) -> Time:

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .problem import Problem, Scales, stored_states
-from .ring import Index, Piece, Ring, Time
-from .rows import combine, get_row, take_rows
+from .ring import Index, Piece, Ring, Time, of_piece
+from .rows import combine, take_rows
 from .wide import Wide, factor
 
 
@@ -118,7 +118,7 @@ class _Reader:
         value = Piece(start, inverse_width, coefficients[:, self.rows])(t)
         if scales is None:
             return Wide(value)
-        scale, trend = get_row(scales, number & (ring.size - 1))[:, self.rows]
+        scale, trend = of_piece(scales, number)[:, self.rows]
         return Wide(value, scale + trend * (t - start))
 
     def _less_estimate(self, values: Wide, t: Time, elapsed: Time) -> Wide:

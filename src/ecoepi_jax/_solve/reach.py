@@ -14,8 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .carried import JUMP, SWITCH, kept_level
 from .lookup import outer_delays, passes_marks
 from .problem import Problem
-from .ring import Index, Ring, Time, of_piece
-from .rows import put_row
+from .ring import Index, Ring, Time, of_piece, put_piece
 
 Lags = Float[Array, "reader *lane"]
 
@@ -40,12 +39,12 @@ def begin_reach(problem: Problem) -> Reach:
     marks = jnp.zeros(size, jnp.int32) if memory.marks is None else memory.marks
     for piece in (*memory.junction_pieces, memory.count):
         level = jnp.where(piece < memory.oldest, 0, jnp.where(jumps, JUMP, SWITCH))
-        marks = _put(marks, jnp.maximum(of_piece(marks, piece), level), piece)
+        marks = put_piece(marks, jnp.maximum(of_piece(marks, piece), level), piece)
     breaks = jnp.full(size, -1, jnp.int32) if problem.shape.kernels else None
 
     def with_piece(piece: Index, found: tuple[Array, Index]) -> tuple[Array, Index]:
         broken = latest_break(found[1], of_piece(marks, piece), piece)
-        return _put(found[0], broken, piece), broken
+        return put_piece(found[0], broken, piece), broken
 
     broken = jnp.int32(-1)
     if breaks is not None:
@@ -57,10 +56,6 @@ def begin_reach(problem: Problem) -> Reach:
     lags = jnp.zeros((count + 2 * len(problem.shape.kernels), *y0.shape[1:]))
     zero = jnp.int32(0)
     return Reach(marks, breaks, zero, broken, ahead - 1, ahead, lags, lags[0], lags - jnp.inf, zero)
-
-
-def _put(by_piece: Array, value: Index, piece: Index) -> Array:
-    return put_row(by_piece, value, piece & (len(by_piece) - 1))
 
 
 def latest_break(before: Index, level: Index, piece: Index) -> Index:
@@ -75,8 +70,8 @@ def marked(problem: Problem, reach: Reach, count: Index, level: Index) -> Reach:
     """With the piece in hand marked as at least so rough."""
     level = jnp.maximum(reach.level, kept_level(len(outer_delays(problem.shape)), level))
     if (breaks := reach.breaks) is not None:
-        breaks = _put(breaks, latest_break(reach.broken, level, count), count)
-    return reach._replace(marks=_put(reach.marks, level, count), breaks=breaks, level=level)
+        breaks = put_piece(breaks, latest_break(reach.broken, level, count), count)
+    return reach._replace(marks=put_piece(reach.marks, level, count), breaks=breaks, level=level)
 
 
 def _is_marked(reach: Reach, piece: Index, count: Index) -> Bool[Array, ""]:

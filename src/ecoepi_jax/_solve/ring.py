@@ -50,6 +50,10 @@ def of_piece(by_slot: Array, number: Index) -> Array:
     return get_row(by_slot, number & (len(by_slot) - 1))
 
 
+def put_piece(by_slot: Array, entry: Array, number: Index) -> Array:
+    return put_row(by_slot, entry, number & (len(by_slot) - 1))
+
+
 class Ring(NamedTuple):
     """Piece number i is in slot i modulo the size, which is a power of two."""
 
@@ -61,17 +65,17 @@ class Ring(NamedTuple):
         return len(self.times)
 
     def read(self, number: Index) -> Piece:
-        times, coefficients = (get_row(part, number & (self.size - 1)) for part in self)
+        times, coefficients = (of_piece(part, number) for part in self)
         return Piece(times[0], times[1], coefficients)
 
     def open(self, number: Index, start: Time, width: Time) -> "Ring":
         """Date a piece. Doing so before a step reads the ring spares a copy of all the dates."""
         times = jnp.stack([start, inverse(width)])
-        return self._replace(times=put_row(self.times, times, number & (self.size - 1)))
+        return self._replace(times=put_piece(self.times, times, number))
 
     def fill(self, number: Index, coefficients: Float[Array, "power stored *lane"]) -> "Ring":
         row = _pad(coefficients, 0, self.coefficients.shape[1] - len(coefficients))
-        return self._replace(coefficients=put_row(self.coefficients, row, number & (self.size - 1)))
+        return self._replace(coefficients=put_piece(self.coefficients, row, number))
 
     def find(self, t: Time, first: Index, last: Index) -> Index:
         """The latest of the pieces `first` to `last` that starts by `t`, or else `first`."""

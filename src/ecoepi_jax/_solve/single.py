@@ -106,10 +106,8 @@ def _solve(problem: Problem) -> tuple[Any, Any]:
     if state := run.switching:
         report = Report(crossing, run.wanted, state.outside, state.culprit, state.changed_at)
     if run.reach is not None:
-        memory, report = (
-            memory._replace(marks=run.reach.marks),
-            report._replace(misread=run.reach.misread),
-        )
+        memory = memory._replace(marks=run.reach.marks)
+        report = report._replace(misread=run.reach.misread)
     ys, y = (without_undershoot(problem, undershoot, x) for x in (outputs.ys, run.y))
     ran_out = jnp.full(y.shape, jnp.inf) if ran_out is None else ran_out
     return (

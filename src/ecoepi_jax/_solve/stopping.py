@@ -5,6 +5,7 @@ from jax import lax
 from jaxtyping import Array
 
 from . import carried, faint, switching
+from .crossings import NO_HEADWAY
 from .cuts import past_at, up_to_time_switch
 from .held import Held, Modes, any_solution
 from .problem import Problem, Values
@@ -14,8 +15,6 @@ from .run import Run, step_end, view_of
 from .status import Status
 from .transitions import Moment, Switching, transition
 
-_NO_HEADWAY = 1e-6  # of the step that error control would allow, where a crossing cuts it short
-
 
 def between_steps(problem: Problem, held: Held, run: Run) -> Run:
     """Pass the break points that are due, fire the events, and change the modes."""
@@ -24,9 +23,6 @@ def between_steps(problem: Problem, held: Held, run: Run) -> Run:
     if marks is not None:
         marks = carried.caught_up(problem, marks, run.ring, run.t, run.count)
         run = run._replace(carried=carried.with_level(problem, marks, run.count))
-
-    if run.reach is not None:  # its slot still has the mark of an overwritten piece
-        run = run._replace(reach=marked(problem, run.reach, run.count, jnp.int32(0)))
 
     def change() -> tuple[Switching, Values, faint.Watch, Index]:
         zero = jnp.zeros_like(run.t)
@@ -93,7 +89,7 @@ def arrive(
     state, marks, h = before.switching, before.carried, lax.stop_gradient(after.t - before.t)
     assert state is not None
     ran_out = problem.of_states(problem.roles.exhaustible) & (after.y == 0) & (before.y != 0)
-    least = jnp.where(lands, 0, _NO_HEADWAY * before.wanted) + problem.slack(after.t)
+    least = jnp.where(lands, 0, NO_HEADWAY * before.wanted) + problem.slack(after.t)
     state = switching.reached(
         state._replace(ran_out=ran_out), target, crossed, accepted, lands, h > least
     )
