@@ -21,9 +21,7 @@ _SETTLED = 1e-3  # of its size: what may be left of a steady state's motion
 _NEARLY_SETTLED = 0.02  # the same for a cycle's extremes, and beside a population that dies out
 # By this share a state's range may differ between the window's halves: on a cycle, and in chaos.
 _CYCLE_CHANGE, _IRREGULAR_CHANGE = 0.1, 0.5
-_SLIGHT = (
-    100.0  # times the noise: long steps can keep a weakly damped oscillation up at such a size
-)
+_SLIGHT = 100.0  # times the noise: long steps can keep a weakly damped oscillation up at this size
 _LOCKED = 1e-4  # a period this near a multiple of the forcing's differs by the rounding of times
 _DRIFT = 0.1  # of its range: in chaos a population's extremes do not both move so far by chance
 _BOUNDED_GROWTH = 10.0  # powers of e over the window that a torus's exponent may be in doubt by
@@ -123,12 +121,13 @@ def classify(
     lost = np.select([resting, cycle | chaos | torus], [dying, fading], seen.gone) | seen.absent
     present = ~lost & (kinds.ledger | ~kinds.counter)
     moving = ~resting & (seen.swing[-1] > seen.noise)
-    slight = (cycle | restless) & (~judged | (seen.swing[-1] < _SLIGHT * seen.noise)).all(axis=0)
     rate = np.where(resting, seen.highs[-1], growth.mean(axis=0)) * PARTS / runs.window
     decline = np.where(lost & ~kinds.counter & (rate < 0), rate, np.nan)
     locked = np.round(period / runs.period) * runs.period
     period = np.where(np.abs(period / locked - 1) < _LOCKED, locked, period)
     period = np.where(cycle, period, np.nan)
+    slight = (cycle | restless) & (~judged | (seen.swing[-1] < _SLIGHT * seen.noise)).all(axis=0)
+    slight &= period != runs.period  # what keeps the forcing's time is the forcing's work
     return Verdict(outcome.astype(np.int8), period, present, moving, restless, slight, decline)
 
 
