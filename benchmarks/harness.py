@@ -135,7 +135,7 @@ def table(records):
 
 def _peer_cells(peer):
     ratio, target = peer["ratio"], peer["target"]
-    verdict = "" if target is None else f"{target:.3g}, {'met' if ratio >= target else 'missed'}"
+    verdict = "" if target is None else f"{target:,.4g}, {'met' if ratio >= target else 'missed'}"
     shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
     return [peer["name"], _time(peer["seconds"]), _error(peer["error"]), shown, verdict]
 

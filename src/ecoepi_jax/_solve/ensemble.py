@@ -66,11 +66,11 @@ def run_members(
     ts = read_times(ts)
     check_run(ts, options, discard, dtype)
     device = device or jax.local_devices()[0]
-    mixed = any(name in values for name in structure(model).delay_parameters)
-    crowded = (mixed and structure(model).delay_count > 1) or structure(model).is_live
-    ring_size = ring_sizes(
-        first_ring(model, options, _CROWDED_RING_SIZE if crowded else _RING_SIZE)
-    )[0]
+    shape = structure(model)
+    mixed = any(name in values for name in shape.delay_parameters)
+    crowded = (mixed or shape.is_live) and shape.delay_count > 1  # a window has many
+    usual = _CROWDED_RING_SIZE if crowded else _RING_SIZE
+    ring_size = ring_sizes(first_ring(model, options, usual))[0]
     plan = Plan(
         method(options.solver), ring_size, trajectories, dtype, device.platform, summaries, mixed
     )

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .problem import Problem
+from .rows import overwritten
 from .step import Step, combine
 
 Curve = list[Array]  # coefficients, in the form of `ring.Piece`
@@ -117,7 +118,7 @@ def with_all(problem: Problem, log: Log, due: Array, time: Signals, value: Signa
     # As floats, since a comparison of integers gives a mask of another width than the values.
     place = problem.once(jnp.where(due, lax.rem(log.count, jnp.int32(rows)), -1).astype(dtype))
     row = place == np.arange(rows, dtype=dtype)[:, None]
-    times, values = jnp.where(row, time, log.times), jnp.where(row, value, log.values)
+    times, values = overwritten(row, time, log.times), overwritten(row, value, log.values)
     return Log(log.count + due, times, values, log.edge)
 
 

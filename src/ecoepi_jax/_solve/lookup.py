@@ -15,7 +15,7 @@ from .past import View, before_start
 from .problem import LANE, Problem, Rows, Values, stored_states
 from .quadrature import ends_of, mean_over
 from .ring import Index, Piece, Time, of_piece
-from .rows import by_bits, get_row
+from .rows import by_bits, get_row, overwritten
 
 _SHARE_OF_RTOL = 0.1  # that a distributed delay's error may take
 
@@ -125,7 +125,7 @@ class _Member:
         def read(carry: tuple[Index, Array]) -> tuple[Index, Array]:
             piece = ring.read(carry[0])
             value = piece._replace(coefficients=piece.coefficients[:, row])(then)
-            return carry[0] + 1, jnp.where(then >= piece.start, value, carry[1])
+            return carry[0] + 1, overwritten(then >= piece.start, value, carry[1])
 
         def is_read(carry: tuple[Index, Array]) -> Array:
             return (carry[0] <= view.newest) & (view.ring.read(carry[0]).start <= late)

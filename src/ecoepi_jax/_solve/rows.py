@@ -48,6 +48,14 @@ def by_bits(reduction: Callable[[Array], Array], values: Array) -> Array:
     return lax.bitcast_convert_type(reduction(bits), values.dtype)
 
 
+def overwritten(where: Bool[Array, "..."], new: Array, old: Array) -> Array:
+    """`jnp.where` for a value that a loop carries.
+
+    LLVM would store only the new entries, through a mask, which is slow on AMD's processors.
+    """
+    return jnp.where(where, new, 0) + jnp.where(where, 0, old)
+
+
 def combine(weights: Array | np.ndarray, k: Array | list[Array]) -> Array:
     """weights @ k, written out so that it fuses with its neighbours."""
     if isinstance(weights, np.ndarray):
