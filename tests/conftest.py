@@ -1,3 +1,4 @@
+import functools
 import gc
 import os
 import tempfile
@@ -12,10 +13,11 @@ from hypothesis import HealthCheck, settings
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     CACHE = tempfile.TemporaryDirectory(prefix="ecoepi-tests-", ignore_cleanup_errors=True)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
-SHORTEST = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-# This process has read its environment already: jaxtyping's pytest plugin imports JAX.
+# This process has read its environment already, since jaxtyping's pytest plugin imports JAX.
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", float(SHORTEST))
+for option in ("jax_persistent_cache_min_compile_time_secs", "jax_traceback_in_locations_limit"):
+    jax.config.update(option, 0)
+    os.environ[option.upper()] = "0"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Much of a test's time is compilation, which these flags halve; the last pass copies a
 # loop's body again and again to count its turns. So does simplify-while-loops, but without that one
@@ -24,6 +26,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 QUICK_COMPILATION = (
     "--xla_backend_optimization_level=1 --xla_llvm_disable_expensive_passes=true "
     "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,-force-vector-interleave=1,"
+    "-disable-lsr,-enable-misched=false "
     "--xla_disable_hlo_passes=while-loop-invariant-code-motion"
 )
 if version("jaxlib") == "0.10.2":
@@ -47,6 +51,25 @@ def pytest_runtest_protocol(item):
     if any("error" in mark.args for mark in item.iter_markers("filterwarnings")):
         gc.collect()
     return (yield)
+
+
+def _in_a_large_frame(test, /, **fixtures):
+    return test(**fixtures)
+
+
+# Python keeps its frames in small blocks, and asks the system for one whenever a call crosses their
+# edge, as JAX's deep recursion does all the time. A large frame gets a block with room to spare.
+_in_a_large_frame.__code__ = _in_a_large_frame.__code__.replace(co_stacksize=2**17)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pyfunc_call(pyfuncitem):
+    test = pyfuncitem.obj
+    pyfuncitem.obj = functools.partial(_in_a_large_frame, test)
+    try:
+        return (yield)
+    finally:
+        pyfuncitem.obj = test
 
 
 def pytest_sessionfinish():

@@ -137,7 +137,8 @@ def test_forward_reverse_and_differences_agree(name):
         return jnp.log(ee.simulate(rebuild(p), [0, 7, 20], rtol=1e-12).ys).sum()
 
     def both(p):
-        return jax.jacfwd(loss)(p), jax.grad(loss)(p)
+        along = jax.linearize(loss, p)[1]  # one loop to compile, where jacfwd and grad make two
+        return jax.vmap(along)(jnp.eye(len(p))), jax.linear_transpose(along, p)(1.0)[0]
 
     points = np.stack([point, 1.02 * point])
     value = jax.jit(loss)
@@ -179,9 +180,9 @@ def test_a_neural_term_trains_in_checkpointed_reverse_mode():
         ahead, behind = (program(point + h * direction)[0] for h in (1e-4, -1e-4))
         assert_allclose(slope @ direction, (ahead - behind) / 2e-4, rtol=1e-4)
     optimiser = optax.adam(0.02)
-    state = optimiser.init(point)
+    state, updated = optimiser.init(point), jax.jit(optimiser.update)
     for _ in range(40):
         value, slope = program(point)
-        update, state = optimiser.update(slope, state)
+        update, state = updated(slope, state)
         point = point + update
     assert value < start / 10
