@@ -1,5 +1,5 @@
 """The promises to users of 0.1.0 (commit f332024), which wrote everything in `0.1.0/`, and of
-0.2.0 (commit 67754cc), whose files have the same formats.
+0.2.0 (commit 67754cc) and 0.3.0 (commit 9917c39), whose files have the same formats.
 
 If a test here fails, mend the code: the record is never edited.
 """
