@@ -226,6 +226,6 @@ def test_integrals_in_initial_values_and_histories_are_accurate():
     assert model.history(-1.0)["A"] == pytest.approx(np.exp(-1) * 3**-2.5, rel=1e-9)
 
 
-def test_an_initial_value_that_the_nodes_miss_is_refused():
-    with pytest.raises(ee.InputError, match=r"\[initial\].*Split it"):
+def test_an_initial_value_that_the_nodes_miss_gives_a_warning():
+    with pytest.warns(ee.ResultWarning, match=r"\[initial\].*Split it"):
         model_of({"J": "-J"}, {}, {"J": "integral(s < 1, s, 0, 3)"})

@@ -310,21 +310,22 @@ def test_a_state_that_only_follows_a_rough_one_is_not_too_fast_but_a_quick_turn_
 
 
 @pytest.mark.parametrize(
-    ("rate", "noise"),
+    ("rate", "noise", "caught"),
     [
-        ("a*cos(2*pi*t)", "1"),
-        ("a*sin(pi*t)^2", "1"),
-        ("0", "1 + a*sin(2*pi*t)"),
-        ("0", "if(mod(t, 1) < 0.5, a, 0)"),
-        ("cos(2*pi*t/365) + a*cos(2*pi*t)", "1"),
-        ("exp(-t)*a*cos(2*pi*t)", "1"),
+        ("a*cos(2*pi*t)", "1", ee.InputError),
+        ("a*sin(pi*t)^2", "1", ee.InputError),
+        ("0", "1 + a*sin(2*pi*t)", ee.ResultWarning),
+        ("0", "if(mod(t, 1) < 0.5, a, 0)", ee.ResultWarning),
+        ("cos(2*pi*t/365) + a*cos(2*pi*t)", "1", ee.ResultWarning),
+        ("exp(-t)*a*cos(2*pi*t)", "1", ee.ResultWarning),
     ],
 )
-def test_steps_that_would_miss_a_rhythm_are_refused_unless_it_is_switched_off(rate, noise):
+def test_steps_that_would_miss_a_rhythm_are_caught_unless_it_is_switched_off(rate, noise, caught):
+    """The tests raise this warning as an error."""
     model = model_of({"N": f"({rate})*N"}, {"a": 0}, noise={"N": f"({noise})*N"})
-    with pytest.raises(ee.InputError, match=r"period of 1, and dt is 0\.2"):
+    with pytest.raises(caught, match=r"period of 1, and dt is 0\.2"):
         ee.simulate(model.replace(a=1), [0, 9], dt=0.2)
-    with pytest.raises(ee.InputError, match=r"period of 1, and dt is 0\.2"):
+    with pytest.raises(caught, match=r"period of 1, and dt is 0\.2"):
         ee.sweep(model, {"a": [0, 1]}, [0, 9], dt=0.2)
     check_forcing(model, 0.2, {})
     check_forcing(model.replace(a=1), 0.12, {})

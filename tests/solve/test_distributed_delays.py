@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 import ecoepi_jax as ee
+from ecoepi_jax._solve.history import read_history
 
 # x is switched on at t = 0 and then decays, so y adds up the kernel's convolution with that.
 FILTER = model_of(
@@ -117,6 +118,14 @@ class Written(ee.Model):
     def rates(self, t, y, past):
         late = ee.gamma_delay(lambda s: past("N", s + 0.5) ** 2, self.m, 2)
         return [y[0] * (1 - late) - ee.integral(lambda s: s * past("N", s), 0, 0.5, nodes=12)]
+
+
+def test_a_history_function_sums_its_kernel():
+    def history(t):
+        return ee.gamma_delay(lambda s: jnp.exp(t - s), 5, 2.5)
+
+    found = read_history(LOGISTIC, history)(-1.0)["N"]
+    assert float(found) == pytest.approx(np.exp(-1) * 3**-2.5, rel=1e-9)
 
 
 def test_a_class_is_saved_with_its_kernels(tmp_path):

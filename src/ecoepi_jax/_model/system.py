@@ -167,14 +167,17 @@ def initial_names(model: Model) -> dict[str, str]:
     return {f"{state}(0)": state for state in model.states}
 
 
+def history_at(model: Model, t: Scalar) -> dict[str, Any]:
+    """The model's own history, checked. An integral in it has no past to read, so a fixed rule."""
+    with integrating(fine_rule):
+        return by_state(model, model.history(t), f"{model.name}.history")
+
+
 def initial_values(model: Model, t0: Scalar = 0.0) -> dict[str, Any]:
     """The initial values that the model gives: from `replace`, else `initial`, else its history."""
     with integrating(fine_rule):
-        return {
-            **by_state(model, model.history(t0), f"{model.name}.history"),
-            **by_state(model, model.initial, f"{model.name}.initial"),
-            **(model._start or {}),
-        }
+        initial = by_state(model, model.initial, f"{model.name}.initial")
+    return {**history_at(model, t0), **initial, **(model._start or {})}
 
 
 def initial_state(model: Model, t0: Scalar = 0.0, given: Mapping[str, Any] | None = None) -> State:

@@ -13,7 +13,7 @@ from .algebra import ONE, Sum
 from .base import Model, Scalar, State, without_derivative
 from .distributed import Gamma, fine_nodes
 from .sums import ROUNDING, earlier, joined, text
-from .system import by_state, delays, initial_values, structure
+from .system import delays, history_at, initial_values, structure
 from .terms import Terms
 
 # Gauss-Legendre panels for a history that varies: exact to rounding unless it has a corner.
@@ -110,7 +110,7 @@ class Total:
         """The mean of one flow in the history, over the length of each integral of `group`."""
 
         def before(t: Scalar) -> Any:
-            given = by_state(model, model.history(t), f"{model.name}.history")
+            given = history_at(model, t)
             return jnp.asarray([given.get(s, start[i]) for i, s in enumerate(model.states)], float)
 
         def flow(t: Scalar) -> Any:

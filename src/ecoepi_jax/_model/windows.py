@@ -1,6 +1,7 @@
 """Checking that the nodes of each `integral` resolve its integrand, as a fixed rule assumes."""
 
 import itertools
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._support.batches import concretely
-from .._support.errors import InputError
+from .._support.errors import InputError, ResultWarning
 from .base import Model, is_traced, without_derivative
 from .distributed import MOST_NODES, Integrand, Kernel, Window, at_nodes, fine_rule
 from .structure import record_calls, structure
@@ -44,14 +45,16 @@ def check_windows(model: Model, varied: Collection[str] = ()) -> None:
 
 
 def checked_rule(integrand: Integrand, kernel: Kernel) -> Array:
-    """`fine_rule`, which refuses an integrand that a still finer rule sums differently."""
+    """`fine_rule` for a file's start, with a warning if a still finer rule disagrees."""
     value, finer = fine_rule(integrand, kernel), fine_rule(integrand, kernel, _CHECKING_PANELS)
     error = abs(value - finer) / fine_rule(lambda s: jnp.abs(integrand(s)), kernel)
     if not is_traced(error) and error > _TOLERATED_AT_START:
-        raise InputError(
-            f"The nodes of an integral miss its value by {error:.1g}. Split it where its integrand "
-            f"has a jump, a corner or a peak, or give it up to {MOST_NODES} nodes: "
-            "integral(..., s, 0, tau, 200)."
+        warnings.warn(
+            f"The nodes of an integral under [initial] or [history] miss its value by {error:.1g}. "
+            "Split it where its integrand has a jump, a corner or a peak, or give it up to "
+            f"{MOST_NODES} nodes: integral(..., s, 0, tau, 200).",
+            ResultWarning,
+            stacklevel=2,
         )
     return value
 

@@ -298,12 +298,7 @@ def _check_delays(compiler: Compiler, values: Mapping[str, Any]) -> None:
 def _check_start(
     source: Source, programs: Mapping[str, Program], values: Mapping[str, Any]
 ) -> None:
-    starts = {}
-    for section in ("initial", "history"):
-        try:
-            starts[section] = programs[section](values, 0.0, rule=checked_rule)
-        except InputError as error:
-            raise InputError(f"[{section}]: {error}") from None
+    starts = {x: programs[x](values, 0.0, rule=checked_rule) for x in ("initial", "history")}
     for state in source.sections["equations"]:
         section = "initial" if state in starts["initial"] else "history"
         if state not in starts[section]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._model import Model
 from .._model.base import is_traced
+from .._model.distributed import fine_rule, integrating
 from .._model.system import by_state, initial_state
 from .._support.errors import InputError
 from .._support.kernel import equations
@@ -177,7 +178,8 @@ def _trace(model: Model, function: Callable[[Time], Any], portable: bool = False
     states = []
 
     def values(t: Time) -> list[Array]:
-        named = by_state(model, function(t), "history(t)")
+        with integrating(fine_rule):
+            named = by_state(model, function(t), "history(t)")
         states.extend(named)
         return [jnp.asarray(value, dtype=float).reshape(()) for value in named.values()]
 

@@ -1,6 +1,7 @@
-"""Refusing steps that would miss the seasons, which no look at the states can show."""
+"""Catching steps that would miss the seasons, which no look at the states can show."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,24 +20,31 @@ from ..._model.sums import Values
 from ..._model.switches import timing
 from ..._model.terms import rates_program
 from ..._support.batches import concretely
-from ..._support.errors import InputError
+from ..._support.errors import InputError, ResultWarning
 
 _STEPS_IN_PERIOD = 8
 
 
 def check_forcing(model: Model, dt: float, varied: Mapping[str, Any]) -> None:
-    """Refuse `dt` if any rhythm of the rates or of the noise has too few steps, in any cell."""
+    """Refuse a `dt` that misses the forcing's period, in any cell, and warn of a lesser rhythm."""
     if any(map(is_traced, jax.tree.leaves(model))):
         return
     with concretely():
         values = Values(Algebra(), model, columns=varied)
-        found = [_shortest_period(program, values) for program in _timed_programs(model)]
-        if structure(model).reads_time:  # the whole may repeat sooner than its parts, as sin(t)^2
-            found.append(_least_above_zero(periods(model, varied)))
-    if (period := min(found, default=math.inf)) < _STEPS_IN_PERIOD * dt:
+        parts = [_shortest_period(program, values) for program in _timed_programs(model)]
+        timed = structure(model).reads_time
+        whole = _least_above_zero(periods(model, varied)) if timed else math.inf
+    remedy = f"Shorten dt, so that a period has {_STEPS_IN_PERIOD} steps at the very least."
+    if whole < _STEPS_IN_PERIOD * dt:
         raise InputError(
-            f"The forcing of {model.name} has a period of {period:g}, and dt is {dt:g}. "
-            f"Shorten dt, so that a period has {_STEPS_IN_PERIOD} steps at the very least."
+            f"The forcing of {model.name} has a period of {whole:g}, and dt is {dt:g}. {remedy}"
+        )
+    if (part := min(parts, default=math.inf)) < _STEPS_IN_PERIOD * dt:
+        warnings.warn(
+            f"A term in the rates or the noise of {model.name} has a period of {part:g}, and dt "
+            f"is {dt:g}, so the paths may be wrong. {remedy}",
+            ResultWarning,
+            stacklevel=2,
         )
 
 
