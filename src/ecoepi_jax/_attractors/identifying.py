@@ -182,7 +182,8 @@ def _on_orbit(seen: Attractor, orbit: PeriodicOrbit) -> Attractor:
     with contextlib.suppress(NumericalError):
         rates = {name: x.rate for name, x in growth_rates(orbit).items()}
     exponent, error = _exponent(orbit) if forced else 0.0, 0.0  # 0: a shift along a free cycle
-    if forced and orbit._cycle.gammas and not len(orbit.multipliers):  # all are too small to know
+    # Under a gamma kernel, every multiplier may be too small to know.
+    if forced and structure(orbit.model).has_gamma and not len(orbit.multipliers):
         exponent, error = seen.exponent, seen.exponent_error
     return dataclasses.replace(
         seen,

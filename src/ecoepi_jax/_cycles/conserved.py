@@ -49,19 +49,19 @@ class Conditions:
         if not count:
             return np.zeros((0, cycle.profile.values.size + 1 + len(parameters)))
         present, stretch = cycle.coordinates.present, cycle.coordinates.stretch
-        shape, values = system.structure(cycle.model), cycle.profile.values
+        shape, values, back = system.structure(cycle.model), cycle.profile.values, cycle.lookback
         gradient = self._evaluated[1] * cycle.mesh.weights[:, None, None]
         by_values = gradient[:, :, np.flatnonzero(present)] * stretch(values)[:, None]
         by_delays = np.zeros((count, shape.delay_count))
         pairs = zip(shape.lag_states, shape.lag_delays, strict=True)
         for reading, (state, delay) in enumerate(pairs, len(present)):
             if present[state]:
-                source, (nodes, value, slope) = present[:state].sum(), cycle.stencils[delay]
-                gain = gradient[:, :, reading] * stretch(cycle.past[delay])[:, [source]]
+                source, (nodes, value, slope) = present[:state].sum(), back.stencils[delay]
+                gain = gradient[:, :, reading] * stretch(back.past[delay])[:, [source]]
                 shares = value[:, :, None] * gain[:, None]
                 np.add.at(by_values[:, :, source], nodes % len(values), shares)
                 by_delays[:, delay] -= cycle.profile.combine(nodes, slope)[:, source] @ gain
-        others = [*np.zeros((count, count)), -by_delays @ cycle.delays]
+        others = [*np.zeros((count, count)), -by_delays @ back.delays]
         for name in parameters:
             slopes, lags = parameter_slopes(self._tied, name, cycle.plain_readings())
             direct = slopes[len(present) :] @ cycle.mesh.weights

@@ -61,7 +61,7 @@ class Counted:
     def readings(self, phases: Phases) -> tuple[np.ndarray, list[np.ndarray]]:
         """The states and the lagged values, each as a row over `phases`."""
         shape = system.structure(self.cycle.model)
-        past = [self.states_at(phases - delay) for delay in self.cycle.delays]
+        past = [self.states_at(phases - delay) for delay in self.cycle.lookback.delays]
         pairs = zip(shape.lag_states, shape.lag_delays, strict=True)
         return self.states_at(phases).T, [past[delay][:, state] for state, delay in pairs]
 
@@ -94,7 +94,7 @@ def _rates(known: Counted, state: int, error: float) -> Profile:
     if cycle.clock or system.structure(model).is_live:
         finer = cycle.on(cycle.mesh.divided(4 if cycle.clock else 2))
         readings = finer.readings(0.0)
-        for row, (source, phases) in enumerate(finer.places()):
+        for row, (source, phases) in enumerate(finer.lookback.places()):
             if source in known.counters:
                 readings[row] = known.counters[source](phases)
         return Profile(finer.mesh, cycle.period * finer.rates_at(readings)[0][:, [state]])
@@ -104,7 +104,7 @@ def _rates(known: Counted, state: int, error: float) -> Profile:
         return cycle.period * np.broadcast_to(value, phases.shape)[:, None]
 
     # What is read in the past has its sharp turns later.
-    edges = np.concatenate([(cycle.mesh.edges + delay) % 1 for delay in (0.0, *cycle.delays)])
+    edges = np.add.outer([0.0, *cycle.lookback.delays], cycle.mesh.edges) % 1
     mesh = Mesh(np.unique(np.append(edges, [0.0, 1.0]).round(12)))
     size = np.abs(rate(mesh.nodes)).max() or 1.0
     fitted = Profile.fitted(lambda s: rate(s) / size, mesh, max(_FITTING_ERROR, error))

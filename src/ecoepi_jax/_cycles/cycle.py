@@ -16,11 +16,12 @@ from .._model.totals import Total
 from .clock import Clock
 from .coordinates import Coordinates, InLogarithms, can_go_deep
 from .linearised import Lag, Linearised
-from .memory import RATES, Memory, calls
-from .mesh import DEGREE, NUDGE, Mesh, Phases, Stencil
+from .lookback import Lookback
+from .memory import INCIDENCE, RATES, calls
+from .mesh import DEGREE, NUDGE, Mesh, Phases
 from .profile import Profile
 from .quadrature import Quadrature, fastest_decay
-from .rates import after_event, delay_values, evaluate, evaluate_at
+from .rates import after_event, evaluate, evaluate_at, new_infections
 
 # At exactly zero, a term such as sqrt(I) would spread NaN over the whole Jacobian. This is far
 # below the trace used at equilibria, because a cycle's present populations can dip that low.
@@ -30,7 +31,6 @@ _ALMOST_ABSENT = 1e-100
 _DEEP = 1e-40
 UNDERFLOWING = 1e-150  # the product of two populations this small is about the smallest float
 _ABSENT_LOGARITHM = -1e9
-_MOST_PERIODS = 1e9
 _READINGS_AN_UNKNOWN = 6  # so many readings of the past take about as much room as one unknown
 
 
@@ -89,13 +89,8 @@ class Cycle:
     @property
     def least_multiplier(self) -> float:
         """Smaller ones may belong to the cut in a gamma kernel's tail, and not to the model."""
-        rates = [fastest_decay(*kernel) for kernel in self.gammas]
+        rates = [fastest_decay(*kernel) for kernel in self.lookback.gammas]
         return float(np.exp(-min(rates, default=np.inf) * self.period))
-
-    @property
-    def gammas(self) -> list[tuple[float, float]]:
-        """The mean and the shape of each gamma kernel."""
-        return self._memory.gammas if self._memory else []
 
     def with_model(self, model: Model) -> "Cycle":
         """The same values at the nodes, which move with the period and the breaks of a forcing."""
@@ -136,10 +131,11 @@ class Cycle:
         return (self.origin + self.mesh.inner_nodes) * self.period
 
     @functools.cached_property
-    def delays(self) -> Float[np.ndarray, " delay"]:
-        """Those of the model's structure, in periods. One that varies is only in the `_memory`."""
-        varying = np.array(self._structure.varying, bool)
-        return np.where(varying, 0.0, np.maximum(delay_values(self.model), 0.0)) / self.period
+    def lookback(self) -> Lookback:
+        rule = self.quadrature if self._structure.is_live else None
+        return Lookback(
+            self.model, self.coordinates, self.profile, self.period, self.times, self._acts_on, rule
+        )
 
     @functools.cached_property
     def velocity(self) -> Float[np.ndarray, "node component"]:
@@ -156,7 +152,7 @@ class Cycle:
         jacobian = self.period * self._nearly[1][:, own.present]
         if not self._is_deep:
             here, diagonal = own.stretch(self.profile.values), np.flatnonzero(own.present)
-            stretch = self._read(lambda u: own.spread(own.stretch(u), 0.0))
+            stretch = self.lookback.read(lambda u: own.spread(own.stretch(u), 0.0))
             jacobian *= stretch.T[:, None] / here[:, :, None]
             jacobian[:, np.arange(len(diagonal)), diagonal] -= self.velocity * own.logarithmic
         for nodes, _, slopes in self._jumps_in_coordinates:
@@ -190,14 +186,11 @@ class Cycle:
             jacobian[nodes] = (slopes - np.eye(*slopes.shape)) / duration
         return [rates, jacobian]
 
-    def remembered(self, readings: np.ndarray, which: int = RATES) -> list[np.ndarray]:
-        """The rates or the incidence, and the Jacobian, where delays vary or are distributed."""
-        assert self._memory is not None
-        own = np.r_[: len(self.model.states), self._plain : len(readings)]
-        values, slopes = self._memory.evaluate(readings[own], self._reading_slopes[own], which)
-        jacobian = np.zeros((*values.shape, len(readings)))
-        jacobian[:, :, own] = slopes
-        return [values, jacobian]
+    def incidence_at(self, readings: Float[np.ndarray, "reading node"]) -> list[np.ndarray]:
+        """The new infections and their Jacobian at the nodes."""
+        if self.lookback.memory:
+            return self.lookback.remembered(readings, INCIDENCE)
+        return new_infections(self.model, readings, self.times)
 
     def keeps_its_community(self) -> bool:
         """Whether the absent populations stay absent."""
@@ -206,20 +199,11 @@ class Cycle:
 
     def readings(self, absent: float = _ALMOST_ABSENT) -> Float[np.ndarray, "reading node"]:
         """The readings at each node, where no present population has underflowed to zero."""
-        return self._read(lambda u: self.coordinates.decode(self._floored(u), absent))
+        return self.lookback.read(lambda u: self.coordinates.decode(self._floored(u), absent))
 
     def plain_readings(self) -> Float[np.ndarray, "reading node"]:
-        """Those of the model's structure, without the ones that the `_memory` adds."""
-        return self.readings()[: self._plain]
-
-    def places(self) -> list[tuple[int, Phases]]:
-        """For each reading, its state and the phases at which the nodes read it."""
-        nodes = self.mesh.inner_nodes
-        now = [(state, nodes) for state in range(len(self.model.states))]
-        return [*now, *((state, nodes - self._lags[delay]) for state, delay in self._pairs)]
-
-    def reads_future(self) -> bool:
-        return self._memory is not None and not (self._memory.delays > -NUDGE * self.period).all()
+        """Those of the model's structure, without the ones that a `Memory` adds."""
+        return self.readings()[: self.lookback.plain]
 
     def by_delays(self, change: Float[np.ndarray, " delay"] | None = None) -> np.ndarray:
         """The derivative of the velocity as the delays, in periods, change at the given rates.
@@ -236,7 +220,7 @@ class Cycle:
         return total
 
     def by_parameter(self, name: str) -> Float[np.ndarray, "node component"]:
-        """The derivative of the velocity by one parameter, if the model has no `_memory`."""
+        """The derivative of the velocity by one parameter, if the model needs no `Memory`."""
         rates, lags = parameter_slopes(self._equations, name, self._points)
         total = self._in_coordinates(rates.T)
         if name in self._structure.delay_parameters:
@@ -246,62 +230,6 @@ class Cycle:
     @functools.cached_property
     def _structure(self) -> system.Structure:
         return system.structure(self.model)
-
-    @property
-    def _plain(self) -> int:
-        return len(self.model.states) + len(self._structure.lag_states)
-
-    @functools.cached_property
-    def _memory(self) -> Memory | None:
-        """Where delays vary or are distributed, the rates read only what this adds."""
-        if not self._structure.is_live:
-            return None
-
-        def read(state: int, delays: np.ndarray) -> np.ndarray:
-            phases = self.mesh.inner_nodes - _bounded(delays / self.period)
-            return self.states_at(phases.ravel())[:, state].reshape(phases.shape)
-
-        now = self.coordinates.decode(self.profile.values[self._acts_on]).T
-        return Memory(self.model, self.quadrature, self.times, now, read)
-
-    @functools.cached_property
-    def _lags(self) -> list[Any]:
-        """The `delays`, and then the memory's, which have a value for each node."""
-        return [
-            *self.delays,
-            *(_bounded(self._memory.delays / self.period) if self._memory else ()),
-        ]
-
-    @functools.cached_property
-    def _pairs(self) -> list[tuple[int, int]]:
-        """For each reading of the past, its state and its place among the `_lags`."""
-        pairs = zip(self._structure.lag_states, self._structure.lag_delays, strict=True)
-        more = self._memory.pairs if self._memory else ()
-        return [*pairs, *((state, len(self.delays) + delay) for state, delay in more)]
-
-    @functools.cached_property
-    def _reading_slopes(self) -> Float[np.ndarray, "reading node"]:
-        """How fast each reading changes in time, which matters if the state moves its delay."""
-        own, size = self.coordinates, len(self.model.states)
-        slopes = np.zeros((size + len(self._pairs), len(self.mesh.nodes)))
-        for row, (state, delay) in enumerate(self._pairs * self._structure.state_in_delays, size):
-            nodes, _, weights = self.stencils[delay]
-            change = own.stretch(self.past[delay]) * self.profile.combine(nodes, weights)
-            slopes[row] = own.spread(change, 0.0)[:, state] / self.period
-        return slopes
-
-    @functools.cached_property
-    def stencils(self) -> list[Stencil]:
-        """For each delay, where the nodes read the past."""
-        nodes = self.mesh.inner_nodes
-        together = self.mesh.stencil(np.ravel([nodes - delay for delay in self._lags]))
-        parts = (part.reshape(-1, len(nodes), DEGREE + 1) for part in together)
-        return list(map(Stencil, *parts))
-
-    @functools.cached_property
-    def past(self) -> list[Float[np.ndarray, "node component"]]:
-        """For each delay, the profile that long before the nodes."""
-        return [self.profile.combine(nodes, value) for nodes, value, _ in self.stencils]
 
     @functools.cached_property
     def _is_deep(self) -> bool:
@@ -321,8 +249,8 @@ class Cycle:
     def _points(self) -> Float[np.ndarray, "reading node"]:
         """The readings that `_equations` takes."""
         if self._is_deep:
-            return self._read(lambda u: self.coordinates.spread(u, _ABSENT_LOGARITHM))
-        return self._read(lambda u: self.coordinates.decode(u, _ALMOST_ABSENT))
+            return self.lookback.read(lambda u: self.coordinates.spread(u, _ABSENT_LOGARITHM))
+        return self.lookback.read(lambda u: self.coordinates.decode(u, _ALMOST_ABSENT))
 
     @functools.cached_property
     def _nearly(self) -> list[np.ndarray]:
@@ -347,9 +275,9 @@ class Cycle:
             return []
         own, jumps = self.coordinates, []
         # Below the floor a pulse is taken to be linear in the logarithms, as p*N and N + c are.
-        exact = self._read(lambda u: own.spread(u, 0.0))
-        floored = self._read(lambda u: own.spread(self._floored(u), 0.0))
-        stretch = self._read(lambda u: own.spread(own.stretch(self._floored(u)), 0.0))
+        exact = self.lookback.read(lambda u: own.spread(u, 0.0))
+        floored = self.lookback.read(lambda u: own.spread(self._floored(u), 0.0))
+        stretch = self.lookback.read(lambda u: own.spread(own.stretch(self._floored(u)), 0.0))
         for nodes, width, after, slopes in self._pulses(self.readings()):
             later, at = own.encode(after), nodes[0]
             slopes = np.where(stretch[:, at] != 0, slopes[own.present], 0.0) * stretch[:, at]
@@ -368,26 +296,21 @@ class Cycle:
             first = DEGREE * intervals
             # The side after a break, since that is where the event's own time lies.
             times = (self.origin + self.mesh.edges[intervals] + NUDGE) * self.period
-            after, slopes = after_event(self.model, event, readings[: self._plain, first], times)
-            slopes = np.pad(slopes, [(0, 0), (0, 0), (0, len(readings) - self._plain)])
+            plain = readings[: self.lookback.plain, first]
+            after, slopes = after_event(self.model, event, plain, times)
+            slopes = np.pad(slopes, [(0, 0), (0, 0), (0, len(readings) - len(plain))])
             nodes = first[:, None] + np.arange(DEGREE)
             yield from zip(nodes, self.mesh.widths[intervals], after, slopes, strict=True)
 
     def _evaluate(self, model: Model, readings: np.ndarray) -> list[np.ndarray]:
-        if self._memory:
-            return self.remembered(readings)
-        return (
-            evaluate_at(model, readings, self.times)
-            if self.clock
-            else evaluate(model, readings)[:2]
-        )
+        if self.lookback.memory:
+            return self.lookback.remembered(readings, RATES)
+        if self.clock:
+            return evaluate_at(model, readings, self.times)
+        return evaluate(model, readings)[:2]
 
     def _floored(self, u: np.ndarray) -> np.ndarray:
         return np.maximum(u, np.where(self.coordinates.logarithmic, np.log(UNDERFLOWING), -np.inf))
-
-    def _read(self, states: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        now, *past = map(states, (self.profile.values[self._acts_on], *self.past))
-        return np.vstack([now.T, *(past[delay][:, state] for state, delay in self._pairs)])
 
     def _in_coordinates(self, rates: Float[np.ndarray, "node state"]) -> np.ndarray:
         stretch = 1.0 if self._is_deep else self.coordinates.stretch(self.profile.values)
@@ -395,14 +318,9 @@ class Cycle:
 
     def _block(self, rows: np.ndarray, chosen: np.ndarray) -> Linearised:
         """Of the derivatives of the chosen states' velocities, those by the same states."""
-        now, lags = rows[:, :, np.flatnonzero(chosen)], []
-        for column, (state, index) in enumerate(self._pairs, len(chosen)):
+        now, lags, back = rows[:, :, np.flatnonzero(chosen)], [], self.lookback
+        for column, (state, index) in enumerate(back.pairs, len(chosen)):
             if chosen[state] and rows[:, :, column].any():
-                source, stencil = int(chosen[:state].sum()), self.stencils[index]
-                lags.append(Lag(source, self._lags[index], index, stencil, rows[:, :, column]))
+                source, stencil = int(chosen[:state].sum()), back.stencils[index]
+                lags.append(Lag(source, back.lags[index], index, stencil, rows[:, :, column]))
         return Linearised(self.mesh, now, lags, self._acts_on)
-
-
-def _bounded(delays: np.ndarray) -> np.ndarray:
-    """A guess may be far from any cycle, and must still read somewhere in its past."""
-    return np.clip(np.nan_to_num(delays), 0.0, _MOST_PERIODS)

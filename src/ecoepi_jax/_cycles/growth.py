@@ -107,10 +107,10 @@ def on_finer_meshes(
         if settled or 2 * len(cycle.mesh.nodes) * components > _MOST_UNKNOWNS:
             break
     if not change <= max(_DOUBTFUL * max(abs(found.rate), unit), found.error):
+        tail = ", or fall about as fast as a gamma kernel's tail" * bool(cycle.lookback.gammas)
         raise NumericalError(
             f"{what} cannot be computed on this orbit: it still changes on the finest mesh. "
-            "The rare populations vary far faster than the orbit is long"
-            + (", or fall about as fast as a gamma kernel's tail." if cycle.gammas else ".")
+            f"The rare populations vary far faster than the orbit is long{tail}."
         )
     return Growth(found.rate, found.error + change)
 
@@ -133,7 +133,7 @@ def _growth(residents: Cycle, members: Members) -> Growth:
     names = "+".join(np.array(residents.model.states)[residents.coordinates.absent][members])
     unit = max(1.0, float(np.nan_to_num(turnover, posinf=0)))
     first, what = residents.on(resolving_mesh(own)), f"The growth of {names}"
-    if residents.gammas and own.lags:
+    if residents.lookback.gammas and own.lags:
         first = _with_tail_for(first, -measure(first).rate / first.period)
     rise = on_finer_meshes(measure, first, members.sum(), unit, what)
     return Growth(rise.rate / residents.period, rise.error / residents.period)
@@ -141,7 +141,7 @@ def _growth(residents: Cycle, members: Members) -> Growth:
 
 def _with_tail_for(cycle: Cycle, decline: float) -> Cycle:
     """What declines was larger in the past, so that a gamma kernel's tail counts for longer."""
-    slowest = min(shape / mean if mean else np.inf for mean, shape in cycle.gammas)
+    slowest = min(shape / mean if mean else np.inf for mean, shape in cycle.lookback.gammas)
     if decline <= 0 or not np.isfinite(slowest):
         return cycle
     return cycle.summed_by(lambda rule: rule.stretched(1 / max(1 - decline / slowest, _SHORTEST)))

@@ -16,7 +16,7 @@ class Lag(NamedTuple):
 
     source: int
     delay: Any  # one number, or one for each node
-    index: int  # among the cycle's `_lags`
+    index: int  # among the `lags` of the cycle's `Lookback`
     stencil: Stencil
     gain: Float[np.ndarray, "node component"]
 

@@ -15,13 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from .._model.base import Model, by_state, evaluate_rates
+from .._model.base import Model, evaluate_rates
 from .._model.distributed import Gamma, Integrand, Kernel, integrating
 from .._model.structure import dependencies, once_for_equations, structure
 from .._support.batches import run_lanes
 from .._support.errors import InputError
 from .._support.skeleton import join, split
 from .quadrature import Quadrature
+from .rates import incidence_of
 
 RATES, INCIDENCE = range(2)
 
@@ -193,8 +194,7 @@ def _evaluated(model: Model, at: _Point, made: list, kernels: list[Kernel]) -> _
 
     with integrating(rule):
         rates = evaluate_rates(model, at.t, at.now, past)
-        given = by_state(model, model.incidence(at.t, at.now, past), f"{model.name}.incidence")
-    new = jnp.asarray([given.get(name, 0.0) for name in model.states], float)
+        new = incidence_of(model, at.t, at.now, past)
     spreads = [list(x) if isinstance(x, Gamma) else [0.0, 0.0] for x in kernels]
     values, lags, table = (jnp.asarray(x, float) for x in (integrands, delays, spreads))
     return _Evaluated((rates, new), values, lags, table.reshape(-1, 2))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._model import system
-from .._model.base import Model, Past, Scalar
+from .._model.base import Model, Past, Scalar, State
 from .._model.derivatives import first_order, rates_at, sources
 from .._model.events import events
 from .._support.batches import run_lanes
@@ -71,6 +71,12 @@ def new_infections(model: Model, readings: Readings, times: Times) -> list[np.nd
     return _at_points(_incidence, model, readings, times)
 
 
+def incidence_of(model: Model, t: Scalar, y: State, past: Past) -> State:
+    """The model's incidence, with 0 for a state that has none."""
+    given = system.by_state(model, model.incidence(t, y, past), f"{model.name}.incidence")
+    return jnp.asarray([given.get(name, 0.0) for name in model.states], float)
+
+
 def _at_points(function: Any, shared: Any, readings: Readings, times: Times) -> list[np.ndarray]:
     parts = run_lanes(_with_slopes(function), shared, readings, times)
     return [np.moveaxis(part, -1, 0) for part in parts]
@@ -92,10 +98,8 @@ def _after_event(shared: tuple[Model, int], point: Any, t: Scalar) -> Any:
     return system.jump(model, event, t, *jnp.split(point, [len(model.states)]))
 
 
-def _incidence(model: Model, point: Any, t: Scalar) -> Any:
-    given = model.incidence(t, point[: len(model.states)], _past_in(model, point))
-    terms = system.by_state(model, given, f"{model.name}.incidence")
-    return jnp.asarray([terms.get(name, 0.0) for name in model.states], dtype=float)
+def _incidence(model: Model, point: Any, t: Scalar) -> State:
+    return incidence_of(model, t, point[: len(model.states)], _past_in(model, point))
 
 
 def _past_in(model: Model, point: Any) -> Past:

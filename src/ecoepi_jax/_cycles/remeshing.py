@@ -63,7 +63,7 @@ def well_summed(cycle: Cycle, error: float) -> Cycle:
             if not gap(cycle, finer) > allowed:
                 break
             denser = cycle.summed_by(Quadrature.denser)
-            longer = cycle.gammas and gap(cycle, denser) < gap(denser, finer)
+            longer = cycle.lookback.gammas and gap(cycle, denser) < gap(denser, finer)
             cycle = finer if longer else denser
     return cycle
 

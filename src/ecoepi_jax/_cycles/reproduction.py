@@ -11,13 +11,10 @@ from scipy.optimize import brentq
 
 from .._equilibria.invasion import NO_GENERATIONS, incidence_states
 from .._model.derivatives import TRACE
-from .._model.structure import structure
 from .._support.errors import InputError, NumericalError
 from .cycle import Cycle
 from .growth import Growth, Members, log_growth, on_finer_meshes, reached, resolving_mesh
 from .linearised import Linearised
-from .memory import INCIDENCE
-from .rates import new_infections
 
 _ROUNDING = 1e-12  # of the new infections: what their subtraction may leave in the other flows
 _WIDEST = 60.0  # factors of e from the R0 of the mean rates, beyond which none is sought
@@ -31,12 +28,7 @@ class _Infection(NamedTuple):
 
     @classmethod
     def along(cls, residents: Cycle) -> "_Infection":
-        def slopes(readings: np.ndarray) -> np.ndarray:
-            if structure(residents.model).is_live:
-                return residents.remembered(readings, INCIDENCE)[1]
-            return new_infections(residents.model, readings, residents.times)[1]
-
-        exact, inside = (slopes(residents.readings(absent)) for absent in (0.0, TRACE))
+        exact, inside = (residents.incidence_at(residents.readings(x))[1] for x in (0.0, TRACE))
         new = np.where(np.isnan(exact), inside, exact)
         new[residents.rare.pulsed] = 0.0  # a pulse takes no time
         return cls(residents.rare, residents.among_absent(new))

@@ -22,7 +22,7 @@ Solve = Callable[[Cycle], Cycle | None]
 
 def verified(cycle: Cycle, solve: Solve, rtol: float) -> tuple[PeriodicOrbit, Multipliers]:
     """Halve the mesh of a solution until that changes it by less than `rtol`."""
-    if cycle.reads_future():
+    if cycle.lookback.reads_future():
         raise NumericalError("a delay is negative on the cycle, so that it would read the future")
     rougher, error = multipliers(cycle), np.inf
     result = None
