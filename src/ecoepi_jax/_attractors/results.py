@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from jaxtyping import Float
 
-from .._cycles.results import PeriodicOrbit
+from .._cycles.results import PeriodicOrbit, extreme_columns
 from .._equilibria import Equilibrium
 from .._support.printing import Block, Symbol, Table
 from .._support.results import NAMED, ByName, Columns, Record, ResultList, by_name
@@ -87,11 +87,7 @@ class Attractor(ByName, Record):
         return by_name(self.states, self.mean)
 
     def _computed(self) -> Columns:
-        extremes = {
-            f"{state} {extreme}": getattr(self, extreme)[i]
-            for i, state in enumerate(self.states)
-            for extreme in ("minimum", "maximum")
-        }
+        extremes = extreme_columns(self.states, self.minimum, self.maximum)
         rates = {f"{state} invasion rate": rate for state, rate in self.invasion_rates.items()}
         return {"extremes": extremes, "invasion": rates}
 

@@ -6,9 +6,14 @@ import numpy as np
 
 from .._model.base import Model
 from .._model.forcing import forcing, periods, require_continuous
+from .._model.periods import common_period
 from .._model.system import structure
 from .._support.errors import InputError
 from .arguments import require_followable
+from .clock import Clock
+from .collocation import SMALLEST_AMPLITUDE
+from .cycle import Cycle
+from .remeshing import refitted
 
 _SHARES = np.array([0.3719, 0.3719 + 1e-6, 0.6871])  # of a range, away from round numbers
 
@@ -48,6 +53,19 @@ def period_along(
             f"{interval[1]:g} holds a value at which there is none. Keep the range away from it."
         )
     return float(periods(model, {parameter: np.array(value)})), True
+
+
+def in_time_with(cycle: Cycle, model: Model, beat: float, error: float) -> Cycle | None:
+    """`cycle` as a guess for `model`, repeated until it spans whole periods `beat` of its forcing.
+
+    None if it never does.
+    """
+    constant = cycle.profile.amplitude < SMALLEST_AMPLITUDE
+    period = beat if constant else float(common_period(cycle.period, beat))
+    if not math.isfinite(period):
+        return None
+    clock, mesh = Clock.of(model, beat, round(period / beat), len(cycle.mesh))
+    return refitted(cycle, model, clock, mesh, error, period / cycle.period)
 
 
 def _require_finite(model: Model, period: float, when: str) -> None:

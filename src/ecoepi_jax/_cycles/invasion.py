@@ -9,18 +9,16 @@ from .._equilibria.steady import _as_state as as_state
 from .._model.base import Model
 from .._model.forcing import forcing
 from .._model.laws import laws
-from .._model.periods import common_period
 from .._model.system import initial_values
 from .._support.errors import InputError
 from .arguments import check_model, check_states
-from .clock import Clock
-from .collocation import SMALLEST_AMPLITUDE, refine
+from .collocation import refine
 from .cycle import Cycle
 from .floquet import multipliers
-from .forced import dormant_period, forcing_period
+from .forced import dormant_period, forcing_period, in_time_with
 from .growth import Growth, groups, growth_by_state
 from .polish import polished
-from .remeshing import refitted, resolving_forcing
+from .remeshing import resolving_forcing
 from .reproduction import number_along
 from .results import CyclePoint, PeriodicOrbit
 from .search import Found, is_neutral
@@ -177,12 +175,8 @@ def _still_locked(model: Model, orbit: Any) -> Cycle | None:
     if same := _with_same_rates(model, own.replace()):
         return resolving_forcing(same, _RTOL)
     beat = forcing_period(model, "an invasion rate") or own.clock.beat
-    constant = own.profile.amplitude < SMALLEST_AMPLITUDE
-    period = beat if constant else float(common_period(own.period, beat))
-    if not np.isfinite(period):
+    if (guess := in_time_with(own, model, beat, _RTOL / 100)) is None:
         return None
-    clock, mesh = Clock.of(model, beat, round(period / beat), len(own.mesh))
-    guess = refitted(own, model, clock, mesh, _RTOL / 100, period / own.period)
     guess = resolving_forcing(guess, _RTOL / 100)
     cycle = refine(guess)
     return cycle if cycle and distance(cycle, guess) < 100 * max(orbit.error, _RTOL) else None

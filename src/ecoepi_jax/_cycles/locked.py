@@ -10,16 +10,13 @@ from jaxtyping import Float
 from .._model.events import events
 from .._support.errors import NumericalError
 from .clock import Clock
-from .collocation import ROUGH_ERROR, refine, relax
-from .conserved import started_as
+from .collocation import refine, relax
 from .cycle import Cycle
-from .floquet import multipliers
-from .mesh import FEWEST_INTERVALS, Phases
-from .profile import Profile
+from .mesh import FEWEST_INTERVALS
 from .rates import positive_after_events
 from .recurrence import MOST_LOOPS, Recurrence
 from .run import SAMPLES, Run
-from .search import MOST_STEPS, Found, fading, is_neutral, shortest
+from .search import MOST_STEPS, Found, can_hold, fading, is_in_family, shortest
 
 MOST_MULTIPLE = MOST_LOOPS
 
@@ -42,7 +39,6 @@ def find_locked(run: Run, period: float, advance: Callable[[float], None]) -> Fo
         advance(1)
         for multiple in seen.multiples():
             closed = seen.changes(multiple)[-multiple:].max() < _CLOSED
-            # On a symmetric subspace, a run can keep to a cycle that repels in other directions.
             if found := _attracting(seen, multiple, closed, closed and was_closed):
                 return found
             was_closed |= closed
@@ -95,20 +91,12 @@ class Strobe:
         return gaps.reshape(_PERIODS_SEEN, _LOOKS).max(axis=1)
 
     def guess(self, multiple: int, until: int = _PERIODS_SEEN) -> Cycle:
-        """A turn of the run that ends before period `until`, blended into the one before it."""
+        """A turn of the run that ends before period `until`."""
         run, seen = self.run, self._seen
         clock, mesh = Clock.of(run.model, self.period, multiple, 4 * FEWEST_INTERVALS * multiple)
         turn = math.floor((self.first + until) / multiple - clock.origin) - 1
-
-        def closed(phases: Phases) -> np.ndarray:
-            ts = (turn + clock.origin + phases) * clock.period - run.begins
-            now, earlier = np.split(seen.encoded(run.at_any(np.r_[ts, ts - clock.period])), 2)
-            share = np.sin(np.pi / 2 * phases[:, None]) ** 2
-            return (1 - share) * now + share * earlier
-
-        profile = Profile.fitted(closed, mesh, ROUGH_ERROR, passes=2)
-        model, surplus = started_as(run)
-        return Cycle(model, seen.coordinates, profile, clock.period, run.laws, surplus, clock)
+        begins = (turn + clock.origin) * clock.period - run.begins
+        return seen.closed_turn(seen.simulated, begins, clock.period, mesh, 2, clock)
 
     def cycles_passed(self, multiple: int) -> Iterator[Cycle]:
         """Those of `multiple` periods that Newton's method finds where the run nearly returns."""
@@ -143,16 +131,12 @@ def _attracting(seen: Strobe, multiple: int, closed: bool, captive: bool) -> Fou
     guess = seen.guess(multiple)
     if not guess.keeps_its_community():
         return None
-    if closed and is_neutral(multipliers(guess).within, 1e-5):
+    if closed and is_in_family(guess):
         return Found(guess, isolated=False)
     if (cycle := relax(guess)) is None:
         return None
     cycle = shortest(cycle, multiple)
-    within, transverse = multipliers(cycle).groups
-    # Absent populations that would invade must have been absent all along, not just fading.
-    faded = seen.run.peaks[cycle.coordinates.absent].any()
-    repels = (np.abs(within) > 1).any() or (faded and (np.abs(transverse) > 1).any())
-    if is_neutral(within, 1e-7) or (repels and not captive):
+    if not can_hold(cycle, seen.run, captive):
         return None
     # Forced cycles often coexist, so the run must be seen to approach this one.
     early, late = (half.max() for half in np.split(seen.distances(cycle), 2))

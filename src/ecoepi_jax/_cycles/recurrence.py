@@ -1,12 +1,14 @@
 """Whether a stretch of a simulation repeats itself, and the guess at a cycle that it then gives."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.interpolate import make_interp_spline
 
+from .clock import Clock
 from .collocation import ROUGH_ERROR
 from .conserved import started_as
 from .coordinates import Coordinates, counters, has_logarithm
@@ -87,26 +89,40 @@ class Recurrence:
         return next((fit for fit in fits if fit.mismatch <= 3 * best + 1e-7), None)
 
     def guess(self, repeat: Repeat) -> Cycle:
-        """The last period, blended into the one before so that its ends meet."""
-        end = self._crossings()[-1]
+        """The last period."""
+        begins = (end := self._crossings()[-1]) - repeat.period
         # Between long troughs the turns are too brief for the samples, so the run itself is asked.
-        sharp = self.amplitude > _SHARP
-        values = (lambda ts: self.encoded(self.run.at_any(ts))) if sharp else self._spline
+        source, passes = (self.simulated, 8) if self.amplitude > _SHARP else (self._spline, 4)
+        inside = (self.ts[(begins < self.ts) & (self.ts < end)] - begins) / repeat.period
+        shares = np.linspace(0, 1, 2 * FEWEST_INTERVALS * repeat.loops + 1)
+        mesh = Mesh(np.quantile(np.r_[0, inside, 1], shares))
+        return self.closed_turn(
+            lambda ts: source(np.maximum(ts, self.ts[0])), begins, repeat.period, mesh, passes
+        )
 
-        def closed(phases: Phases) -> np.ndarray:
-            ts = end - repeat.period * (1 - phases)
+    def closed_turn(
+        self,
+        values: Callable[[np.ndarray], Float[np.ndarray, "time component"]],
+        begins: float,
+        period: float,
+        mesh: Mesh,
+        passes: int,
+        clock: Clock | None = None,
+    ) -> Cycle:
+        """One `period` of the `values`, blended into the one before so that its ends meet."""
+
+        def blended(phases: Phases) -> np.ndarray:
+            ts = begins + period * phases
+            now, earlier = np.split(values(np.r_[ts, ts - period]), 2)
             share = np.sin(np.pi / 2 * phases[:, None]) ** 2
-            now, earlier = np.split(
-                values(np.r_[ts, np.maximum(ts - repeat.period, self.ts[0])]), 2
-            )
             return (1 - share) * now + share * earlier
 
-        inside = (self.ts[(end - repeat.period < self.ts) & (self.ts < end)] - end) / repeat.period
-        shares = np.linspace(0, 1, 2 * FEWEST_INTERVALS * repeat.loops + 1)
-        mesh = Mesh(np.quantile(np.r_[0, 1 + inside, 1], shares))
-        profile = Profile.fitted(closed, mesh, ROUGH_ERROR, passes=8 if sharp else 4)
+        profile = Profile.fitted(blended, mesh, ROUGH_ERROR, passes=passes)
         model, surplus = started_as(self.run)
-        return Cycle(model, self.coordinates, profile, repeat.period, self.run.laws, surplus)
+        return Cycle(model, self.coordinates, profile, period, self.run.laws, surplus, clock)
+
+    def simulated(self, ts: Float[np.ndarray, " time"]) -> Float[np.ndarray, "time component"]:
+        return self.encoded(self.run.at_any(ts))
 
     def encoded(self, stretch: Stretch) -> Float[np.ndarray, "time component"]:
         own = self.coordinates

@@ -26,6 +26,16 @@ Kind = Literal["fold of cycles", "period doubling", "torus", "transcritical", "b
 _PRINTED_MULTIPLIERS = 4  # a delay gives many, and the largest decide stability
 
 
+def extreme_columns(
+    states: Sequence[str],
+    minimum: Float[np.ndarray, "*row state"],
+    maximum: Float[np.ndarray, "*row state"],
+) -> Columns:
+    """Each state's two extremes, as "S minimum" and "S maximum"."""
+    ends = {"minimum": by_name(states, minimum), "maximum": by_name(states, maximum)}
+    return {f"{state} {end}": ends[end][state] for state in states for end in ends}
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class PeriodicOrbit(ByName):
     """A cycle. Arrays over the states are in the model's order, with 0 for an absent population.
@@ -189,16 +199,11 @@ class CycleBranch(ByName):
 
     def _computed(self) -> Columns:
         kinds = {point.orbit: point.kind for point in self.points}
-        extremes = {
-            f"{state} {extreme}": getattr(self, extreme)[:, i]
-            for i, state in enumerate(self.states)
-            for extreme in ("minimum", "maximum")
-        }
         return {
             "value": {self.parameter: self.values},
             "stable": list(self.stable),
             "point": [kinds.get(orbit, "") for orbit in self.orbits],
-            "extremes": extremes,
+            "extremes": extreme_columns(self.states, self.minimum, self.maximum),
         }
 
     def _blocks(self) -> Sequence[Block]:

@@ -78,7 +78,6 @@ class _Search:
     def attempt(self, seen: Recurrence) -> Found | None:
         repeat = seen.repeat()
         closed = repeat is not None and repeat.mismatch < _CLOSED
-        # On a symmetric subspace, a run can keep to a cycle that repels in other directions.
         captive, self.was_closed = closed and self.was_closed, closed
         self.dying_down = False
         if repeat is None:
@@ -86,20 +85,14 @@ class _Search:
         guess = seen.guess(repeat)
         if not guess.keeps_its_community():
             return None
-        if closed and is_neutral(multipliers(guess).within, 1e-5):
+        if closed and is_in_family(guess):
             return Found(guess, isolated=False)
         cycle = relax(guess)
         if cycle is None or cycle.profile.amplitude < SMALLEST_AMPLITUDE:
             self.dying_down = cycle is not None
             return None
         cycle = shortest(cycle, repeat.loops)
-        within, transverse = multipliers(cycle).groups
-        # Absent populations that would invade must have been absent all along, not just fading.
-        faded = self.run.peaks[cycle.coordinates.absent].any()
-        repels = (np.abs(within) > 1).any() or (faded and (np.abs(transverse) > 1).any())
-        if is_neutral(within, 1e-7) or (repels and not captive):
-            return None
-        return Found(cycle, isolated=True)
+        return Found(cycle, isolated=True) if can_hold(cycle, self.run, captive) else None
 
     def failure(self, stretch: Stretch) -> str:
         model, end = self.run.model, stretch.ts[-1]
@@ -147,6 +140,24 @@ def fading(run: Run, stretch: Stretch, share: float) -> Bool[np.ndarray, " state
 
 def is_neutral(within: np.ndarray, margin: float) -> bool:
     return bool((np.abs(within - 1) < margin).any())
+
+
+def is_in_family(guess: Cycle) -> bool:
+    """Whether a turn of a run that has closed is one of many cycles, as around a centre."""
+    return is_neutral(multipliers(guess).within, 1e-5)
+
+
+def can_hold(cycle: Cycle, run: Run, captive: bool) -> bool:
+    """Whether `cycle` is isolated, and `run` could end on it.
+
+    A `captive` run has been seen closed twice. On a symmetric subspace, it can keep to a cycle
+    that repels in other directions.
+    """
+    within, transverse = multipliers(cycle).groups
+    # Absent populations that would invade must have been absent all along, not just fading.
+    faded = run.peaks[cycle.coordinates.absent].any()
+    repels = (np.abs(within) > 1).any() or (faded and (np.abs(transverse) > 1).any())
+    return not is_neutral(within, 1e-7) and (captive or not repels)
 
 
 def shortest(cycle: Cycle, loops: int) -> Cycle:

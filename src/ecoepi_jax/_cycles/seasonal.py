@@ -2,7 +2,7 @@
 
 import contextlib
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Bool
@@ -11,7 +11,6 @@ from .._model import system
 from .._model.base import Model
 from .._model.laws import laws
 from .._support.errors import Error, InputError, NumericalError, ResultWarning
-from .._support.progress import progress_bar
 from .arguments import check_model
 from .averaged import averaged_equilibria, constant, typical_state
 from .collocation import ROUGH_ERROR, refine
@@ -38,9 +37,7 @@ _TRACE = 1e-3  # of its typical size: how many of an invader a run starts with
 States = Bool[np.ndarray, " state"]
 
 
-def periodic_solutions(
-    model: Model, without: tuple[int, ...] = (), progress: bool | None = False
-) -> list[PeriodicOrbit]:
+def periodic_solutions(model: Model, without: tuple[int, ...] = ()) -> list[PeriodicOrbit]:
     """Smallest community first, leaving out those that hold a state in `without`.
 
     Each grows out of an equilibrium of the mean rates. Where that gives a community none, it is
@@ -51,10 +48,8 @@ def periodic_solutions(
     period = forcing_period(model, "periodic solutions") or dormant_period(model)
     if period is None:
         raise InputError(f"{model.name} has no periodic forcing. Use equilibria.")
-    search, orbits = _Search(model, period, without), []
-    with progress_bar("Solving for periodic solutions", None, progress) as advance:
-        cycles = search.solutions(advance)
-    for cycle in cycles:
+    orbits = []
+    for cycle in _Search(model, period, without).solutions():
         try:
             _require_isolated(cycle)
             orbits.append(polished(Found(cycle, isolated=True), _RTOL))
@@ -109,12 +104,11 @@ class _Search:
         if self.laws.totals:
             system.initial_state(model)  # refuses a model that does not say what its totals are
 
-    def solutions(self, advance: Callable[[float], None]) -> list[Cycle]:
+    def solutions(self) -> list[Cycle]:
         found: list[Cycle] = []
         for present in self._communities():
             for cycle in from_mean_rates(self._constant(present), self.typical):
                 found += [] if any(_is_same(cycle, other) for other in found) else [cycle]
-            advance(1)
         if not found:
             start = self.typical * ~np.isin(np.arange(len(self.typical)), self.without)
             found += filter(None, [self._simulated(start)])
@@ -128,7 +122,6 @@ class _Search:
                 cycle = self._joined(residents, invader, rise)
                 if cycle and not any(_is_same(cycle, other) for other in found):
                     found.append(cycle)
-                advance(1)
         return sorted(found, key=lambda cycle: _order(cycle.coordinates.present))
 
     def _communities(self) -> list[States]:

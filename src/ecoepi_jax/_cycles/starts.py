@@ -9,16 +9,16 @@ from .._bifurcation.results import HopfPoint
 from .._equilibria import Equilibrium
 from .._model.base import Model
 from .._model.laws import Laws, general_laws
-from .._model.periods import common_period
 from .._model.system import populations
 from .._support.errors import InputError, NumericalError
 from .arguments import check_states
 from .clock import Along, Clock
-from .collocation import ROUGH_ERROR, SMALLEST_AMPLITUDE, refine, solve_linearised
+from .collocation import ROUGH_ERROR, refine, solve_linearised
 from .conserved import Conditions
 from .coordinates import Coordinates, counters, has_logarithm
 from .curve import PARAMETER, PERIOD, CycleProblem, Setting
 from .cycle import Cycle
+from .forced import in_time_with
 from .mesh import Mesh
 from .profile import Profile
 from .remeshing import adapted, refitted
@@ -140,14 +140,15 @@ def under(model: Model, held: Laws, orbit: PeriodicOrbit, beat: float | None = N
 
 def with_beat(cycle: Cycle, beat: float, along: Along) -> Cycle:
     """A forced cycle, for a branch whose parameter may wake a forcing of a longer period."""
-    clock = cycle.clock
-    assert clock is not None
-    if beat != clock.beat:
-        constant = cycle.profile.amplitude < SMALLEST_AMPLITUDE
-        period = beat if constant else float(common_period(cycle.period, beat))
-        clock, mesh = Clock.of(cycle.model, beat, round(period / beat), len(cycle.mesh))
-        cycle = refitted(cycle, cycle.model, clock, mesh, ROUGH_ERROR, period / cycle.period)
-    return cycle.replace(clock=dataclasses.replace(clock, along=along))
+    assert cycle.clock is not None
+    same = beat == cycle.clock.beat
+    timed = cycle if same else in_time_with(cycle, cycle.model, beat, ROUGH_ERROR)
+    if timed is None or timed.clock is None:
+        raise NumericalError(
+            f"The cycle's period, {cycle.period:g}, has no common multiple with that of the "
+            f"forcing along the branch, {beat:g}. Start from an orbit within the range."
+        )
+    return timed.replace(clock=dataclasses.replace(timed.clock, along=along))
 
 
 def _recounted(model: Model, held: Laws, orbit: PeriodicOrbit) -> Cycle:

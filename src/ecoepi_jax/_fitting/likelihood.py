@@ -20,7 +20,7 @@ from .measures import Measures
 from .noise import Noise, choose_noise
 from .observations import Observations, checked_data
 from .origins import doubts_about_carrying_on, remembered_start
-from .pasts import interpolated
+from .pasts import measured_starts
 from .restarts import restart_names
 from .runs import check_runs, run_all
 from .timing import doubts_about_the_start
@@ -117,7 +117,7 @@ def _take_restarts(model: Model, noise: Noise, values: dict[str, Any]) -> dict[i
     observed, restarts = noise.observed, {}
     if observed.is_first.all():
         return restarts
-    measured = np.hstack([interpolated(noise, state, observed.ts[:, :1]) for state in model.states])
+    measured = measured_starts(model, noise)
     for run in np.flatnonzero(~observed.is_first).tolist():
         keys, restarts[run] = restart_names(noise, run, model.states), {}
         stated = any(key in values for key in keys)

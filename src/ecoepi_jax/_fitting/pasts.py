@@ -95,6 +95,12 @@ def interpolated(
     return found
 
 
+def measured_starts(model: Model, noise: Noise) -> Float[np.ndarray, "run state"]:
+    """Each state where each run begins, `interpolated`."""
+    begins = noise.observed.ts[:, :1]
+    return np.hstack([interpolated(noise, state, begins) for state in model.states])
+
+
 def anchors_of(model: Model, noise: Noise) -> Anchors:
     delayed = delayed_states(model, noise.observed.measures)
     measured = np.stack([noise.measurements(model.states[i]) for i in delayed], axis=1)

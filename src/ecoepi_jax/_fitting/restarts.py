@@ -16,7 +16,7 @@ from .._solve.single import solve_single
 from .design import replicate_key
 from .noise import Noise
 from .objective import Objective
-from .pasts import History, Past, interpolated, measured_pasts, needs_past
+from .pasts import History, Past, measured_pasts, measured_starts, needs_past
 from .predictor import MAX_STEPS, plan_for
 from .runs import Begun, run_all
 from .scales import Points, Scales
@@ -69,18 +69,16 @@ def guessed(objective: Objective, points: Points, passes: int = 1, drawn: bool =
     A restart's range is mostly absurd, so one that was `drawn` at random is first brought to
     within a decade or so of the state's known size.
     """
-    unknowns, observed, model = objective.unknowns, objective.observed, objective.predictor.model
+    unknowns, model = objective.unknowns, objective.predictor.model
     if not unknowns.restarts.any() or not len(points):
         return points
     index = unknowns.index[:, [unknowns.free.index(f"{state}(0)") for state in model.states]]
-    measured = [interpolated(objective.noise, state, observed.ts[:, :1]) for state in model.states]
-    measured, values = np.hstack(measured), unknowns.values(points)
+    measured, values = measured_starts(model, objective.noise), unknowns.values(points)
     restarted = (index >= 0) & unknowns.restarts[index]
     known, hidden = restarted & ~np.isnan(measured), restarted & np.isnan(measured)
     smallest = unknowns.scales.knee[index] / _MEASURED_RANGE[0] / 2  # for a measured zero
-    values[:, index[known]] = np.where(populations(model) & (measured <= 0), smallest, measured)[
-        known
-    ]
+    measured = np.where(populations(model) & (measured <= 0), smallest, measured)
+    values[:, index[known]] = measured[known]
     if drawn:
         size, place = unknowns.scales.upper / _HIDDEN_RANGE[1], 2 * points - 1
         likely = size * np.where(unknowns.scales.lower < 0, 2 * place, 10**place)
@@ -153,11 +151,7 @@ def _probe(
         for end in (begin, observed.ts[:, :1])
     )
     absent = (initial == 0).all(0) & (reached == 0).any(0) & (np.nan_to_num(reached) == 0).all(0)
-    for i, state in enumerate(model.states):
-        absent[:, i] &= ~(
-            np.abs(interpolated(objective.noise, state, observed.ts[:, :1]))[:, 0] > 0
-        )
-    return initial, absent
+    return initial, absent & ~(np.abs(measured_starts(model, objective.noise)) > 0)
 
 
 def _idle(objective: Objective) -> Bool[np.ndarray, " state"]:
