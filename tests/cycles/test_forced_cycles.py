@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.special import i0, lambertw
+from written import event, in_file
 
 import ecoepi_jax as ee
 from ecoepi_jax._cycles.invasion import growth_rates
@@ -267,6 +268,15 @@ def test_a_stored_run_of_a_pulsed_model():
     ts = np.linspace(100, 200, 3001)
     along = growth_rates(Trajectory(VACCINATED, ts, free(ts)))["I"]
     assert along.rate == pytest.approx(1800 * free.mean[0] - 100.02, abs=1e-4)
+
+
+def test_a_stored_run_is_not_judged_without_an_event_that_a_condition_fires():
+    cull = event('when = "N > 0.9"', N="N/2", I="I/2")
+    model = in_file({"N": "N*(1 - N)", "I": "I*(N - 0.5)"}, {"N": 0.45, "I": 0}, cull)
+    ts = np.linspace(0, 100, 1001)
+    hosts = 1 / (1 + 11 / 9 * np.exp(-(ts % np.log(11))))
+    with pytest.raises(ee.InputError, match="an event that a condition fires"):
+        growth_rates(Trajectory(model, ts, np.c_[hosts, 0 * ts]))
 
 
 def test_a_forced_orbit_serves_any_model_that_leaves_its_residents_alone():

@@ -5,11 +5,15 @@ import pytest
 from equations import model_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 from scipy.optimize import brentq, fsolve
 
 import ecoepi_jax as ee
+from ecoepi_jax._cycles.clock import Clock
+from ecoepi_jax._cycles.conserved import started_as
 from ecoepi_jax._cycles.quadrature import Quadrature
+from ecoepi_jax._cycles.run import Run
+from ecoepi_jax._cycles.seasonal import periodic_solutions
 
 LOGISTIC = model_of({"N": "r*N*(1 - gamma_delay(N, m, k))"}, {"r": 4.5, "m": 1, "k": 2}, {"N": 0.3})
 SEASON = "b*(1 + a*sin(2*pi*t))"
@@ -145,6 +149,37 @@ def test_a_delay_that_moves_with_the_state_enters_the_multipliers():
     gaps = periods - orbit.period
     near = np.flatnonzero(np.abs(gaps) < 2e-3)[0]
     assert orbit.multipliers[1].real == pytest.approx(gaps[near + 1] / gaps[near], rel=0.01)
+
+
+def test_the_error_covers_the_kinks_that_a_moving_delay_makes_of_a_season():
+    equations = {"A": "if(mod(t, 1) < 0.4, 5, 1) - A", "B": "A(t - 0.21 - 0.1*sin(2*pi*t)) - B"}
+    (orbit,) = periodic_solutions(model_of(equations))
+    first = (1 + (4 - 5 * np.exp(-0.4)) * np.exp(-0.6)) / (1 - np.exp(-1))
+
+    def read_at(t):
+        return t - 0.21 - 0.1 * np.sin(2 * np.pi * t)
+
+    def arriving(t):
+        s = read_at(t) % 1
+        return np.exp(t) * ((first - 5) * np.exp(-s) + 1 + 4 * np.exp(min(0.4 - s, 0)))
+
+    kinks = [brentq(lambda t, x=x: read_at(t) - x, 0, 1, xtol=1e-15) for x in (0, 0.4)]
+    exact = quad(arriving, 0, 1, points=kinks, epsrel=1e-13)[0] / (np.e - 1)
+    assert abs(orbit(0.0)[1] / exact - 1) < orbit.error < 1e-8
+
+
+def test_only_a_fixed_delay_carries_a_break_to_a_known_time():
+    late = "N(t - 0.5) + N(t - N/3) + gamma_delay(N, 0.13, 2) + integral(N(t - s), s, 0, 1, 2)"
+    clock, mesh = Clock.of(model_of({"N": f"if(mod(t, 1) < 0.4, 1, 0) - N*({late})"}), 1.0, 1, 10)
+    assert set((clock.origin + mesh.edges[mesh.breaks]).round(9) % 1) == {0, 0.4, 0.5, 0.9}
+
+
+def test_a_total_holds_what_the_history_has_sent_into_a_gamma_delay():
+    model = model_of({"S": "gamma_delay(2*I, 0.5, 2) - 4*S*I", "I": "4*S*I - 2*I"})
+    started, surplus = started_as(Run(model, [1, 0.1], [0.7, 0.4], "tsit5"))
+    ((total, more),) = surplus.items()
+    # A past level of 0.4 has 2 * 0.4 * 0.5 under way.
+    assert total.at_start(started) + more == pytest.approx(1 + 0.1 + 0.4)
 
 
 @pytest.mark.parametrize(

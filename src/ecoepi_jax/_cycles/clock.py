@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from .._model.base import Model
 from .._model.forcing import forcing
+from .._model.structure import structure
 from .._model.surfaces import schedule
 from .._support.errors import NumericalError
 from .mesh import NUDGE, SLIVER, Mesh
@@ -157,13 +158,24 @@ def _repeated(phases: np.ndarray, events: np.ndarray, multiple: int) -> Breaks:
 
 def _delay_sums(model: Model, sources: int) -> list[float]:
     """How much later a break is felt again."""
-    delays, sums = np.maximum(delay_values(model), 0.0) if sources else [], []
+    delays, sums = _sharp_delays(model) if sources else [], []
     for passes in range(1, _PASSES + 1):
         count = len(sums) + math.comb(len(delays) + passes - 1, passes)
         if passes > 1 and count * sources > _MOST_ECHOES:
             break
         sums += map(sum, itertools.combinations_with_replacement(delays, passes))
     return sums
+
+
+def _sharp_delays(model: Model) -> list[float]:
+    """Those that pass a break on to a known time.
+
+    A distributed delay smears it out. Where one that varies puts it is known only from the
+    solution, so there the mesh closes in on it as on any kink.
+    """
+    shape, values = structure(model), np.maximum(delay_values(model), 0.0)
+    outer = {shape.lag_delays[entry] for entry in shape.outer_calls}
+    return [values[delay] for delay in sorted(outer) if not shape.varying[delay]]
 
 
 def _as_many_as(

@@ -5,6 +5,7 @@ import functools
 
 import numpy as np
 
+from .._model.structure import structure
 from .._model.switches import switched
 from .._support.errors import NumericalError
 from .collocation import one_copy, refine
@@ -26,7 +27,7 @@ def polished(found: Found, rtol: float) -> PeriodicOrbit:
         cycle = _solve_finely(cycle, solve, error)
         while cycle.mismatch(2) < COPIES_ALIKE:  # a doubled cycle has fallen onto its parent
             cycle = _solve_finely(one_copy(cycle, 2), solve, error)
-        if not any(switched(cycle.model).of_state):
+        if not _has_loose_kinks(cycle):
             with contextlib.suppress(NumericalError):  # a kink may be out of the reader's sight
                 return verified(cycle, solve, rtol)[0]
         return verified(_closed_in(cycle, solve, error), solve, rtol)[0]
@@ -36,6 +37,12 @@ def polished(found: Found, rtol: float) -> PeriodicOrbit:
             f"{failure}. It may be very near a bifurcation, or the equations may not be smooth. "
             "Try a larger rtol."
         ) from failure
+
+
+def _has_loose_kinks(cycle: Cycle) -> bool:
+    """Whether the state switches a rate, or a delay that varies passes a break on."""
+    echoed = len(cycle.mesh.breaks) > 0 and any(structure(cycle.model).varying)
+    return echoed or any(switched(cycle.model).of_state)
 
 
 def _solve_finely(cycle: Cycle, solve: Solve, error: float) -> Cycle:
