@@ -77,7 +77,8 @@ def lysis(folder):
 
         def rates(t, y):
             infection = phi * y[0] * y[2]
-            lysing = phi * np.prod(pieces[-1](t - tau)[[0, 2]]) if pieces else 0
+            s, _, v = pieces[-1](t - tau) if pieces else (0, 0, 0)
+            lysing = phi * s * v
             return [r * y[0] - infection, infection - lysing, b * lysing - infection]
 
         y = [cells, 0, 2.5e7]
@@ -95,11 +96,8 @@ def lysis(folder):
         host = np.where(table["control"], cells * np.exp(r * table["time"]), s + i)
         return measured - np.log(np.where(table["organism"] == "H", host, v))
 
-    # The latent period has several optima, so it is tried from three guesses.
-    guesses = np.log([[0.01, 1e-9, 300, tau, 1.5e6] for tau in (14, 22, 30)])
-    rough = (optimize.least_squares(residuals, x, diff_step=1e-6, max_nfev=6) for x in guesses)
-    nearest = min(rough, key=lambda found: found.cost).x
-    best = optimize.least_squares(residuals, nearest, diff_step=1e-6)
+    # The latent period has poorer optima too, to which a shorter guess leads.
+    best = optimize.least_squares(residuals, np.log([0.01, 1e-9, 300, 30, 1.5e6]), diff_step=1e-6)
     total = _normal_log_likelihood(best.fun) - measured.sum()
     return dict(zip(("r", "phi", "b", "tau", "S(0)"), np.exp(best.x), strict=True)), total
 

@@ -125,7 +125,7 @@ VIRUSES += [368.0, 470.1, 553.7, 621.2, 662.3, 660.4, 604.0]
 def test_a_culture_first_sampled_after_its_inoculation():
     table = {"t": np.arange(6, 61, 3), "S+I": 1e3 * np.array(HOSTS), "V": 1e6 * np.array(VIRUSES)}
     free = {"r": (0, 0.1), "phi": (1e-11, 1e-7), "b": (10, 2000), "tau": (5, 30)}
-    fit = ee.fit(model_from_text(LYSIS), ee.read_series(table), free, start=0)
+    fit = ee.fit(model_from_text(LYSIS), ee.read_series(table), free, start=0, max_steps=2000)
     lower, upper = fit.intervals(0.999)["tau"]
     assert 19.5 < lower < 20 < upper < 20.5
     assert fit.predict([0])["V"].item() == 25e6

@@ -12,6 +12,8 @@ from scipy import optimize, stats
 
 import ecoepi_jax as ee
 
+LOGISTIC = 1 / (0.02 + 0.08 * np.exp(-ELAPSED))  # a = 1, q = -0.02
+
 
 def curve(t, a, start):
     return start * np.exp(a * t)
@@ -199,15 +201,27 @@ def test_parameters_that_the_data_cannot_identify_are_reported(line):
 
 
 def test_starts_that_blow_up_do_not_end_the_fit():
-    truth = 1 / (0.02 + 0.08 * np.exp(-ELAPSED))  # logistic growth: a = 1, q = -0.02
-    fit = decay.fit(truth, {"a": (-2, 2), "q": (-0.05, 0.5)})
+    fit = decay.fit(LOGISTIC, {"a": (-2, 2), "q": (-0.05, 0.5)})
     assert_allclose(estimates(fit), [1, -0.02], rtol=1e-7)
     with pytest.raises(ee.NumericalError, match="most blow up"):
-        decay.fit(truth, {"a": (1, 2), "q": (0.1, 0.5)})
+        decay.fit(LOGISTIC, {"a": (1, 2), "q": (0.1, 0.5)})
     with pytest.raises(ee.NumericalError, match="impossible under lognormal"):
         ee.fit(
-            MODEL.replace(**{"N(0)": 0}), decay.series(truth), {"a": (1, 2), "q": (0, 1)}, starts=4
+            MODEL.replace(**{"N(0)": 0}),
+            decay.series(LOGISTIC),
+            {"a": (1, 2), "q": (0, 1)},
+            starts=4,
         )
+
+
+def test_a_profile_does_not_end_where_the_runs_begin_to_fail():
+    # With so large a sigma the data exclude no q, but above 0.2 every run blows up.
+    with pytest.warns(ee.ResultWarning, match="hardly identify"):
+        fit = decay.fit(LOGISTIC, {"a": (-2, 2), "q": (-0.05, 0.5)}, sigma=30)
+    with pytest.warns(ee.ResultWarning) as caught:
+        lower, upper = fit.profile_intervals("q")["q"]
+    assert lower == -0.05 and np.isnan(upper)
+    assert "profile of q was not found" in str(caught[-1].message)
 
 
 @pytest.mark.parametrize(

@@ -103,10 +103,18 @@ def log_likelihood(
         means, _ = run_all(model, beginning, errors, *_by_run(observed, design, restarts), states)
     except NumericalError:
         return jnp.asarray(-jnp.inf)
-    present = errors.observed.present
-    usable = jnp.isfinite(means) & errors.possible(means, jnp)
-    total = errors.log_density(jnp.where(usable, means, 0.5), present, jnp)
-    return jnp.where((usable | ~present).all(), total, -jnp.inf)
+    return _log_density(errors, means)
+
+
+def _log_density(noise: Noise, means: Any) -> Float[Array, ""]:
+    """In NumPy unless something is traced: JAX would compile each operation for each shape."""
+    traced = any(map(is_traced, [means, *(errors.size for _, errors in noise.parts)]))
+    xp, present = jnp if traced else np, noise.observed.present
+    means = xp.asarray(means)
+    with np.errstate(all="ignore"):
+        usable = xp.isfinite(means) & noise.possible(means, xp)
+        total = noise.log_density(xp.where(usable, means, 0.5), present, xp)
+    return jnp.asarray(xp.where((usable | ~present).all(), total, -np.inf))
 
 
 def _take_restarts(model: Model, noise: Noise, values: dict[str, Any]) -> dict[int, dict[str, Any]]:

@@ -175,14 +175,24 @@ class NegativeBinomial(Poisson):
         first = slope(size)
         second = (slope(size * math.exp(step)) - first) / step
         if sides.any():
-            down, here, up = (
-                self._censored(means, size * math.exp(x), np)[0][..., self._censored_number]
-                for x in (-step, 0, step)
-            )
+            down, here, up = (self._log_tails(means, size * math.exp(x)) for x in (-step, 0, step))
             first = np.where(sides != 0, (up - down) / (2 * step), first)
             second = np.where(sides != 0, (up - 2 * here + down) / step**2, second)
         each = self.size is not None
         return pooled(mask * first, each), pooled(mask * second, each)
+
+    def _log_tails(self, means: Values, size: Any) -> Values:
+        """The log chance of each value, were it censored: far quicker than `_censored`'s sums.
+
+        It underflows only at means so wrong that their dispersion does not matter.
+        """
+        below, limits = self.sample.sides < 0, self.sample.values
+        lower = np.where(below, np.ceil(limits), np.floor(limits) + 1)  # how many counts
+        share = np.where(below, size, means) / (size + means)
+        tail = special(np).betainc(
+            np.where(below, size, lower), np.where(below, lower, size), share
+        )
+        return np.log(np.maximum(tail, np.finfo(float).tiny))
 
     def _log_mass(self, counts: Any, means: Any, size: Any, xp: Any) -> Any:
         gammaln = special(xp).gammaln

@@ -7,6 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..._model.base import without_derivative
+from ..._support.batches import namespace, repeat_while
 from ..observations import Mask, Values
 from .sample import SMALLEST_MEAN, Linearised, Sample, pooled, special
 
@@ -98,23 +100,33 @@ class Gaussian:
             return self.size
         total = functools.partial(pooled, each=self.size is not None)
         sides, sizes = self.sample.sides, np.abs(self.sample.values * self.sample.present)
-        count = xp.maximum(total(mask & (sides == 0)), 1)
+        count = np.maximum(total(mask & (sides == 0)), 1)
         rounding = 1e-15 * (1 if self.logarithmic else np.max(sizes) or 1)  # for a perfect fit
         squares = total(differences**2 * (sides == 0)) + count * rounding**2
         if not sides.any():
             return xp.sqrt(squares / count)
-        # The log-likelihood is concave in 1/sigma. A margin is positive on the censored side.
-        margins = -sides * differences
-        precision = xp.sqrt(count / (squares + total(xp.minimum(margins, 0) ** 2)))
-        for _ in range(_NEWTON_STEPS):
-            pull, information = _tail(precision * margins, xp)
-            slope = count / precision - precision * squares + total(margins * pull)
-            bend = count / precision**2 + squares + total(margins**2 * information)
-            precision = xp.maximum(precision + slope / bend, precision / 4)
-        return 1 / precision
+        # A margin is positive on the censored side.
+        return 1 / _likeliest_precision(count, squares, -sides * differences, total, xp)
 
     def _positive(self, means: Any, xp: Any) -> Any:
         return xp.maximum(means + self.offset, SMALLEST_MEAN)
+
+
+def _likeliest_precision(count: Any, squares: Any, margins: Any, total: Any, xp: Any) -> Any:
+    """1/sigma, in which the log-likelihood of measured and censored values is concave."""
+
+    def improved(precision: Any, squares: Any, margins: Any, xp: Any) -> Any:
+        pull, information = _tail(precision * margins, xp)
+        slope = count / precision - precision * squares + total(margins * pull)
+        bend = count / precision**2 + squares + total(margins**2 * information)
+        return xp.maximum(precision + slope / bend, precision / 4)
+
+    # A step of Newton's method from the root has the root's derivative, so only the last needs one.
+    held = without_derivative(squares), without_derivative(margins)
+    own = namespace(*held)
+    first = own.sqrt(count / (held[0] + total(own.minimum(held[1], 0) ** 2)))
+    root = repeat_while(lambda _, x: improved(x, *held, own), first, _NEWTON_STEPS - 1)
+    return improved(root, squares, margins, xp)
 
 
 def _tail(x: Any, xp: Any) -> tuple[Any, Any]:
