@@ -83,7 +83,9 @@ def test_two_steady_attractors_that_each_lack_a_population():
 def test_zhou_and_cuis_theorem_where_the_boundary_has_no_derivative(beta, verdict):
     model = ee.load_model("zhou-cui").replace(beta=beta)
     assert ee.papers.zhou_cui.permanence(model).verdict == verdict
-    assert ee.permanence(model).permanent is (verdict == "holds")
+    found = ee.permanence(model)
+    assert found.permanent is (verdict == "holds")
+    assert [each.community for each in found.boundary].count("S") == 1  # the prey at K
 
 
 @pytest.mark.parametrize(("beta", "permanent"), [(0.05, False), (0.5, True)])

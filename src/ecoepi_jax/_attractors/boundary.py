@@ -1,7 +1,7 @@
 """The invariant sets in which some population is absent, and how fast it would grow there."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -122,7 +122,7 @@ class Examination:
         if np.isinf(rates).any():  # such as P / I without I: the model does not live there
             return []
         if np.isnan(rates).any():
-            self.sets += self._from_runs(community, starts, attracting=False)
+            self._add_from_runs(community, starts, attracting=False)
             return []
         count = affordable(self.model, _STARTS)
         return self._noted(community, self.survey.attractors(community, count, self.seed, False))
@@ -138,7 +138,7 @@ class Examination:
         stable = [found.equilibrium for found in attractors]
         for point in self.survey.points:
             if self.lacks(point.community) == self.lacks(community):
-                self.sets += self._at_rest(point, community == "none" or point in stable)
+                self._add_at_rest(point, community == "none" or point in stable)
         for orbit in self.periodic_solutions:
             if self.lacks(orbit.community) == self.lacks(community):
                 self.sets.append(self._of_orbit(orbit))
@@ -146,14 +146,14 @@ class Examination:
             if found.equilibrium is None and not self._is_listed(found):
                 self.sets.append(self._of_attractor(found))
 
-    def _at_rest(self, point: Equilibrium, attracting: bool) -> list[BoundarySet]:
+    def _add_at_rest(self, point: Equilibrium, attracting: bool) -> None:
         if point.kind == "singular":
             starts = np.tile(point.state, (RUNS, 1))
-            return list(self._from_runs(point.community, starts, attracting, point))
+            return self._add_from_runs(point.community, starts, attracting, point)
         if point.kind == "continuum":
             self.doubts.append(f"The equilibria of {point.community} form a continuum.")
         rates = self._absent(point.community, invasion_rates(self.model, point.state))
-        return [BoundarySet(point.community, "steady", attracting, rates, _source=point)]
+        self.sets.append(BoundarySet(point.community, "steady", attracting, rates, _source=point))
 
     def _of_orbit(self, orbit: PeriodicOrbit) -> BoundarySet:
         """A solution of the forcing's period, which may be constant."""
@@ -173,9 +173,9 @@ class Examination:
         rates = self._absent(found.community, found.invasion_rates)
         return BoundarySet(found.community, found.kind, True, rates, errors, _source=found)
 
-    def _from_runs(
+    def _add_from_runs(
         self, community: str, starts: np.ndarray, attracting: bool, source: Any = None
-    ) -> Iterator[BoundarySet]:
+    ) -> None:
         rare = np.isin(self.model.states, self.lacks(community))
         for rates, errors in rates_when_rare(self.model, starts, rare):
             absent = rare | (self._judged() & (rates < -errors))
@@ -188,7 +188,7 @@ class Examination:
             if source is not None:  # the runs of its face that come to rest there say no more
                 self.sets = [each for each in self.sets if not _is_same(each, candidate)]
             if not any(_is_same(each, candidate) for each in self.sets):
-                yield candidate
+                self.sets.append(candidate)
 
     def _is_listed(self, found: Attractor) -> bool:
         """A larger face finds the attractors of a smaller one again."""
