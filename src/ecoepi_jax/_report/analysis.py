@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _MOST_CYCLES = 3
+_ROUNDING = 1e-12  # of a root
 _SEASONAL = "The forcing is periodic, so solutions of its period take the place of equilibria."
 LEFT = " *"  # marks a state that its own residents leave
 
@@ -238,6 +239,18 @@ def _infected_states(model: Model) -> list[int]:
     return [model.states.index(name) for name in names]
 
 
+def _without_rounding(
+    model: Model, slopes: dict[str, complex], root: complex
+) -> dict[str, complex]:
+    """Rounding has a sign too, and must not be told as a parameter's effect."""
+
+    def beyond(slope: float, name: str) -> float:
+        change = abs(slope * (model.parameters[name] or 1))
+        return 0.0 if change < _ROUNDING * abs(root) else slope
+
+    return {name: complex(beyond(x.real, name), beyond(x.imag, name)) for name, x in slopes.items()}
+
+
 def _examine(analysis: Analysis, found: Findings, count: int) -> Findings:
     model, state, kind = analysis.model, found.equilibrium.state, found.equilibrium.kind
     if kind == "singular":
@@ -248,7 +261,8 @@ def _examine(analysis: Analysis, found: Findings, count: int) -> Findings:
 
     parts: dict[str, Any] = {"roots": attempt("roots", stability.roots, count)}
     if kind == "isolated" and parts["roots"] is not None and len(parts["roots"]):
-        parts["sensitivities"] = attempt("sensitivities", stability.sensitivities)
+        slopes = attempt("sensitivities", stability.sensitivities)
+        parts["sensitivities"] = slopes and _without_rounding(model, slopes, parts["roots"][0])
     if analysis.infected and state.any() and not state[analysis.infected].any():
         parts["reproduction_number"] = attempt("invasion", stability.reproduction_number)
     if (populations(model) & (state == 0)).any():
