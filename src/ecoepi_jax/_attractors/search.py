@@ -65,17 +65,24 @@ def attractors(
 
 
 class Survey:
-    """What the searches in one model share: its equilibria, and the box of the starts."""
+    """What the searches in one model share: its equilibria, and the box of the starts.
+
+    If a parameter is also to be `varied` by `attractors_along`, one compiled run serves both.
+    """
 
     def __init__(
-        self, model: Model, solver: Any = "tsit5", points: Iterable[Equilibrium] | None = None
+        self,
+        model: Model,
+        solver: Any = "tsit5",
+        points: Iterable[Equilibrium] | None = None,
+        varied: str | None = None,
     ) -> None:
         if forcing(model).period == np.inf:
             raise InputError(
                 f"The forcing of {model.name} never repeats, so it has no attractors. Use simulate "
                 "or sweep; or, if it does repeat, state its period."
             )
-        self.model, self.solver = model, solver_name(solver)
+        self.model, self.solver, self.varied = model, solver_name(solver), varied
         self.points = known_equilibria(model) if points is None else list(points)
         self.has_continuum = any(point.kind == "continuum" for point in self.points)
         isolated = [point.state for point in self.points if point.kind != "continuum"]
@@ -97,7 +104,7 @@ class Survey:
         chosen = spread(model, self.box, inside, starts, seed)
         if not (count := len(chosen.y0)):
             return Attractors.of(Attractor, [], model.states)
-        batch, rests = Batch(model, chosen, self.box, self.solver), self._rests(inside)
+        batch, rests = self._batch(chosen, self.box), self._rests(inside)
         with progress_bar("Looking for attractors", count, progress) as advance:
             ends = settle(batch, rests.check, advance, MOST_STEPS)
             settled = np.flatnonzero(ends.fate == Fate.SETTLED)
@@ -107,6 +114,11 @@ class Survey:
             identifier = Identifier(model, batch, ends, polish=True, continuum=self.has_continuum)
             reached += identifier.attractors(settled[at == NO_MATCH])
         return _listed(model, reached, ends, np.arange(count))
+
+    def _batch(self, starts: Starts, box: Box) -> Batch:
+        own = self.model.parameters
+        columns = {name: np.full(len(starts.y0), own[name]) for name in own.keys() & {self.varied}}
+        return Batch(self.model, starts, box, self.solver, columns)
 
     def _rests(self, community: np.ndarray) -> Rests:
         return Rests(self.model, self.points, self.box, community)
@@ -118,7 +130,7 @@ class Survey:
         starts = spread(self.model, wide, np.ones(len(wide.low), bool), _SCOUTS, 0)
         if not len(starts.y0):
             return []
-        batch = Batch(self.model, starts, wide, self.solver)
+        batch = self._batch(starts, wide)
         figures = batch.run(np.arange(len(starts.y0)), batch.first_duration)
         sizes = np.maximum(figures["maximum"], -figures["minimum"])
         largest = np.fmax.reduce(np.where(sizes < _FARTHEST * near.size, sizes, np.nan))
@@ -137,7 +149,7 @@ def attractors_along(
     `advance` is told of each start that is done.
     """
     models = [model.replace(**{parameter: value}) for value in values]
-    surveys = [Survey(models[i]) for i in {0, len(models) // 2, len(models) - 1}]
+    surveys = [Survey(models[i], varied=parameter) for i in {0, len(models) // 2, len(models) - 1}]
     boxes, continuum = [x.box for x in surveys], all(x.has_continuum for x in surveys)
     box = Box(np.min([b.low for b in boxes], axis=0), np.max([b.high for b in boxes], axis=0))
     every = np.ones(len(model.states), bool)

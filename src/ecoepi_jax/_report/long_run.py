@@ -60,7 +60,9 @@ def long_run(analysis: "Analysis", complete: bool) -> LongRun:
     """A part that fails leaves its note in `analysis`, whose equilibria may not be `complete`."""
     model, found = analysis.model, LongRun()
     points = [each.equilibrium for each in analysis.findings or ()] if complete else None
-    if not (survey := analysis.attempt("long run", lambda: Survey(model, points=points))):
+    varied = None if analysis.diagram is None else analysis.diagram.parameter
+    survey = analysis.attempt("long run", lambda: Survey(model, points=points, varied=varied))
+    if not survey:
         return found
 
     def boundary() -> Examination:
