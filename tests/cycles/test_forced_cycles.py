@@ -15,6 +15,7 @@ from written import event, in_file
 
 import ecoepi_jax as ee
 from ecoepi_jax._cycles.invasion import growth_rates
+from ecoepi_jax._cycles.run import SAMPLES
 from ecoepi_jax._cycles.seasonal import periodic_solutions
 from ecoepi_jax._cycles.trajectory import Trajectory
 from ecoepi_jax._model_file.file_model import model_from_text
@@ -199,7 +200,8 @@ def test_pulses_with_a_delay_of_one_period_have_lamberts_multipliers():
 def test_a_run_with_pulses_and_a_delay_ends_on_the_orbit_that_it_leads_to(tau, p):
     model = MATURING.replace(tau=tau, p=p)
     ts = np.r_[0, 400 + np.linspace(0, 1, 9)]
-    run = np.asarray(ee.simulate(model, ts, rtol=1e-10).ys)
+    padded = np.pad(ts, (0, SAMPLES + 1 - len(ts)), "edge")  # as compiled for the search
+    run = np.asarray(ee.simulate(model, padded, rtol=1e-10).ys)[: len(ts)]
     assert ee.periodic_orbit(model)(ts[1:]) == pytest.approx(run[1:], rel=1e-7)
 
 

@@ -12,7 +12,7 @@ import ecoepi_jax as ee
 from ecoepi_jax._cycles.clock import Clock
 from ecoepi_jax._cycles.conserved import started_as
 from ecoepi_jax._cycles.quadrature import Quadrature
-from ecoepi_jax._cycles.run import Run
+from ecoepi_jax._cycles.run import SAMPLES, Run
 from ecoepi_jax._cycles.seasonal import periodic_solutions
 
 LOGISTIC = model_of({"N": "r*N*(1 - gamma_delay(N, m, k))"}, {"r": 4.5, "m": 1, "k": 2}, {"N": 0.3})
@@ -81,7 +81,7 @@ def test_a_branch_in_the_shape_joins_two_chains(logistic):
     assert branch.values[-1] == 3
     assert figures(branch.orbits[-1]) == pytest.approx(chain_cycle(4.5, 1, 3), rel=1e-4)
     between = branch.orbits[np.abs(branch.values - 2.5).argmin()]
-    ts = np.linspace(70, 70 + between.period, 4001)
+    ts = np.linspace(70, 70 + between.period, SAMPLES)  # as compiled for the search
     run = ee.simulate(between.model, np.r_[0, ts], rtol=1e-8, atol=1e-10)["N"][1:]
     assert (run.min(), run.max()) == pytest.approx(figures(between)[1:3], rel=1e-4)
 

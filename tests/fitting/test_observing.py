@@ -170,8 +170,11 @@ def test_censored_values_have_gradients_and_allow_an_absent_population():
     def density(a):
         return ee.log_likelihood(TRUTH, data, {"a": a})
 
-    slope = (density(-0.2499) - density(-0.2501)) / 2e-4
-    assert_allclose(jax.jit(jax.grad(density))(-0.25), slope, rtol=1e-4)
+    slope, gradient = (density(-0.2499) - density(-0.2501)) / 2e-4, jax.jit(jax.grad(density))
+    assert_allclose(gradient(-0.25), slope, rtol=1e-4)
+    # The curvature, unlike the slope, depends on how the likeliest sigma moves.
+    bend = (gradient(-0.2499) - gradient(-0.2501)) / 2e-4
+    assert_allclose(jax.jit(jax.jacfwd(jax.jacfwd(density)))(-0.25), bend, rtol=1e-4)
     nothing = decay.series(["<10"] * len(TS))
     assert ee.log_likelihood(TRUTH, nothing, {"N(0)": 0}, sigma=0.3) == 0
 

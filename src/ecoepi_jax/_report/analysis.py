@@ -94,13 +94,14 @@ class Analysis:
     @property
     def leading(self) -> list[Findings]:
         """The stable equilibria; failing those, the least unstable of the fullest community."""
-        isolated = [f for f in self.findings or () if any((f.sensitivities or {}).values())]
+        isolated = [f for f in self.findings or () if f.sensitivities]
 
         def order(found: Findings) -> tuple[int, float]:
             point = found.equilibrium
             return -int(np.count_nonzero(point.state)), (point.rightmost_root or 0).real
 
-        return [f for f in isolated if f.equilibrium.stable] or sorted(isolated, key=order)[:1]
+        moving = [f for f in isolated if any((f.sensitivities or {}).values())]
+        return [f for f in isolated if f.equilibrium.stable] or sorted(moving, key=order)[:1]
 
     @property
     def residents(self) -> list[Residents]:
