@@ -21,18 +21,20 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
 
 
-def save_model_files(page):
-    """Follow each "save this as `name.toml`:" on the page."""
-    pattern = r"as `([\w-]+\.toml)`:\n\n```toml\n(.*?)^```"
+def follow(page, language):
+    """The page's blocks in turn, and on the way each "save this as `name.toml`:" is followed."""
+    pattern = rf"(?:as `([\w-]+\.toml)`:\n\n```toml|^```{language})\n(.*?)^```"
     for name, text in re.findall(pattern, page.read_text("utf-8"), re.M | re.S):
-        Path(name).write_text(text, "utf-8")
-        ee.load_model(name)
+        if name:
+            Path(name).write_text(text, "utf-8")
+            ee.load_model(name)
+        else:
+            yield text
 
 
-def commands(page):
-    lines = "".join(blocks(page, "sh")).replace("\\\n", "").splitlines()
+def commands(scripts):
+    lines = "".join(scripts).replace("\\\n", "").splitlines()
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ecoepi ")]
-
 
 # The recipes are run, and their answers checked, in fitting/test_recipes.py.
 @pytest.mark.docs
@@ -41,9 +43,8 @@ def commands(page):
 )
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    save_model_files(page)
     names = {"__name__": "__main__"}
-    for block in blocks(page, "python"):
+    for block in follow(page, "python"):
         exec(compile(block, str(page), "exec"), names)
     assert names["ee"] is ee
 
@@ -51,15 +52,15 @@ def test_the_python_examples_run(page, tmp_path, monkeypatch):
 @pytest.mark.docs
 def test_the_readme_commands_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    save_model_files(README)
-    assert commands(README)
-    for command in commands(README):
+    found = commands(follow(README, "sh"))
+    assert found
+    for command in found:
         assert run(command) == 0, command
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda page: page.stem)
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "sh")], ids=lambda page: page.stem)
 def test_the_commands_and_their_options_exist(page):
-    for name, *arguments in commands(page):
+    for name, *arguments in commands(blocks(page, "sh")):
         group = typer.main.get_command(_application([name]))
         group.commands[name].make_context(name, arguments)
 
