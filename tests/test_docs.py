@@ -36,6 +36,7 @@ def commands(scripts):
     lines = "".join(scripts).replace("\\\n", "").splitlines()
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ecoepi ")]
 
+
 # The recipes are run, and their answers checked, in fitting/test_recipes.py.
 @pytest.mark.docs
 @pytest.mark.parametrize(
