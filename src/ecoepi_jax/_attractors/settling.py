@@ -146,7 +146,7 @@ def settle(
         ends.fate[members], ends.duration[members] = fate, duration
         for name, values in figures.items():
             ends.figures[name][members] = values
-        if not batch.values:
+        if not any(map(np.ptp, batch.values.values())):  # all are runs of one model
             _join_known(ends)
         unsettled = members[ends.fate[members] == Fate.UNSETTLED]
         advance(len(members) - (0 if last else len(unsettled)))
