@@ -1,7 +1,6 @@
 import functools
 import gc
 import os
-import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -9,17 +8,17 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-# One fresh cache for the run, so that its workers, commands and notebooks compile a model once.
-if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-    CACHE = tempfile.TemporaryDirectory(prefix="ecoepi-tests-", ignore_cleanup_errors=True)
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = CACHE.name
+# Workers, commands, notebooks and later runs share what is compiled. An entry's key is the whole
+# program with its flags and JAX's version, so a change of the code never meets a stale one.
+CACHE = Path(__file__).resolve().parents[1] / ".pytest_cache" / "compiled"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
 # This process has read its environment already, since jaxtyping's pytest plugin imports JAX.
 jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
 for option in ("jax_persistent_cache_min_compile_time_secs", "jax_traceback_in_locations_limit"):
     jax.config.update(option, 0)
     os.environ[option.upper()] = "0"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# Much of a test's time is compilation, which these flags halve; the last pass copies a
+# Much of a test's time is compilation, which these flags more than halve; the last pass copies a
 # loop's body again and again to count its turns. So does simplify-while-loops, but without that one
 # a read of the ring under vmap copies all of it. XLA ends the process at a flag that it does not
 # know, hence the version. With XLA_FLAGS="" the tests compile as users do.
