@@ -1,5 +1,7 @@
 """Permanence against closed forms and the papers' conditions."""
 
+import re
+
 import numpy as np
 import pytest
 from equations import case, model_of
@@ -86,6 +88,7 @@ def test_zhou_and_cuis_theorem_where_the_boundary_has_no_derivative(beta, verdic
     found = ee.permanence(model)
     assert found.permanent is (verdict == "holds")
     assert [each.community for each in found.boundary].count("S") == 1  # the prey at K
+    assert not re.search(r"runs +no", str(found))  # whether it attracts is unknown
 
 
 @pytest.mark.parametrize(("beta", "permanent"), [(0.05, False), (0.5, True)])

@@ -46,6 +46,14 @@ def legend_of(figure):
     return [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
 
 
+def test_the_labels_of_a_short_logarithmic_axis_stand_apart():
+    figure = ee.plot.regimes(a_map(axis("a", np.geomspace(5e-4, 5e-3, 20)), PLANE[1]))
+    FigureCanvasAgg(figure).draw()
+    labels = [x for x in figure.axes[0].get_xticklabels(which="both") if x.get_text()]
+    shown = [x.get_text() for x in labels if 4.9e-4 < x.get_position()[0] < 5.1e-3]
+    assert shown == ["0.0005", "0.001", "0.002", "0.005"]
+
+
 def test_the_boundary_lies_where_the_abscissa_is_zero():
     figure = ee.plot.stability_map(a_map(*PLANE))
     ax = figure.axes[0]

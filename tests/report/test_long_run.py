@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from ecoepi_jax._attractors import regimes
 from ecoepi_jax._cli import run
 
 CASES = Path(__file__).parents[1] / "cases"
@@ -71,6 +72,12 @@ def test_coexistence_lies_between_two_folds(capsys, tmp_path):
     ends = [(x["low"], x["high"], len(x["attractors"])) for x in result["regimes"]]
     assert np.array(ends) == pytest.approx(np.array([(-4, -2, 1), (-2, 2, 2), (2, 4, 1)]))
     assert "attractors coexist" in (tmp_path / "d.svg").read_text()
+
+
+def test_cycles_reach_to_the_bifurcations_of_the_equilibrium():
+    spans = [(0, 1, "steady"), (1.00001, 1.99999, "cycle"), (2, 3, "steady")]
+    found = regimes._regimes([regimes.Stretch(*span, "N") for span in spans], 0, 3)
+    assert [each[:2] for each in found] == [(0, 1), (1, 2), (2, 3)]
 
 
 def test_a_pulsed_model_gets_the_whole_report(capsys, tmp_path):

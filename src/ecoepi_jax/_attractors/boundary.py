@@ -70,7 +70,7 @@ class BoundarySet(Record):
         return {
             "community": self.community,
             "kind": self.kind,
-            "attracts its community": self.attracting,
+            "attracts its community": self.attracting or (None if self.kind == "runs" else False),
             "growth when rare": ", ".join(rates),
         }
 

@@ -239,7 +239,18 @@ def _regimes(stretches: list[Stretch], low: float, high: float) -> list[Regime]:
         names = tuple(sorted((each.kind, each.community) for each in there))
         pieces.append(Regime(start, end, names, any(each.sampled for each in there)))
     wide = [each for each in _joined(pieces) if each.high - each.low > _SLIVER * (high - low)]
-    return _joined(wide)
+    exact = {end for each in stretches if each.kind == "steady" for end in each[:2]}
+    return _meeting(_joined(wide), exact)
+
+
+def _meeting(regimes: list[Regime], exact: set[float]) -> list[Regime]:
+    """Cycles are known only from just beyond their bifurcation, but reach to its `exact` value."""
+    for i in range(1, len(regimes)):
+        before, after = regimes[i - 1 : i + 1]
+        if len(ends := exact & {before.high, after.low}) == 1:
+            (end,) = ends
+            regimes[i - 1 : i + 1] = before._replace(high=end), after._replace(low=end)
+    return regimes
 
 
 def _joined(pieces: list[Regime]) -> list[Regime]:

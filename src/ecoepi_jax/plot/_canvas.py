@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, NoNorm
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator
 from matplotlib.transforms import ScaledTranslation
 
 from .._support.errors import InputError, unknown_name
@@ -78,6 +79,10 @@ class Canvas:
             ax.set(**{f"{letter}label": label, f"{letter}scale": scale})
         if ax.get_xscale() == "linear":
             ax.locator_params("x", nbins=6, steps=[1, 2, 5, 10])  # rates have long labels
+        elif np.ptp(np.log10(self.points[0])) < 2:  # the default labels would collide
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter("")
         if not self.scattered:
             ax.set_xlim(self.points[0][0], self.points[0][-1])
         ax.set_title(literal(title))
