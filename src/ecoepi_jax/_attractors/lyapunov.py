@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._cycles.arguments import check_model, count_between, number_between
+from .._cycles.arguments import check_model, number_between
 from .._cycles.run import Run
 from .._model.base import Model
 from .._model.forcing import require_continuous
 from .._solve.growth import WINDOWS, mean_and_error, tapered_means
-from .._support.errors import InputError, ResultWarning
+from .._support.errors import InputError, ResultWarning, count_between
 from .._support.progress import progress_bar
 from .._support.results import (
     Columns,

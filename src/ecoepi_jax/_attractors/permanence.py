@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from .._cycles.arguments import check_model, count_between, require_followable
+from .._cycles.arguments import check_model, require_followable
 from .._equilibria import community_mask
 from .._equilibria.possible import with_fed
 from .._model.base import Model
 from .._model.forcing import require_continuous
 from .._model.system import populations
-from .._support.errors import InputError
+from .._support.errors import InputError, count_between
 from .._support.printing import Block, listed
 from .._support.results import Columns, Record, hold
 from .boundary import BoundarySet, Examination

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._cycles.arguments import check_model, count_between
+from .._cycles.arguments import check_model
 from .._equilibria import Equilibrium, community_mask
 from .._model.base import Model
 from .._model.forcing import forcing
 from .._model.system import populations
 from .._solve.methods import solver_name
 from .._solve.status import Status
-from .._support.errors import InputError, ResultWarning
+from .._support.errors import InputError, ResultWarning, count_between
 from .._support.progress import progress_bar
 from .._tiles.job import in_words
 from .identifying import Identifier, Reached

@@ -1,7 +1,6 @@
 """Checks of the arguments that cycles and Lyapunov exponents share."""
 
 import math
-import numbers
 from typing import Any
 
 import jax
@@ -70,10 +69,3 @@ def number_between(name: str, value: Any, low: float, high: float = math.inf) ->
         limits = f"from {low:g} to {high:g}" if high < math.inf else f"of at least {low:g}"
         raise InputError(f"{name} is {value!r}. Give a finite number {limits}.")
     return float(value)
-
-
-def count_between(name: str, value: Any, low: int, high: int) -> int:
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not (whole and low <= int(value) <= high):
-        raise InputError(f"{name} is {value!r}. Give a whole number from {low} to {high}.")
-    return int(value)

@@ -11,14 +11,13 @@ from .._model.base import Model
 from .._model.forcing import forcing, require_continuous
 from .._model.laws import Laws
 from .._model.system import require_autonomous
-from .._support.errors import InputError, NumericalError, briefly
+from .._support.errors import InputError, NumericalError, briefly, count_between
 from .._support.progress import progress_bar
 from . import starts
 from .arguments import (
     check_model,
     check_states,
     checked_range,
-    count_between,
     number_between,
     require_followable,
 )

@@ -12,9 +12,9 @@ from .._model.base import Model
 from .._model.forcing import require_continuous
 from .._model.laws import laws
 from .._model.system import require_autonomous
-from .._support.errors import InputError, NumericalError, ResultWarning, briefly
+from .._support.errors import InputError, NumericalError, ResultWarning, briefly, count_between
 from .._support.progress import progress_bar
-from .arguments import check_model, count_between, number_between, require_followable
+from .arguments import check_model, number_between, require_followable
 from .collocation import ROUGH_ERROR
 from .curve import follow_cycles
 from .cycle import Cycle

@@ -1,7 +1,6 @@
 """`roots` and `sensitivities`: verified on the host, differentiated in JAX."""
 
 import functools
-import numbers
 import warnings
 from typing import Any
 
@@ -19,7 +18,7 @@ from .._roots.circles import Circles, attach, circles, near, root_slopes
 from .._roots.linear import in_lanes
 from .._roots.rightmost import rightmost_roots
 from .._support.batches import concretely, namespace
-from .._support.errors import InputError, NumericalError, ResultWarning
+from .._support.errors import NumericalError, ResultWarning, count_between
 from .._support.skeleton import split
 from .following import follow, response
 from .linearisation import assemble, examined_linearisation, linearise
@@ -51,12 +50,7 @@ def roots(model: Model, state: Guess, count: int = 6) -> Complex[Array, " root"]
         >>> print(np.asarray(ee.roots(model, [2200], count=2)).round(4))
         [0.0403+0.1686j 0.0403-0.1686j]
     """
-    if (
-        isinstance(count, bool)
-        or not isinstance(count, numbers.Integral)
-        or not 0 < count <= MAX_ROOTS
-    ):
-        raise InputError(f"count must be a whole number from 1 to {MAX_ROOTS}, not {count!r}.")
+    count_between("count", count, 1, MAX_ROOTS)
     model, point, examined = locate(model, state)
     linear = examined_linearisation(model, examined)
     if not is_traced(model, linear):

@@ -1,14 +1,13 @@
 """Tables of parameter sets that cover ranges evenly."""
 
 import math
-import numbers
 import warnings
 from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
-from .._support.errors import InputError, unknown_name
+from .._support.errors import InputError, count_between, unknown_name
 from .._tiles.cells import LONGEST_AXIS
 
 
@@ -39,8 +38,8 @@ def sobol(
         if name not in ranges:
             raise InputError(f"log: {unknown_name('range', name, ranges)}")
     limits = {name: _read_limits(name, pair, name in log) for name, pair in ranges.items()}
-    _check_whole("count", count, 1, LONGEST_AXIS // len(limits))
-    _check_whole("seed", seed, 0, 2**63)
+    count_between("count", count, 1, LONGEST_AXIS // len(limits))
+    count_between("seed", seed, 0, 2**63)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
@@ -63,9 +62,3 @@ def _read_limits(name: str, pair: tuple[float, float], log: bool) -> tuple[float
     if log and low <= 0:
         raise InputError(f"The range of {name} starts at {low:g}. A log range must be positive.")
     return low, high
-
-
-def _check_whole(name: str, value: object, low: int, high: int) -> None:
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if not (whole and low <= int(value) <= high):  # pyright: ignore[reportArgumentType]
-        raise InputError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")

@@ -1,7 +1,9 @@
 """The package's exceptions and its one warning."""
 
 import difflib
+import numbers
 from collections.abc import Iterable
+from typing import Any
 
 
 class Error(Exception):
@@ -39,3 +41,11 @@ def unknown_name(kind: str, name: object, known: Iterable[str]) -> str:
 def briefly(value: object) -> str:
     """A wrong argument in a few words. A result prints as a table, whose title is enough."""
     return repr(value).partition("\n")[0][:80]
+
+
+def count_between(name: str, value: Any, low: int, high: int) -> int:
+    """The argument `name`, which must be a whole number from `low` to `high`."""
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not (whole and low <= int(value) <= high):
+        raise InputError(f"{name} is {briefly(value)}. Give a whole number from {low} to {high:,}.")
+    return int(value)

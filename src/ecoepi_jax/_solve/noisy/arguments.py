@@ -1,7 +1,6 @@
 """The arguments of a noisy run, checked."""
 
 import math
-import numbers
 from typing import Any
 
 import jax
@@ -11,7 +10,7 @@ import numpy as np
 from ..._model import Model
 from ..._model.base import is_traced
 from ..._model.noise import has_noise
-from ..._support.errors import InputError, briefly
+from ..._support.errors import InputError, briefly, count_between
 from ..posing import Start
 from .steps import Steps
 
@@ -65,15 +64,7 @@ def read_word(name: str, value: Any, least: int = 0) -> Any:
     number = (
         value.item() if isinstance(value, jax.Array | np.ndarray) and _is_whole(value) else value
     )
-    if (
-        isinstance(number, bool)
-        or not isinstance(number, numbers.Integral)
-        or not least <= int(number) < 2**32
-    ):
-        raise InputError(
-            f"{name} is {briefly(value)}. Give a whole number from {least} to {2**32 - 1:,}."
-        )
-    return np.uint32(int(number))
+    return np.uint32(count_between(name, number, least, 2**32 - 1))
 
 
 def _is_whole(array: Any) -> bool:
