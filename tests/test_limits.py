@@ -173,7 +173,7 @@ def attractors(kind, model):
 
 def cells():
     page = (Path(__file__).parents[1] / "docs" / "limits.md").read_text("utf-8")
-    table = page.split("## Which tool takes which model")[1].split("\n## ")[0]
+    table = page.split("## Which tool takes which model")[1].split("\n#")[0]
     rows = [re.split(r" *\| *", line)[1:-1] for line in table.splitlines() if line.startswith("|")]
     names = [name.strip("`") for name in rows[0][1:]]
     assert names == list(KINDS)
