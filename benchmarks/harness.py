@@ -135,9 +135,13 @@ def table(records):
 
 def _peer_cells(peer):
     ratio, target = peer["ratio"], peer["target"]
-    verdict = "" if target is None else f"{target:,.4g}, {'met' if ratio >= target else 'missed'}"
-    shown = f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
-    return [peer["name"], _time(peer["seconds"]), _error(peer["error"]), shown, verdict]
+    met = target is not None and ratio >= target
+    verdict = "" if target is None else f"{_ratio(target)}, {'met' if met else 'missed'}"
+    return [peer["name"], _time(peer["seconds"]), _error(peer["error"]), _ratio(ratio), verdict]
+
+
+def _ratio(ratio):
+    return f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
 
 
 def _time(seconds):

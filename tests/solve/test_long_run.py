@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 
 import ecoepi_jax as ee
 from ecoepi_jax._model_file.file_model import model_from_text
+from ecoepi_jax._solve import ensemble
 from ecoepi_jax._solve.landmarks import Log
 from ecoepi_jax._solve.peaks import read_peaks
 from ecoepi_jax._solve.summary import MANY_PEAKS, PARTS, Summary
@@ -99,7 +100,7 @@ def test_a_hunting_season_locks_the_cycle_to_the_year():
     assert_allclose(result.peaks[:, 0], [[np.nan] * 2, [after_a_year] * 2], rtol=1e-5)
 
 
-def test_a_pulsed_harvest_is_sampled_after_each_pulse():
+def test_a_pulsed_harvest_is_sampled_after_each_pulse(monkeypatch):
     model = model_from_text(
         '[equations]\ny = "y*(1 - y)"\n[parameters]\nT = 2\n[initial]\ny = 0.5\n'
         '[[events]]\nevery = "T"\nset = { y = "y/2" }'
@@ -109,6 +110,10 @@ def test_a_pulsed_harvest_is_sampled_after_each_pulse():
     assert result.period.values.tolist() == T.tolist()
     assert_allclose(result.peaks.squeeze(), (np.exp(T) / 2 - 1) / np.expm1(T), rtol=1e-6)
     assert_allclose(result.exponent, np.log(2) / T - 1, atol=1e-3)
+    # At so loose a tolerance a free cycle would be run again, to tell it from the solver's errors.
+    monkeypatch.setattr(ensemble, "_tightened", lambda *_: pytest.fail("it was run again"))
+    rough = ee.sweep(model, {"T": T}, [0, 200], rtol=1e-4, peaks=1, exponent=True)
+    assert rough.period.values.tolist() == T.tolist()
 
 
 @pytest.mark.parametrize(
