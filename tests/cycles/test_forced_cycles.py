@@ -221,6 +221,25 @@ def test_a_branch_goes_on_where_the_echoes_of_a_pulse_pass_it():
         assert y / 2 == pytest.approx(orbit(0.0), rel=1e-6)
 
 
+def test_a_delay_that_feeds_nothing_back_adds_no_multiplier():
+    model = model_of({"A": "if(mod(t, 1) < 0.4, 5, 1) - A", "B": "A(t - d) - 2*B"}, {"d": 3.1})
+    branch = ee.cycle_branch(model, "d", (3.1, 3.3), *periodic_solutions(model))
+    assert branch.complete
+    for orbit in branch.orbits:
+        assert orbit.multipliers[:2] == pytest.approx(np.exp([-1, -2]))
+        assert np.abs(orbit.multipliers[2:]).max() < 1e-3
+
+
+def test_a_branch_closes_in_on_the_kinks_of_a_threshold():
+    model = model_of({"x": "1 + a*sin(2*pi*t) - x", "y": "max(x - 1.02, 0) - y"}, {"a": 1.5})
+    branch = ee.cycle_branch(model, "a", (1.5, 3), *periodic_solutions(model))
+    assert branch.complete
+    swing = branch.values / np.hypot(1, 2 * np.pi)
+    angle = np.arccos(0.02 / swing)
+    excess = (swing * np.sin(angle) - 0.02 * angle) / np.pi
+    assert [orbit.mean[1] for orbit in branch.orbits] == pytest.approx(excess, rel=1e-6)
+
+
 def test_a_hunting_season_from_no_length_to_the_whole_year():
     model = model_of({"N": "N*(1 - N) - if(mod(t, 1) < s, 2.5, 0)*N"}, {"s": 0.0})
     nobody, orbit = periodic_solutions(model)

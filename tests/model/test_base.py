@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from equations import model_of
 
 import ecoepi_jax as ee
 from ecoepi_jax._model import system
@@ -89,6 +90,13 @@ def test_a_model_without_delays_is_a_diffrax_vector_field():
         diffrax.ODETerm(Logistic()), diffrax.Tsit5(), 0, 3, 0.05, jnp.array([0.1])
     )
     assert solution.ys[0, 0] == pytest.approx(1 / (1 + 9 * np.exp(-2.1)), rel=1e-9)
+
+
+def test_the_vector_field_can_be_compiled_wherever_the_model_comes_from():
+    in_a_file = model_of({"N": "r*N*(1 - N)"}, {"r": 0.7})
+    for model in in_a_file, in_a_file.replace(r=2), Logistic().replace(**{"N(0)": 0.2}):
+        rate = jax.jit(model)(0.0, np.array([0.5]))
+        assert rate == pytest.approx([model.parameters["r"] / 4])
 
 
 def test_a_model_with_a_delay_is_not():

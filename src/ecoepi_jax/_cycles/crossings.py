@@ -34,7 +34,8 @@ def examined(point: Point, rtol: float) -> Examined:
         return finer and problem.cycle_at(finer.u)
 
     point = _with_its_forcing(point)
-    return Examined(point, *verified(point.problem.cycle_at(point.u), solve, rtol))
+    cycle, error = point.problem.cycle_at(point.u), point.problem.setting.error
+    return Examined(point, *verified(cycle, solve, rtol, error))
 
 
 def _with_its_forcing(point: Point) -> Point:

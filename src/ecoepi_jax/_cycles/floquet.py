@@ -6,6 +6,7 @@ the directions in which the cycle moves with its conserved totals, whose multipl
 A forced cycle has no free phase, and so no multiplier along the flow.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -240,6 +241,15 @@ def _leading_eigenvalues(apply: Callable[[np.ndarray], np.ndarray], size: int) -
 
 def _arnoldi(apply: Callable[[np.ndarray], np.ndarray], size: int, count: int) -> np.ndarray:
     operator = LinearOperator((size, size), apply, dtype=float)  # pyright: ignore[reportCallIssue]
-    options: dict[str, Any] = {"ncv": 3 * count, "tol": 1e-11, "maxiter": 500}
     start = np.random.default_rng(0).standard_normal(size)
-    return np.asarray(eigs(operator, count, v0=start, return_eigenvectors=False, **options))
+
+    def among(vectors: int) -> np.ndarray:
+        options: dict[str, Any] = {"ncv": min(vectors, size), "tol": 1e-11, "maxiter": 50}
+        return np.asarray(eigs(operator, count, v0=start, return_eigenvectors=False, **options))
+
+    # A delay that feeds nothing back leaves only a few multipliers above zero. The others are
+    # rounding, which settles only in a larger space.
+    for vectors in (3 * count, 12 * count):
+        with contextlib.suppress(ArpackError):
+            return among(vectors)
+    return among(48 * count)

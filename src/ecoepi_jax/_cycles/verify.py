@@ -1,9 +1,12 @@
 """From a collocation solution to a result whose errors have been measured."""
 
+import contextlib
 from collections.abc import Callable
 
 import numpy as np
 
+from .._model.structure import structure
+from .._model.switches import switched
 from .._model.system import populations
 from .._support.errors import NumericalError
 from .conserved import amounts
@@ -11,19 +14,53 @@ from .counters import with_counters
 from .cycle import Cycle
 from .floquet import Multipliers, by_modulus, multipliers
 from .mesh import NUDGE, SLIVER
+from .remeshing import defects
 from .results import PeriodicOrbit
 
 MOST_UNKNOWNS = 200_000
 _HALVINGS = 4
+_CLOSINGS = 8  # each cuts a kink's error sixteenfold
 _PLOTTED_INTERVALS = 40
 
 Solve = Callable[[Cycle], Cycle | None]
 
 
-def verified(cycle: Cycle, solve: Solve, rtol: float) -> tuple[PeriodicOrbit, Multipliers]:
-    """Halve the mesh of a solution until that changes it by less than `rtol`."""
+def verified(
+    cycle: Cycle, solve: Solve, rtol: float, local_error: float
+) -> tuple[PeriodicOrbit, Multipliers]:
+    """A solution whose intervals commit about `local_error`, refined until it is within `rtol`."""
     if cycle.lookback.reads_future():
         raise NumericalError("a delay is negative on the cycle, so that it would read the future")
+    if not _has_loose_kinks(cycle):
+        with contextlib.suppress(NumericalError):  # a kink may be out of the reader's sight
+            return _by_halving(cycle, solve, rtol)
+    return _by_halving(_closed_in(cycle, solve, local_error), solve, rtol)
+
+
+def _has_loose_kinks(cycle: Cycle) -> bool:
+    """Whether the state switches a rate, or a delay that varies passes a break on."""
+    echoed = len(cycle.mesh.breaks) > 0 and any(structure(cycle.model).varying)
+    return echoed or any(switched(cycle.model).of_state)
+
+
+def _closed_in(cycle: Cycle, solve: Solve, error: float) -> Cycle:
+    """With ever shorter intervals about each kink, whose error halving alone may not show."""
+    for _ in range(_CLOSINGS):
+        if not (rough := defects(cycle) > error).any():
+            break
+        cycle = solved(cycle.on(cycle.mesh.divided(np.where(rough, 4, 1))), solve)
+    return cycle
+
+
+def solved(guess: Cycle, solve: Solve) -> Cycle:
+    cycle = solve(guess) if len(guess.mesh.nodes) < MOST_UNKNOWNS / 10 else None
+    if cycle is None:
+        raise NumericalError("Newton's method fails on a finer mesh")
+    return cycle
+
+
+def _by_halving(cycle: Cycle, solve: Solve, rtol: float) -> tuple[PeriodicOrbit, Multipliers]:
+    """Halve the mesh of a solution until that changes it by less than `rtol`."""
     rougher, error = multipliers(cycle), np.inf
     result = None
     for halvings in range(1, _HALVINGS + 1):

@@ -108,6 +108,10 @@ class Model(eqx.Module):
 
         return evaluate_rates(self, t, y, past)
 
+    def __hash__(self) -> int:
+        """`jax.jit(model)` asks for this. Equinox's own fails on a field that holds a dict."""
+        return hash(tuple(jax.tree.leaves(self)))
+
     def _program(self) -> Any:
         """What `tracing.trace_rates` would find, if the model has it at hand."""
         return None
