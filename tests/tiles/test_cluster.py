@@ -49,6 +49,7 @@ def test_a_users_class_gives_the_results_of_one_process_and_compiles_once(client
         def note(event, seconds, fun_name="", **_):
             dask_worker.compiled += "backend_compile" in event and "lane_kernel" in fun_name
 
+        jax.clear_caches()  # another test may have used these workers first
         dask_worker.compiled = 0
         jax.monitoring.register_event_duration_secs_listener(note)
 
