@@ -146,6 +146,13 @@ def test_any_repeating_peaks_get_their_period(period, seed):
     assert read(np.resize(np.random.default_rng(seed).random(period), MANY_PEAKS))[0] == period
 
 
+@pytest.mark.parametrize(("decay", "torus"), [(0, True), (1 / 300, False)])
+def test_peaks_that_spiral_into_a_long_cycle_are_no_torus(decay, torus):
+    count = np.arange(MANY_PEAKS)
+    spiral = 0.03 * np.exp(-decay * count) * np.cos(count * np.sqrt(2) / 12)
+    assert read(np.resize(np.random.default_rng(1).random(12), MANY_PEAKS) + spiral)[2] == torus
+
+
 @given(r=st.floats(3, 4), transient=st.sampled_from([50, 500]))
 def test_the_logistic_map_gets_its_true_period_or_none_and_is_no_torus(r, transient):
     xs = [0.3]

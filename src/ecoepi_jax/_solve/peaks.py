@@ -20,11 +20,10 @@ _LEAP = 0.1  # of the amplitude: peaks that shift so far are in a burst, not nea
 _CLOSING_IN = 0.75  # of its distance a part earlier: a run that is further off is not converging
 _FEWEST_REPEATS = 6  # peaks that must recur to show a long period
 _SAME_TIME = 0.02  # of the mean gap between peaks; a flat peak's time is uncertain
-_PAIRED = (
-    2 / 3
-)  # of the peaks must recur: a slight bump is seen only if a step happens to end on it
+_PAIRED = 2 / 3  # of the peaks must recur: a slight bump is seen only if a step ends on it
 _FEWEST_ON_A_TORUS = 96
 _EVEN = 0.005  # of the peaks' spread; a transient changes their averages by more
+_SAME_PACE = 1.3  # the most by which peaks on a torus creep faster in one half than in the other
 _SMOOTH = 0.7  # second differences over first ones; independent values give 1.7
 _NEAR_REPEAT = 0.02  # of the peaks' spread: they may be closing in on a long cycle
 
@@ -159,7 +158,15 @@ def _is_even(values: np.ndarray, noise: float) -> bool:
     lag, shift = min(shifts.items(), key=lambda pair: np.abs(pair[1]).mean())
     if np.abs(shift[lag:] - shift[:-lag]).mean() > _SMOOTH * np.abs(shift).mean():
         return False
+    # Clusters of peaks that shrink onto a long cycle hardly change the averages, but they slow down.
+    slower, faster = np.sort(_mean_by_half(shift**2))
+    sizes = (values - values.mean()) / spread
+    moments = [_mean_by_half(sizes), _mean_by_half(sizes**2 / 2)]
+    return bool(faster < _SAME_PACE**2 * slower and np.ptp(moments, axis=1).max() < _EVEN)
+
+
+def _mean_by_half(values: np.ndarray) -> np.ndarray:
+    """Tapered, so that an unfinished turn at either end counts for little."""
+    count = len(values) // 2
     weights = np.sin(np.pi * (np.arange(count) + 0.5) / count) ** 4
-    halves = (values[-2 * count :].reshape(2, count) - values.mean()) / spread
-    moments = np.average([halves, halves**2 / 2], axis=-1, weights=weights)
-    return bool(np.ptp(moments, axis=1).max() < _EVEN)
+    return np.average(values[-2 * count :].reshape(2, count), axis=1, weights=weights)
