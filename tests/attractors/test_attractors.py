@@ -71,6 +71,15 @@ def test_attractors_at_many_values_in_one_batch():
     assert sorted(x["N"] for x in backwards) == pytest.approx([0, 2, 4])
 
 
+def test_chaos_that_ends_at_one_value_says_nothing_of_another():
+    """Lorenz's chaos is a transient below r = 24.06 (Yorke and Yorke 1979)."""
+    equations = {"x": "10*(y - x)", "y": "x*(r - z) - y", "z": "x*y - 8/3*z"}
+    lorenz = model_of(equations, {"r": 28}, signed=equations)
+    *below, above = attractors_along(lorenz, "r", [23, 23.25, 23.5, 28])
+    assert {each.kind for each in below[0]} == {"steady"}
+    assert ([each.kind for each in above], above.unsettled) == (["chaos"], 0)
+
+
 @pytest.mark.parametrize("name", ["closed-sirs", "immunity-delay"])
 @given(seed=st.integers(0, 999))
 def test_starts_keep_the_conserved_totals(name, seed):

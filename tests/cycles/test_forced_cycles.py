@@ -230,6 +230,14 @@ def test_a_delay_that_feeds_nothing_back_adds_no_multiplier():
         assert np.abs(orbit.multipliers[2:]).max() < 1e-3
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_invader_may_grow_by_more_than_any_float_in_a_period():
+    model = model_of({"N": "1 + cos(2*pi*t)/2 - N", "I": "1800*N*I - 100*I"})
+    (orbit,) = periodic_solutions(model, without=(1,))
+    assert (orbit.stable, orbit.transverse_multipliers.tolist()) == (False, [np.inf])
+    assert orbit.multiplier_error < 1e-8
+
+
 def test_a_branch_closes_in_on_the_kinks_of_a_threshold():
     model = model_of({"x": "1 + a*sin(2*pi*t) - x", "y": "max(x - 1.02, 0) - y"}, {"a": 1.5})
     branch = ee.cycle_branch(model, "a", (1.5, 3), *periodic_solutions(model))

@@ -80,6 +80,13 @@ def test_cycles_reach_to_the_bifurcations_of_the_equilibrium():
     assert [each[:2] for each in found] == [(0, 1), (1, 2), (2, 3)]
 
 
+def test_a_stretch_may_have_no_attractor_that_is_known_or_several_alike():
+    spans = [(0, 1, "steady"), (0, 1, "steady"), (0, 1, "cycle"), (2, 3, "torus")]
+    found = regimes._regimes([regimes.Stretch(*span, "N") for span in spans], 0, 3)
+    words = ["N cycle and 2 N equilibria", "none found", "N torus"]
+    assert [each.words for each in found] == words
+
+
 def test_a_pulsed_model_gets_the_whole_report(capsys, tmp_path):
     model, page = tmp_path / "m.toml", tmp_path / "r.html"
     model.write_text(PULSED)

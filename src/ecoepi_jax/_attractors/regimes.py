@@ -7,6 +7,7 @@ what no Hopf point leads to: a cycle found that way is then followed, and the re
 import dataclasses
 import itertools
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -59,7 +60,7 @@ class Regime(NamedTuple):
 
     @property
     def words(self) -> str:
-        names = [describe(kind, community) for kind, community in self.attractors]
+        names = [describe(*each, count) for each, count in Counter(self.attractors).items()]
         return listed(names) or "none found"
 
     def to_dict(self) -> dict[str, Any]:

@@ -79,6 +79,12 @@ class Batch:
         slowest = max(self.starts.reach, np.max(periods(self.model, self.values)))
         return _FIRST_LENGTH * max(1 / rate if rate else 1.0, slowest / 10)
 
+    @functools.cached_property
+    def settings(self) -> Int[np.ndarray, " member"]:
+        """A number that is the same for starts with the same parameters."""
+        table = np.transpose([np.zeros(len(self.starts.y0)), *self.values.values()])
+        return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+
     def run(self, members: Members, duration: float, close_look: bool = False) -> Figures:
         model, starts = self.model, self.starts
         values = {name: column[members] for name, column in self.values.items()}
@@ -136,7 +142,7 @@ def settle(
         cost = _FAINT_COST if faint.any(axis=1).mean() > 1 / 2 else 1
         last = not rounds_left or max(cost, step_cost(batch.model)) * factor * steps > most_steps
         before = ends and {name: x[members] for name, x in ends.figures.items()}
-        fate = _fates(batch, figures, before, check, last)
+        fate = _fates(batch, members, figures, before, check, last)
         depth = _deepest_trough(batch, figures["trajectory"])
         deepenings[members] += (depth > _DEEPER * troughs[members]) & (troughs[members] > _TROUGH)
         troughs[members] = depth
@@ -146,8 +152,8 @@ def settle(
         ends.fate[members], ends.duration[members] = fate, duration
         for name, values in figures.items():
             ends.figures[name][members] = values
-        if not any(map(np.ptp, batch.values.values())):  # all are runs of one model
-            _join_known(ends)
+        for setting in np.unique(batch.settings[members]):
+            _join_known(ends, batch.settings == setting)
         unsettled = members[ends.fate[members] == Fate.UNSETTLED]
         advance(len(members) - (0 if last else len(unsettled)))
         members, duration = unsettled, duration * factor
@@ -157,23 +163,28 @@ def settle(
     return ends
 
 
-def _join_known(ends: Ends) -> None:
+def _join_known(ends: Ends, among: Mask) -> None:
     """A run needs no second opinion if it moves like another that has been confirmed."""
     figures = ends.figures
     outcome, present, period = figures["outcome"], figures["present"], figures["period"]
     moving = np.isin(outcome, [Outcome.CYCLE, Outcome.TORUS, Outcome.CHAOS])
-    known = np.flatnonzero(moving & (ends.fate == Fate.SETTLED))
+    known = np.flatnonzero(among & moving & (ends.fate == Fate.SETTLED))
     extents = np.stack([figures[name] for name in ("minimum", "maximum", "mean")], axis=1)
     for member in known[:: len(known) // _COMPARED + 1]:
         near = overlapping if outcome[member] == Outcome.CHAOS else within
         alike = near(np.where(present[member], 0, np.inf))(extents, extents[member])
         alike &= (outcome == outcome[member]) & (present == present[member]).all(axis=1)
         alike &= ~(np.abs(period / period[member] - 1) > SAME_PERIOD)
-        ends.fate[alike & (ends.fate == Fate.UNSETTLED)] = Fate.SETTLED
+        ends.fate[among & alike & (ends.fate == Fate.UNSETTLED)] = Fate.SETTLED
 
 
 def _fates(
-    batch: Batch, figures: Figures, before: Figures | None, check: Check | None, last: bool
+    batch: Batch,
+    members: Members,
+    figures: Figures,
+    before: Figures | None,
+    check: Check | None,
+    last: bool,
 ) -> Int[np.ndarray, " member"]:
     outcome, present = figures["outcome"], figures["present"]
     settled = decided = ~np.isin(outcome, [Outcome.UNDECIDED, Outcome.FAILED])
@@ -185,8 +196,9 @@ def _fates(
     if before:
         # Chaos that some runs have just left is a transient, which the others will leave too.
         left = decided & (before["outcome"] == Outcome.CHAOS) & (outcome != Outcome.CHAOS)
-        for community in np.unique(before["present"][left], axis=0):
-            settled = settled & ~((outcome == Outcome.CHAOS) & (present == community).all(axis=1))
+        then, now = (np.c_[batch.settings[members], x] for x in (before["present"], present))
+        for place in np.unique(then[left], axis=0):
+            settled = settled & ~((outcome == Outcome.CHAOS) & (now == place).all(axis=1))
     if check:
         proved, refuted = check(figures)
         settled = (settled | proved) & ~refuted

@@ -53,6 +53,7 @@ class Multipliers(NamedTuple):
         gaps = [0.0 if self.trivial is None else abs(self.trivial - 1)]
         for ours, theirs in zip(self.known, rougher.groups, strict=True):
             both = ours[: len(theirs)]
+            both = both[np.isfinite(both)]  # an invader may grow by more than any float
             if len(both):
                 nearest = np.abs(both[:, None] - theirs).min(axis=1)
                 gaps.append(np.max(nearest / np.maximum(1, np.abs(both))))

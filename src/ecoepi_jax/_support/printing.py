@@ -121,7 +121,7 @@ def harmless(text: str) -> str:
 
 def listed(items: Sequence[str]) -> str:
     """As in a sentence: "S, I and P"."""
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
 
 
 def stability_word(stable: bool | None) -> str:
