@@ -158,7 +158,7 @@ def _is_even(values: np.ndarray, noise: float) -> bool:
     lag, shift = min(shifts.items(), key=lambda pair: np.abs(pair[1]).mean())
     if np.abs(shift[lag:] - shift[:-lag]).mean() > _SMOOTH * np.abs(shift).mean():
         return False
-    # Clusters of peaks that shrink onto a long cycle hardly change the averages, but they slow down.
+    # Clusters of peaks that shrink onto a long cycle hardly change the averages, but slow down.
     slower, faster = np.sort(_mean_by_half(shift**2))
     sizes = (values - values.mean()) / spread
     moments = [_mean_by_half(sizes), _mean_by_half(sizes**2 / 2)]
