@@ -71,6 +71,14 @@ def test_attractors_at_many_values_in_one_batch():
     assert sorted(x["N"] for x in backwards) == pytest.approx([0, 2, 4])
 
 
+def test_a_state_that_wanders_slowly_does_not_split_chaos_and_one_that_is_held_does():
+    lorenz = {"x": "10*(y - x)", "y": "x*(28 - z) - y", "z": "x*y - 8/3*z"}
+    model = model_of(lorenz | {"w": "x/1000 + k*(w - w^3) - w/300"}, {"k": 0}, signed="xyzw")
+    wanders, held = attractors_along(model, "k", [0, 1])
+    assert [each.kind for each in wanders] == ["chaos"]
+    assert sorted(each["w"] for each in held) == pytest.approx([-1, 1], abs=0.01)
+
+
 def test_chaos_that_ends_at_one_value_says_nothing_of_another():
     """Lorenz's chaos is a transient below r = 24.06 (Yorke and Yorke 1979)."""
     equations = {"x": "10*(y - x)", "y": "x*(r - z) - y", "z": "x*y - 8/3*z"}

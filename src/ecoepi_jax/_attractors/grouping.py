@@ -12,6 +12,8 @@ Alike = Callable[[Extents, Float[np.ndarray, "figure state"]], Bool[np.ndarray, 
 SAME = 0.05  # of a state's size on the attractor: members this close have reached the same one
 SAME_PERIOD = 0.02  # twice what a sweep's period may be off by
 _SAME_MEAN = 0.2  # of a state's range, in chaos; a finite run's mean is this uncertain
+_COVERED = 0.75  # of its range: what a state that mixes covers in each quarter of a run
+_FURTHER = 3.0  # times its range so far: where a state that wanders may yet go
 
 
 def groups(extents: Extents, alike: Alike, most: int) -> list[Int[np.ndarray, " member"]]:
@@ -48,3 +50,11 @@ def overlapping(floor: np.ndarray) -> Alike:
         return (close & (shared + floor >= narrow / 2)).all(axis=1)
 
     return alike
+
+
+def wandering(
+    extents: Extents, in_a_part: Float[np.ndarray, "member state"]
+) -> Float[np.ndarray, " state"]:
+    """How far apart runs on one chaotic set may be, in the states too slow to show their range."""
+    whole = extents[:, 1] - extents[:, 0]
+    return np.where(in_a_part.sum(0) < _COVERED * whole.sum(0), _FURTHER * whole.max(axis=0), 0)

@@ -18,7 +18,7 @@ from .._model.laws import laws
 from .._model.system import populations, structure
 from .._solve.outcomes import Outcome
 from .._support.errors import Error, NumericalError, ResultWarning
-from .grouping import SAME, SAME_PERIOD, groups, overlapping, within
+from .grouping import SAME, SAME_PERIOD, groups, overlapping, wandering, within
 from .resting import floor_of
 from .results import Attractor, Kind
 from .settling import RTOL, Batch, Ends, Members
@@ -75,6 +75,8 @@ class Identifier:
             periods = self.figures["period"][members] ** (SAME / SAME_PERIOD)
             extents = np.dstack([extents, np.repeat(periods[:, None], 3, axis=1)])
             floor = np.append(floor, 0)
+        if kind == "chaos":
+            floor = floor + wandering(extents, self.figures["range_in_a_part"][members])
         alike = overlapping(floor) if kind == "chaos" else within(floor)
         sets = [members[group] for group in groups(extents, alike, _MOST)]
         if kind == "steady" and self.continuum:

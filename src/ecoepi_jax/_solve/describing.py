@@ -90,6 +90,7 @@ def _figures(runs: Runs, lane: Lane) -> Figures:
     numbers = {
         "minimum": summary.low.min(axis=0),
         "maximum": summary.high.max(axis=0),
+        "range_in_a_part": (summary.high - summary.low).mean(axis=0),
         "transient_size": summary.size,
         "mean": summary.integral / float(runs.window),
         "period": verdict.period,
