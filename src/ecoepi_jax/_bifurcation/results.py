@@ -304,7 +304,7 @@ class Diagram(ByName):
             if branch.values[side] not in self.range
         )
         hopf = self._hopf_table()
-        intervals = Table(Branch._PLURAL, (*headers, "unstable roots"), rows)
+        intervals = Table(Branch._PLURAL, (*headers, "fewest unstable roots"), rows)
         return [points, hopf if hopf.rows else "", intervals, "\n".join(early_ends)]
 
     def _hopf_table(self) -> Table:

@@ -51,7 +51,8 @@ def report(
         if result["status"].ndim > 1:
             grids.print_cells(result.isel(replicate=0), "status")
         rows = [(*row[:-1], "" if row[-1] is None else f"{row[-1]:6.1%}") for row in rows]
-        print_table(f"At t = {end:g}, over {runs:,} noisy paths", _HEADERS, rows)
+        pooled = " of all cells" * (result["status"].ndim > 1)
+        print_table(f"At t = {end:g}, over {runs:,} noisy paths{pooled}", _HEADERS, rows)
     if plot:
         from ..plot.ensembles import ensemble
 

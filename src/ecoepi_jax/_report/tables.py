@@ -106,7 +106,7 @@ def _bifurcations(analysis: Analysis, diagram: "Diagram") -> Iterator[Table]:
         (i.community, i.low, i.high, stability_word(i.stable), i.unstable_roots)
         for i in diagram.intervals
     ]
-    headers = "community", "from", "to", "stability", "unstable roots"
+    headers = "community", "from", "to", "stability", "fewest unstable roots"
     yield Table(f"Intervals of stability in {name}", headers, rows)
 
 
