@@ -117,7 +117,7 @@ class Attractor(ByName, Record):
         ]
         headers = "", "state", "minimum", "mean", "maximum", "invasion rate"
         remarks = [
-            f"{number} could not be verified: its figures come from simulation."
+            f"Attractor {number} could not be verified: its figures come from simulation."
             for number, found in enumerate(results)
             if found.kind in ("steady", "cycle") and found.isolated and not found.verified
         ]

@@ -20,7 +20,7 @@ from .taylor import Family
 
 def checked_family(model: Model, ranges: Mapping[str, Any]) -> tuple[Family, np.ndarray]:
     """The model as a function of the parameters in `ranges`, and the ranges as rows."""
-    system.require_autonomous(model, "equilibria, and no bifurcations of them", ranges)
+    system.require_autonomous(model, "branches of equilibria", ranges)
     require_double_precision()
     if is_traced(model):
         raise InputError(
