@@ -85,6 +85,13 @@ def test_packing_places_each_member_once_among_near_delays(seed, count, delay_co
         assert (own.max(axis=1) <= 2.000001 * own.min(axis=1)).all()
 
 
+def test_among_near_delays_a_lane_is_full_of_members_that_are_alike():
+    delays, others = (x.reshape(1, -1) for x in np.mgrid[1:1.1:32j, -5:5:64j])
+    packed = pack(delays, 10.0, 64, others=others)
+    assert packed.shape == (32, 64)
+    assert np.ptp(others[0][packed], axis=1).max() < 1
+
+
 def test_a_stiff_member_leaves_its_lane(monkeypatch):
     counts, solve = [], ensemble._solve_in_lanes
     monkeypatch.setattr(ensemble, "_solve_in_lanes", lambda *x: counts.append(x[3]) or solve(*x))

@@ -191,7 +191,10 @@ def _packed(
         # Only a member's own run locates a jump, or takes no more panels than it needs.
         alone = shape.kernels or has_jumps(model) or not plan.method.mixes_delays
         widest = 1 if alone else min(widest, _NARROW_WIDTH) if timing.size else widest
-        return pack(columns(shape.delay_parameters), float(np.ptp(inputs.ts)), widest, exact)
+        # A delay that the state sets is nearest in members whose whole runs are alike.
+        others = columns(values.keys() - shape.delay_parameters) if shape.state_in_delays else None
+        span = float(np.ptp(inputs.ts))
+        return pack(columns(shape.delay_parameters), span, widest, exact, others=others)
     if has_jumps(model) or (earlier is not None and earlier.memory.marks is not None):
         return pack_by_timing(columns(shape.delay_parameters), timing, widest, exact)
     if np.ptp(timing, axis=1).any():

@@ -11,6 +11,7 @@ LANE_COSTS = {64: 6.0, 8: 1.8, 1: 1.0}
 # reading goes through every piece between the longest and the shortest.
 _WIDEST_SPREAD = 2.0
 _SHORT_DELAY = 1e-3  # of the run: differences below it cost next to nothing
+_WEIGHT_OF_OTHERS = 0.34  # below half the logarithm of that factor, so they leave no lane unfilled
 _SHARE_OF_STOPS = 0.25  # among the steps of a typical run with switches or events
 
 Lanes = Int[np.ndarray, "lane member"]
@@ -22,12 +23,17 @@ def pack(
     widest: int,
     exact: bool = False,
     mixed: bool = True,
+    others: Float[np.ndarray, "other member"] | None = None,
 ) -> Lanes:
     """Lanes of the cheapest width up to `widest`, or of `exact`ly that, padded with -1.
 
-    Unless they may be `mixed`, the delays in a lane are equal.
+    Unless they may be `mixed`, the delays in a lane are equal. Among members whose delays are
+    near, those that are alike in the `others` go together.
     """
     keys, count = np.log(np.abs(delays) + _SHORT_DELAY * span), delays.shape[1]
+    if others is not None:
+        shares = others / (np.abs(others).max(axis=1, keepdims=True) + np.finfo(float).tiny)
+        keys = np.vstack([keys, _WEIGHT_OF_OTHERS * shares])
     if not mixed:  # numbered, so that any two different sets are further apart than a lane allows
         keys = np.unique(delays, axis=1, return_inverse=True)[1].reshape(1, -1) * _WIDEST_SPREAD
     best, least = np.arange(count)[:, None], math.inf if exact else LANE_COSTS[1] * count
