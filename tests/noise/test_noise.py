@@ -176,6 +176,20 @@ def test_a_shared_process_keeps_the_total_and_agrees_with_diffrax():
     assert np.abs(strong.final.sum("state") - 1).max() < 1e-12
 
 
+def test_a_neutral_share_is_fixed_as_often_as_it_was_common():
+    drift = model_from_text(
+        '[equations]\np = "0"\nq = "0"\n[parameters]\ns = 1\n[initial]\np = 0.3\nq = 0.7\n'
+        '[noise]\np = { W = "s*sqrt(p*q)" }\nq = { W = "-s*sqrt(p*q)" }'
+    )
+    final = ee.sweep(drift, {"s": [1.0]}, [0, 15], replicates=2048, dt=0.005).final.values
+    assert np.sort(final[0]) == pytest.approx(np.tile([0, 1], (2048, 1)), abs=1e-12)
+    assert final[0, :, 0].mean() == pytest.approx(0.3, abs=0.03)
+    alone = model_of({"p": "0"}, initial={"p": 0.9999}, noise={"p": "sqrt(p*(1 - p))"})
+    with pytest.raises(ee.NumericalError, match=r"overshoot a ceiling, so write sqrt\(max"):
+        for replicate in range(20):
+            ee.simulate(alone, [0, 15], dt=0.005, replicate=replicate)
+
+
 def test_the_stochastic_sis_of_gray_et_al_dies_out_or_persists_by_its_threshold():
     """From Itô's formula for log I, whose mean slope is `growth` when rare, and zero at rest."""
     s, beta, gamma = np.array([0.6, 1.0, 1.6, 2.0]), 2, 1

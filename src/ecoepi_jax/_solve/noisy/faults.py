@@ -101,7 +101,8 @@ def explain(fault: Fault, model: Model, dt: float) -> None:
         Cause.RATE: f"{state} changes too fast for a step of dt = {dt:g}. Shorten dt.",
         Cause.NOISE: f"the noise of {state} is too strong for a step of dt = {dt:g}. Shorten dt.",
         Cause.NOT_FINITE: f"{state} is no longer finite. Shorten dt; or look in the equations and "
-        "the noise for 0/0, an overflow, a negative number's root, or an input that has ended.",
+        "the noise for 0/0, an overflow, an input that has ended, or a negative number's root. A "
+        "step can overshoot a ceiling, so write sqrt(max(0, p*(1 - p))) for sqrt(p*(1 - p)).",
     }
     error = InputError if _STATUSES[cause] == Status.BAD_INPUT else NumericalError
     raise error(f"{model.name} stopped. {when}, {words[Cause(cause)]}")
