@@ -158,9 +158,21 @@ def periodic_orbit(kind, model):
     assert ee.periodic_orbit(model).maximum == pytest.approx(float(highest), rel=1e-4)
 
 
+def decay(kind, h=1 / 100, end=80):
+    """The rate at which a small disturbance of N = 1 dies away, by the midpoint rule."""
+    if "sin" not in kind.delayed:
+        return rightmost(kind).real
+    times = np.arange(round(end / h) + 1) * h
+    x = np.ones(len(times))
+    for i, t in enumerate(times[:-1]):
+        past = functools.partial(np.interp, xp=times[: i + 1], fp=x[: i + 1])
+        x[i + 1] = x[i] - h * R * kind.by_hand(t + h / 2, 1, past)
+    return np.polyfit(times, np.log(np.hypot(x, np.gradient(x, h))), 1)[0]
+
+
 def lyapunov_exponents(kind, model):
     found = ee.lyapunov_exponents(model, 1, duration=100)
-    assert found[0] == pytest.approx(rightmost(kind).real, abs=0.02)
+    assert found[0] == pytest.approx(decay(kind), abs=0.02)
 
 
 def attractors(kind, model):

@@ -203,9 +203,3 @@ def test_a_pulse_within_a_distributed_delay_is_refused(tmp_path):
     for tool in (ee.periodic_orbit, ee.permanence, lambda x: ee.invasion_rates(x, [0])):
         with pytest.raises(ee.InputError, match="events make jump"):
             tool(ee.load_model(path))
-
-
-@pytest.mark.parametrize("model", [LOGISTIC, model_of({"N": "N*(1 - N(t - 1 - N))"})])
-def test_exponents_name_the_tool_that_has_them(model):
-    with pytest.raises(ee.InputError, match=r"sweep\(..., exponent=True\)"):
-        ee.lyapunov_exponents(model)

@@ -11,14 +11,13 @@ from .._cycles.arguments import check_model, number_between
 from .._cycles.run import Run
 from .._model.base import Model
 from .._model.forcing import require_continuous
+from .._model.structure import structure
 from .._solve.growth import WINDOWS, mean_and_error, tapered_means
 from .._support.errors import InputError, ResultWarning, count_between
 from .._support.progress import progress_bar
-from .._support.results import (
-    Columns,
-    Result,
-)
-from .nodes import nodes_error, require_discrete
+from .._support.results import Columns, Result
+from .nodes import longest_reached, nodes_error, require_discrete
+from .stages import Tail, staged
 from .tangents import Tangents, tangents_after
 
 Rates = Float[np.ndarray, " exponent"]
@@ -90,7 +89,7 @@ def lyapunov_exponents(
     The exponent 0 of a conserved total or of a counter does not count.
 
     Args:
-        model: Equations with or without forcing, fixed delays or an `integral`.
+        model: Equations with or without forcing, and delays of any kind.
         count: How many. Without delays there are as many as states, less totals and counters.
         y0: Where the simulation starts, as in `simulate`.
         history: The simulation's history, as in `simulate`.
@@ -113,7 +112,13 @@ def lyapunov_exponents(
     require_discrete(model, count)
     rtol = number_between("rtol", rtol, 1e-12, 1e-3)
     run = Run(model, y0, history, solver, rtol)
-    if count > len(model.states) and not run.longest_delay:
+    asked, tail, started = count, Tail(), run.begins
+    if structure(model).has_gamma:
+        run, tail = staged(run)
+    if tail.rate < np.inf and not run.longest_delay:
+        count = min(count, _free_states(run))
+    varying = any(structure(model).varying)
+    if count > len(run.model.states) and not (run.longest_delay or varying):
         raise InputError(
             f"Without delays, {model.name} has one exponent for each state. "
             f"Give a count of at most {len(model.states)}."
@@ -121,9 +126,11 @@ def lyapunov_exponents(
     if duration is not None:
         duration = number_between("duration", duration, max(10 * run.longest_delay, 1e-300))
     if transient is not None:
-        transient = number_between("transient", transient, 0)
+        transient = max(number_between("transient", transient, 0) - (run.begins - started), 0)
     warm_up, step = _warm_up(run)
     transient = warm_up if transient is None else transient
+    if varying:
+        run.longest_delay = longest_reached(run, transient, 4 * warm_up, step)
     count, neutral = _counts(run, count)
     first, last = _lengths(run, duration, step)
     trends, doubt = _trends(run, transient, max(first, last / 4))
@@ -132,13 +139,18 @@ def lyapunov_exponents(
     with progress_bar("Lyapunov exponents", 1.0, progress) as advance:
         rates, error = _average(tangents, count, (first, last), step, advance)
     floor = rtol / step  # what the steps' own errors could add up to
-    return LyapunovExponents(rates, error + doubt + floor, (1 - _SETTLING) * tangents.times[-1])
+    rates, error = tail.above(model.name, rates, error + floor, asked)
+    error += doubt + tail.doubt(rates, 1 / run.time_scale)
+    return LyapunovExponents(rates, error, (1 - _SETTLING) * tangents.times[-1])
+
+
+def _free_states(run: Run) -> int:
+    return len(run.model.states) - len(run.laws.counters) - len(run.laws.totals)
 
 
 def _counts(run: Run, count: int) -> tuple[int, int]:
     """How many exponents to give, and how many more to compute because totals make them zero."""
-    totals = len(run.laws.totals)
-    free = len(run.model.states) - len(run.laws.counters) - totals
+    totals, free = len(run.laws.totals), _free_states(run)
     if run.longest_delay or count <= free:
         return count, totals
     if not free:  # nothing moves, and zeros are all that there is to say

@@ -1,5 +1,6 @@
-"""Whether discrete delays can stand for a model's own, as its Lyapunov exponents assume."""
+"""Whether a few bounded delays can stand for a model's own, as its Lyapunov exponents assume."""
 
+import functools
 from typing import Any
 
 import jax
@@ -15,16 +16,17 @@ from .._support.errors import InputError
 
 _TOLERATED = 1e-4  # of a rate's typical size
 _DELAYS, _STEPS = 4, 500  # the stretch that is looked at has at least so many of each
+_SPARE = 1.25  # times the longest delay seen, for those that the samples missed
 _MORE_NODES = f"Give it up to {MOST_NODES} nodes: integral(..., s, 0, tau, 64)."
 
 
 def require_discrete(model: Model, count: int) -> None:
     shape = system.structure(model)
-    if shape.has_gamma or any(shape.varying):
+    if shape.kernels and any(shape.varying):
         raise InputError(
-            f"{model.name} has a {'gamma_delay' if shape.has_gamma else 'delay that varies'}, "
-            "which lyapunov_exponents cannot take into account. sweep(..., exponent=True) and "
-            "attractors give the largest exponent."
+            f"{model.name} has both a distributed delay and one that varies, which "
+            "lyapunov_exponents cannot take together. sweep(..., exponent=True) and attractors "
+            "give the largest exponent."
         )
     # Each further pair of exponents belongs to one more wave within the window.
     fewest = min((x.nodes for x in system.kernels(model) if isinstance(x, Window)), default=np.inf)
@@ -33,6 +35,24 @@ def require_discrete(model: Model, count: int) -> None:
             f"An integral of {model.name} has {fewest} nodes, too few for {count} exponents. "
             + _MORE_NODES
         )
+
+
+def longest_reached(run: Run, begins: float, length: float, step: float) -> float:
+    """A bound on the delays that vary, from a stretch of the run."""
+    stretch = run.between(begins, begins + length)
+    (delays,) = run_lanes(_delays_at, run.model, run.begins + stretch.ts, stretch.ys.T)
+    early, late = (float(x.max()) for x in np.array_split(np.nan_to_num(delays), 2, axis=1))
+    if late > _SPARE * early + step:
+        raise InputError(
+            f"A delay of {run.model.name} is still growing, to {late:.6g} at t = "
+            f"{run.begins + stretch.ts[-1]:.6g}, and exponents need a bounded one. Give a longer "
+            "transient if it settles later, or else use simulate."
+        )
+    return _SPARE * max(early, late) + step
+
+
+def _delays_at(model: Model, times: Any, ys: Any) -> list[Any]:
+    return [jax.vmap(functools.partial(system.delays, model), -1, -1)(times, ys)]
 
 
 def nodes_error(run: Run, begins: float, step: float) -> float:

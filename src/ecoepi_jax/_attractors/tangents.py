@@ -9,13 +9,15 @@ from jaxtyping import Float
 
 from .._cycles.coordinates import InLogarithms, counters
 from .._cycles.run import SAMPLES, Run
+from .._model.system import populations, structure
 from .._solve import simulate
 from .._support.errors import NumericalError, ResultWarning
-from .variational import Orthonormal, Restarted, Variational
+from .variational import Orthonormal, Restarted, Variational, WithMovingDelays
 
 # Powers of e by which the perturbations may drift apart in one leg: aimed at, accepted, and
 # the most that leaves the weakest of them any digits.
 _AIM, _ACCEPTED, _RESOLVABLE = 8.0, 14.0, 25.0
+_NUDGE = 0.01  # of a step; the slope of the past is then right to about a millionth
 
 
 class Tangents(abc.ABC):
@@ -47,6 +49,8 @@ class Tangents(abc.ABC):
 
     def _simulate(self, model: Variational, ts: np.ndarray, y0: np.ndarray) -> np.ndarray:
         run = self.run
+        # A population that has underflowed may be a little below zero, where none can start.
+        y0 = np.where(populations(model), np.maximum(y0, 0), y0)
         atol = 1e-3 * run.rtol if self._deep else run.atol
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResultWarning)  # the run before has said it once
@@ -101,7 +105,7 @@ class _WithDelays(Tangents):
         shape = count + 2, count, len(self.perturbed)
         mixed = np.tensordot(waves, np.random.default_rng(0).standard_normal(shape), 1)
         self.frame, _ = self._orthonormalised(mixed)
-        self.length = max(delay, 10 * step)
+        self.length, self.nudge = max(delay, 10 * step), np.asarray(_NUDGE * step)
 
     def _take_leg(self, now: float, end: float) -> None:
         delay = self.run.longest_delay
@@ -109,8 +113,7 @@ class _WithDelays(Tangents):
         samples = np.concatenate([self.past[:, None], self.frame], axis=1)
         samples = samples.reshape(len(self.offsets), -1)
         span = self.begins + now + self.offsets[[0, -1]]
-        model = Restarted(*self.equations, span, samples)
-        ys = self._simulate(model, now + np.append(0, length + self.offsets), samples[-1])
+        ys = self._restarted(span, samples, now + np.append(0, length + self.offsets))
         rows = ys[1:].reshape(len(self.offsets), self.count + 1, -1)
         frame, growth = self._orthonormalised(rows[:, 1:])
         spread = np.ptp(np.append(growth, 0))
@@ -120,12 +123,25 @@ class _WithDelays(Tangents):
             return
         if not np.ptp(growth) <= _RESOLVABLE:
             raise NumericalError(
-                f"The last of {self.count} exponents of {model.name} is too far below the first "
-                "to be resolved. Ask for fewer."
+                f"The last of {self.count} exponents of {self.run.model.name} is too far below the "
+                "first to be resolved. Ask for fewer."
             )
         self.past, self.frame = rows[:, 0], frame
         self.times.append(now + length)
         self.growth.append(self.growth[-1] + growth)
+
+    def _restarted(self, span: np.ndarray, samples: np.ndarray, ts: np.ndarray) -> np.ndarray:
+        if not any(structure(self.run.model).varying):
+            return self._simulate(Restarted(*self.equations, span, samples), ts, samples[-1])
+        model = WithMovingDelays(*self.equations, span, samples, self.nudge)
+        try:
+            return self._simulate(model, ts, samples[-1])
+        except NumericalError as error:
+            raise NumericalError(
+                f"The perturbations of {model.name} cannot be followed from t = {span[1]:.6g}. A "
+                f"delay may have outgrown the {np.ptp(span):.6g} time units that are kept: give a "
+                "longer transient, or use sweep(..., exponent=True)."
+            ) from error
 
     def _orthonormalised(
         self, frame: Float[np.ndarray, "time vector state"]

@@ -1,5 +1,7 @@
 """A model together with its linearisation, as another model that `simulate` can solve."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +12,9 @@ from jaxtyping import Array, Bool, Float
 
 from .._cycles.coordinates import between_samples, has_logarithm
 from .._model import system
-from .._model.base import Model, Past, Scalar, State
+from .._model.base import Model, Past, Scalar, State, evaluate_rates
 from .._model.distributed import at_nodes, integrating
+from .._model.structure import Call, record_calls
 
 Frame = Float[Array, "vector state"]
 
@@ -49,14 +52,16 @@ class Variational(Model):
     def _added_states(self) -> list[str]:
         return [f"perturbation {k + 1} of {s}" for k in range(self.count) for s in self.base.states]
 
-    def _linearised(self, t: Scalar, now: Any, then: Any) -> tuple[State, Frame]:
+    def _linearised(
+        self, t: Scalar, now: Any, then: Any, field: Callable[..., State] = system.field
+    ) -> tuple[State, Frame]:
         """The rates of the state and of the perturbations, which are the rows of `now`."""
+        shape, then_units = system.structure(self.base), self._lagged(self.units)
         with integrating(at_nodes):  # to a run, these are discrete delays
-            rates, linear = jax.linearize(
-                lambda y, lagged: system.field(self.base, t, y, lagged), now[0], then[0]
-            )
-        delays = system.delays(self.base)[np.array(system.structure(self.base).lag_delays, int)]
-        then_units = self._lagged(self.units) * jnp.exp(self._lagged(self.trends) * delays)
+            rates, linear = jax.linearize(functools.partial(field, self.base, t), now[0], then[0])
+        if not any(shape.varying):  # or else no state is a logarithm
+            delays = system.delays(self.base)[np.array(shape.lag_delays, int)]
+            then_units *= jnp.exp(self._lagged(self.trends) * delays)
         images = jax.vmap(linear)(now[1:] * self.units, then[1:] * then_units) / self.units
         return rates, jnp.where(self.perturbed, images + self.trends * now[1:], 0.0)
 
@@ -109,6 +114,45 @@ class Restarted(Variational):
 
     def history(self, t: Scalar) -> dict[str, Scalar]:
         return dict(zip(self.states, between_samples(self.span, self.samples, t), strict=True))
+
+
+class WithMovingDelays(Restarted):
+    """A perturbation that lengthens a delay also reads an earlier part of the run itself."""
+
+    nudge: Float[np.ndarray, ""]  # the interval over which the slope of the past is taken
+
+    def rates(self, t: Scalar, y: State, past: Past) -> State:
+        shape, size, names = system.structure(self.base), len(self.base.states), self.states
+        entries, delays, then, slopes = iter(shape.calls), {}, {}, {}
+
+        def read(call: Call) -> Array:
+            if (k := next(entries)) not in then:
+                number, state = shape.lag_delays[k], names[call.state]
+                delay = delays.setdefault(number, call.delay)
+                then[k] = [past(name, delay) for name in names[call.state :: size]]
+                if shape.state_in_delays and shape.varying[number]:  # backwards, as it may be zero
+                    near, far = (past(state, delay + i * self.nudge) for i in (1, 2))
+                    slopes[k] = (3 * then[k][0] - 4 * near + far) / (2 * self.nudge)
+            return then[k][0]
+
+        def field(base: Model, t: Scalar, y: State, lagged: Array) -> State:
+            entries = iter(shape.calls)
+
+            def moved(state: str, delay: Any) -> Array:
+                k = next(entries)
+                return lagged[k] - slopes.get(k, 0.0) * (delay - jax.lax.stop_gradient(delay))
+
+            return evaluate_rates(base, t, y, moved)
+
+        now = y.reshape(-1, size)
+        record_calls(self.base, t, now[0], read)
+        rates, images = self._linearised(t, now, jnp.asarray([*then.values()]).T, field)
+        return jnp.concatenate([rates, images.ravel()])
+
+    def history(self, t: Scalar) -> dict[str, Scalar]:
+        """Not a number before the samples, so that a delay which outgrows them stops the run."""
+        known = t >= self.span[0] - self.nudge
+        return {name: jnp.where(known, x, np.nan) for name, x in super().history(t).items()}
 
 
 def _product(left: Array, right: Array) -> Array:

@@ -45,13 +45,19 @@ class Run:
     """
 
     def __init__(
-        self, model: Model, y0: Any, history: Any, solver: Any, rtol: float | None = None
+        self,
+        model: Model,
+        y0: Any,
+        history: Any,
+        solver: Any,
+        rtol: float | None = None,
+        begins: float = 0.0,
     ) -> None:
         self.model, self.solver, self.laws = model, solver, laws(model)
         self.rtol = rtol or (_DISTRIBUTED_RTOL if structure(model).kernels else _RTOL)
         self._given = {"y0": y0, "history": history}
         self.has_history, self.has_own_start = history is not None, y0 is None and history is None
-        self.begins = float(history.ts[-1]) if isinstance(history, Solution) else 0.0
+        self.begins = float(history.ts[-1]) if isinstance(history, Solution) else begins
         self.in_logarithms: Resumed | None = None
         self._warned, self._may_go_deep = False, can_go_deep(model) and not events(model)
         self.peaks = np.zeros(len(model.states))  # the largest magnitudes so far

@@ -123,11 +123,11 @@ def _check_arguments(name: str, function: Any, *given: Any) -> None:
 
 
 @contextlib.contextmanager
-def integrating(rule: Rule) -> Iterator[None]:
-    """Equations that are evaluated in this context sum their distributed delays by `rule`."""
-    token = _RULE.set(rule)
+def integrating(rule: Rule) -> Iterator[Rule]:
+    """Equations in this context sum their distributed delays by `rule`. Gives the rule before."""
+    outer, token = _RULE.get(), _RULE.set(rule)
     try:
-        yield
+        yield outer
     finally:
         _RULE.reset(token)
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._model import Model
-from ..._model.distributed import Gamma, Integrand, Kernel, fine_nodes, integrating
+from ..._model.distributed import Gamma, Integrand, Kernel, Rule, fine_nodes, integrating
 from ..._support.errors import InputError
 from ..history import History, Points
 from ..rows import get_row
@@ -65,7 +65,7 @@ class Reader:
 
         return read
 
-    def integrating(self) -> contextlib.AbstractContextManager[None]:
+    def integrating(self) -> contextlib.AbstractContextManager[Rule]:
         return integrating(self._rule)
 
     def longest_delay(self) -> Array:
