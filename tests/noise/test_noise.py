@@ -234,7 +234,7 @@ def test_demographic_noise_in_an_epidemic_keeps_its_total_and_gives_minor_outbre
 @given(st.integers(0, 2**32 - 1), st.integers(0, 199), st.floats(0, 2), st.floats(0.5, 3))
 def test_a_path_depends_on_its_seed_and_replicate_alone(seed, replicate, s, end):
     options = {"seed": seed, "dt": 0.01}
-    member = ee.sweep(LOGISTIC, {"s": [3, s]}, [0, end], replicates=200, **options)
+    member = ee.sweep(LOGISTIC, {"s": [1.9, s]}, [0, end], replicates=200, **options)
     model, ts = LOGISTIC.replace(s=s), np.linspace(0, end, 5)
     path = ee.simulate(model, ts, replicate=replicate, **options)["N"]
     assert path[-1] == pytest.approx(member.final[1, replicate, 0].item(), rel=1e-11)
