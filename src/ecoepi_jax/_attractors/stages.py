@@ -160,8 +160,10 @@ def staged(run: Run) -> tuple[Run, Tail]:
     for kernel, gamma, inflow in zip(kernels, gammas, values, strict=True):
         held += kernel.filled(gamma.shape, inflow, reach / (SAMPLES - 1))
         positive += [bool((inflow >= 0).all())] * kernel.count
-    samples = np.hstack([ys, np.tile(held, (SAMPLES, 1))])  # no stage's past is read
-    whole = Staged(model, kernels, times[[0, -1]], samples, present, tuple(positive))
+    recent = run.between(max(reach - 2 * run.longest_delay, 0), reach)  # for the other delays
+    samples = np.hstack([recent.ys, np.tile(held, (SAMPLES, 1))])  # no stage's past is read
+    span = run.begins + recent.ts[[0, -1]]
+    whole = Staged(model, kernels, span, samples, present, tuple(positive))
     later = Run(whole, None, None, run.solver, run.rtol, begins=times[-1])
     later.laws = run.laws  # the stages hold part of a total, and change none of these facts
     tail = Tail(
