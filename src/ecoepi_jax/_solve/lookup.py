@@ -18,6 +18,7 @@ from .ring import Index, Piece, Time, of_piece
 from .rows import by_bits, get_row, overwritten
 
 _SHARE_OF_RTOL = 0.1  # that a distributed delay's error may take
+_VECTOR = 8  # numbers that a processor compares at once
 
 
 class Looked(NamedTuple):
@@ -46,6 +47,17 @@ def look_back(problem: Problem, view: View, t: Time, y: Values) -> Looked:
     members = [jnp.arange(size, dtype=jnp.int32) for size in y.shape[1:]]
     lagged, lags = problem.live.each(of, y, constant, view.ring.coefficients, *members)
     return Looked([x.astype(y.dtype) for x in lagged], jnp.stack(lags))
+
+
+def _bounds(problem: Problem, times: Float[Array, " lane"]) -> tuple[Time, Time]:
+    """The earliest and the latest of the `times` that are not before the start."""
+    early, late = (jnp.where(times >= 0, jnp.abs(times), otherwise) for otherwise in (np.inf, 0.0))
+    # A reduction goes through a lane one by one. Comparing its halves takes several at a time.
+    while len(early) > _VECTOR and not len(early) % 2:
+        (a, b), (c, d) = jnp.split(early, 2), jnp.split(late, 2)
+        early, late = jnp.where(a < b, a, b), jnp.where(c > d, c, d)
+    early, late = problem.once((early, late))
+    return by_bits(jnp.min, early), by_bits(jnp.max, late)
 
 
 class _Member:
@@ -113,14 +125,7 @@ class _Member:
         """The members read neighbouring pieces. Trying each for all is quicker than picking."""
         view, ring = self.view, self.own_ring
         row = stored_states(self.problem.shape).index(state)
-        known = lax.stop_gradient(then)
-        early, late = (
-            by_bits(
-                functools.partial(pick, axis_name=LANE),
-                jnp.where(known >= 0, jnp.abs(known), otherwise),
-            )
-            for pick, otherwise in ((lax.pmin, np.inf), (lax.pmax, 0.0))
-        )
+        early, late = _bounds(self.problem, lax.all_gather(lax.stop_gradient(then), LANE))
 
         def read(carry: tuple[Index, Array]) -> tuple[Index, Array]:
             piece = ring.read(carry[0])
