@@ -31,9 +31,16 @@ psutil = pytest.importorskip("psutil")
 
 
 @pytest.fixture(scope="module")
-def client():
+def shared_client():
     with cluster.connected(workers=2, scheduler=None) as client:
         yield client
+
+
+@pytest.fixture
+def client(shared_client):
+    """With both its workers: one that an earlier test killed may still be starting again."""
+    shared_client.wait_for_workers(2, timeout=120)
+    return shared_client
 
 
 def test_every_port_is_on_loopback(client):
