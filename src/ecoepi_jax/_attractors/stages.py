@@ -5,11 +5,11 @@ is a mixture of single stages, which are left at that rate over u, where u has a
 A Gauss-Radau rule for u keeps a few of them, and lets one share pass at once.
 """
 
-import dataclasses
+import itertools
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from .._cycles.coordinates import between_samples, has_logarithm
+from .._cycles.coordinates import Rewritten, between_samples, has_logarithm
 from .._cycles.rates import fastest_rate
 from .._cycles.run import SAMPLES, Run
 from .._model import system
@@ -65,19 +65,14 @@ class Stages(eqx.Module):
         return [np.diff(special.gammainc(k, rate * ages)) @ means for k, rate in kernels]
 
 
-class Staged(Model):
+class Staged(Rewritten):
     """The states of `base`, then its kernels' stages. Its history is `samples` over `span`."""
 
-    base: Model
     kernels: tuple[Stages, ...]
     span: Float[np.ndarray, " 2"]
     samples: Float[np.ndarray, "time state"]
     present: tuple[bool, ...] = eqx.field(static=True)  # for each read in a kernel, if at s alone
     positive: tuple[bool, ...] = eqx.field(static=True)  # for each state
-
-    @property
-    def name(self) -> str:
-        return self.base.name
 
     @property
     def states(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -101,12 +96,6 @@ class Staged(Model):
 
     def history(self, t: Scalar) -> dict[str, Scalar]:
         return dict(zip(self.states, between_samples(self.span, self.samples, t), strict=True))
-
-    def replace(self, /, **changes: Scalar) -> Self:
-        return dataclasses.replace(self, base=self.base.replace(**changes))
-
-    def _parameter_values(self) -> dict[str, Any]:
-        return self.base._parameter_values()
 
 
 class Tail(NamedTuple):
@@ -178,7 +167,7 @@ def _rates_with(
     t: Scalar,
     y: State,
     past: Past,
-    present: tuple[bool, ...],
+    present: Iterable[bool],
     delayed: Callable[[Scalar], Scalar],
 ) -> State:
     """The rates, with `delayed` of what each gamma kernel spreads in that kernel's place."""
@@ -221,13 +210,12 @@ def _inflows(shared: Any, times: Any) -> list[Any]:
             then = jnp.maximum(t - delay, span[0])  # earlier times have no weight left
             return between_samples(span, samples, then)[model.states.index(state)]
 
-        def rule(integrand: Integrand, kernel: Kernel) -> Any:
-            if isinstance(kernel, Gamma):
-                values.append(integrand(jnp.zeros(())))
-            return at_nodes(integrand, kernel)
+        def noted(value: Scalar) -> Scalar:
+            values.append(value)
+            return value
 
-        with integrating(rule):
-            evaluate_rates(model, t, between_samples(span, samples, t), past)
+        now = between_samples(span, samples, t)
+        _rates_with(model, t, now, past, itertools.repeat(False), noted)
         return jnp.asarray(values, float)
 
     return [jax.vmap(at, out_axes=-1)(times)]

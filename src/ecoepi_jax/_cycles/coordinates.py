@@ -72,16 +72,27 @@ def can_go_deep(model: Model) -> bool:
     return roles(model).terms is not None and not roles(model).exhaustible.any()
 
 
-class InLogarithms(Model):
-    """`base`, where a state y is log(y / unit) if it is `logarithmic`, and otherwise y / unit."""
+class Rewritten(Model):
+    """`base` in other states, with its name and its parameters."""
 
     base: Model
-    logarithmic: States
-    units: Float[np.ndarray, " state"]
 
     @property
     def name(self) -> str:
         return self.base.name
+
+    def replace(self, /, **changes: Scalar) -> Self:
+        return dataclasses.replace(self, base=self.base.replace(**changes))
+
+    def _parameter_values(self) -> dict[str, Any]:
+        return self.base._parameter_values()
+
+
+class InLogarithms(Rewritten):
+    """`base`, where a state y is log(y / unit) if it is `logarithmic`, and otherwise y / unit."""
+
+    logarithmic: States
+    units: Float[np.ndarray, " state"]
 
     @property
     def states(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -99,9 +110,6 @@ class InLogarithms(Model):
         rates = wide_rates(roles(self.base), self.base, jnp.asarray(t), now, then)
         return rates / self.units
 
-    def replace(self, /, **changes: Scalar) -> Self:
-        return dataclasses.replace(self, base=self.base.replace(**changes))
-
     def _wide(self, values: Any, states: Any) -> Wide:
         given = [
             (x, self.logarithmic[i], self.units[i]) for x, i in zip(values, states, strict=True)
@@ -109,9 +117,6 @@ class InLogarithms(Model):
         mantissas = [unit * jnp.where(logarithmic, 1.0, x) for x, logarithmic, unit in given]
         scales = [jnp.where(logarithmic, x, 0.0) for x, logarithmic, _ in given]
         return Wide(jnp.asarray(mantissas, float), jnp.asarray(scales, float))
-
-    def _parameter_values(self) -> dict[str, Any]:
-        return self.base._parameter_values()
 
     def _timed_like(self) -> Model:
         return self.base
